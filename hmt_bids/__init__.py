@@ -1,0 +1,3 @@
+"""Head motion correction for fMRI, slice by slice."""
+
+__version__ = "0.1.0"

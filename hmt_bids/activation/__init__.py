@@ -1,0 +1,1 @@
+"""Task statistics, on arrays."""

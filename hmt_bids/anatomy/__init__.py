@@ -1,0 +1,1 @@
+"""Bias correction, brain mask, tissues and standard space for a T1w."""

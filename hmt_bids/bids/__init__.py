@@ -1,0 +1,1 @@
+"""Reading BIDS data sets and writing BIDS derivatives."""

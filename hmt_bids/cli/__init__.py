@@ -1,0 +1,1 @@
+"""Command lines: arguments to settings, errors to exit codes."""

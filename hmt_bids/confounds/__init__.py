@@ -1,0 +1,1 @@
+"""Per-volume regressors and quality measures."""

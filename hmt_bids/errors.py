@@ -1,0 +1,29 @@
+"""Faults that the user can mend. Each carries the exit code of the command that meets it."""
+
+
+class HmtError(Exception):
+    exit_code = 1
+
+
+class NotBidsError(HmtError):
+    exit_code = 16
+
+
+class NothingSelectedError(HmtError):
+    exit_code = 18
+
+
+class UsageError(HmtError):
+    exit_code = 64
+
+
+class BadDataError(HmtError):
+    exit_code = 65
+
+
+class MissingInputError(HmtError):
+    exit_code = 66
+
+
+class CannotWriteError(HmtError):
+    exit_code = 73

@@ -1,0 +1,28 @@
+"""Images in memory. Arrays are indexed (i, j, k[, volume]) as in NIfTI, and an affine is world_from_voxel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hmt_bids.acquisition import Acquisition
+
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    data: np.ndarray  # (i, j, k)
+    affine: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """A raw run, with its slices along k.
+
+    ``data`` is finite float32 in Fortran order, so that ``data.T`` is the (volume, slice, row, column)
+    array that the kernels read without a copy.
+    """
+
+    data: np.ndarray  # (i, j, k, volume)
+    affine: np.ndarray
+    acquisition: Acquisition
+    usable: np.ndarray  # (volumes, slices): False where a slice holds no data
+    dummy_scans: int = 0  # leading volumes that are not in steady state

@@ -1,0 +1,1 @@
+"""Similarity measures, their compiled kernels, and rigid fits."""

@@ -1,0 +1,25 @@
+"""The options that decide a result. The command line imports this, so it imports no numerical library."""
+
+from dataclasses import dataclass
+
+METHODS = ("none", "v2v", "s2v", "hmt", "hmt-refined")
+METHODS_THAT_NEED_T1W = ("v2v", "s2v", "hmt")
+STANDARD_SPACE = "MNI152NLin2009aSym"
+SPACES = ("native", "T1w", STANDARD_SPACE)
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str = "hmt-refined"
+    particles: int | None = None  # None leaves the number to the method
+    similarity: str = "mi"  # or "nmi"; for the methods that match slices to the T1w
+    slice_order: str | None = None
+    output_spaces: tuple[str, ...] = ("native",)
+    ignore: tuple[str, ...] = ()  # of "slicetiming" and "spinhistory"
+    slice_time_ref: float = 0.5
+    dummy_scans: int | None = None  # None detects them
+    motion_only: bool = False
+    contrasts: tuple[tuple[str, str], ...] = ()  # (name, expression)
+    smoothing_fwhm: float = 5.0
+    permutations: int = 2000
+    random_seed: int = 0
