@@ -1,0 +1,24 @@
+"""What the subject was asked to do, and when."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Events:
+    """One entry per event. Onsets count from the onset of the first stored volume, and may be negative."""
+
+    onsets_s: np.ndarray  # (events,) finite
+    durations_s: np.ndarray  # (events,) finite; 0 is an impulse
+    conditions: tuple[str, ...]  # (events,) the names as the data set spells them
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The distinct conditions, sorted."""
+        return tuple(sorted(set(self.conditions)))
+
+    def timing(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """Onsets and durations of one condition."""
+        chosen = np.array([condition == name for condition in self.conditions], dtype=bool)
+        return self.onsets_s[chosen], self.durations_s[chosen]
