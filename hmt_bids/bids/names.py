@@ -1,0 +1,55 @@
+"""The one table of output names."""
+
+from enum import Enum
+from pathlib import Path
+
+GROUP_FOLDER = "group"
+
+
+class Output(Enum):
+    """A kind of output file. ``stem`` is the source file's name up to its suffix, letter for letter."""
+
+    # A run, in sub-X/[ses-Y/]func/
+    BOLD = "{stem}{space}_desc-preproc_bold.nii.gz"
+    BOLDREF = "{stem}_desc-hmc_boldref.nii.gz"
+    RESAMPLED_BOLDREF = "{stem}{space}_boldref.nii.gz"
+    BRAIN_MASK = "{stem}{space}_desc-brain_mask.nii.gz"  # of a subject's anatomy too
+    SLICE_MOTION = "{stem}_desc-slicemotion_timeseries.tsv"
+    CONFOUNDS = "{stem}_desc-confounds_timeseries.tsv"
+    COREGISTRATION = "{stem}_from-boldref_to-T1w_mode-image_desc-coreg_xfm.txt"
+    QUALITY = "{stem}_desc-quality_metrics.json"
+
+    # Statistics of a run, of a subject (stem sub-X_task-T) or of the group (stem task-T)
+    STATMAP = "{stem}{space}_contrast-{contrast}_stat-{stat}{desc}_statmap.nii.gz"
+    CLUSTERS = "{stem}{space}_contrast-{contrast}_clusters.tsv"
+
+    # A subject's anatomy, in sub-X/anat/
+    T1W = "{stem}{space}_desc-preproc_T1w.nii.gz"
+    TISSUES = "{stem}{space}_dseg.nii.gz"
+    TISSUE_PROBABILITY = "{stem}{space}_label-{label}_probseg.nii.gz"
+    WARP = "{stem}_from-{source}_to-{target}_mode-image_xfm{extension}"
+
+    # Reports
+    FIGURE = "{stem}_desc-{figure}_figure{extension}"  # in sub-X/figures/
+    REPORT = "{stem}.html"
+    GROUP_QUALITY = "quality.tsv"
+
+    def file_name(
+        self, stem: str = "", space: str | None = None, desc: str | None = None, **fields: str
+    ) -> str:
+        """The name, with no ``space-`` entity for the source's own grid (``None`` or ``"native"``)."""
+        space_entity = "" if space in (None, "native") else f"_space-{space}"
+        return self.value.format(
+            stem=stem, space=space_entity, desc=f"_desc-{desc}" if desc else "", **fields
+        )
+
+
+def sidecar_of(path: Path) -> Path:
+    """The JSON file that describes an image, table or transform."""
+    return path.with_name(path.name.partition(".")[0] + ".json")
+
+
+def entities_of(name: str) -> dict[str, str]:
+    """The key-value pairs in a file's name or stem."""
+    pairs = (part.partition("-") for part in name.partition(".")[0].split("_"))
+    return {key: value for key, dash, value in pairs if dash}
