@@ -21,7 +21,7 @@ class Output(Enum):
 
     # Statistics of a run, of a subject (stem sub-X_task-T) or of the group (stem task-T)
     STATMAP = "{stem}{space}_contrast-{contrast}_stat-{stat}{desc}_statmap.nii.gz"
-    CLUSTERS = "{stem}{space}_contrast-{contrast}_clusters.tsv"
+    CLUSTERS = "{stem}{space}_contrast-{contrast}{desc}_clusters.tsv"
 
     # A subject's anatomy, in sub-X/anat/
     T1W = "{stem}{space}_desc-preproc_T1w.nii.gz"
@@ -33,6 +33,7 @@ class Output(Enum):
     FIGURE = "{stem}_desc-{figure}_figure{extension}"  # in sub-X/figures/
     REPORT = "{stem}.html"
     GROUP_QUALITY = "quality.tsv"
+    GROUP_SUMMARY = "summary.json"
 
     def file_name(
         self, stem: str = "", space: str | None = None, desc: str | None = None, **fields: str

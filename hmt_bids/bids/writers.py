@@ -40,7 +40,7 @@ def write_json(path: Path, content: Metadata) -> None:
 def write_table(
     path: Path, columns: Mapping[str, Sequence[Any] | np.ndarray], sidecar: Metadata | None = None
 ) -> None:
-    """Write columns of one length as a BIDS TSV, with ``n/a`` for None and for numbers that are not finite."""
+    """Write columns as a BIDS TSV, with ``n/a`` for None and for numbers that are not finite."""
     text = io.StringIO()
     table = csv.writer(text, delimiter="\t", lineterminator="\n")
     table.writerow(columns)
