@@ -1,0 +1,39 @@
+"""What is known of one subject's anatomy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hmt_bids.anatomy.template import STANDARD_AFFINE, STANDARD_SHAPE
+from hmt_bids.anatomy.warp import Warp
+from hmt_bids.geometry import grid_points
+from hmt_bids.images import Volume
+from hmt_bids.registration.coregistration_images import sample
+
+
+@dataclass(frozen=True, eq=False)
+class Anatomy:
+    """All arrays are on the grid of ``t1w``. The tissue shares sum to 1 in the brain and to 0 outside."""
+
+    t1w: Volume  # whole and bias-corrected
+    brain: np.ndarray
+    gray: np.ndarray
+    white: np.ndarray
+    csf: np.ndarray
+    warp: Warp
+    fit: float  # correlation with the template inside its brain, after warping
+    notes: tuple[str, ...] = ()  # warnings for the user
+
+    def t1w_points(self, standard_points: np.ndarray) -> np.ndarray:
+        """Where points (..., 3) of standard space lie in the T1w."""
+        return self.warp.t1w_points(standard_points)
+
+    def standard_points(self, t1w_points: np.ndarray) -> np.ndarray:
+        """Where points (..., 3) of the T1w lie in standard space."""
+        return self.warp.standard_points(t1w_points)
+
+    def in_standard_space(self, data: np.ndarray | None = None) -> Volume:
+        """The T1w, or another array on its grid, on the standard grid."""
+        source = self.t1w if data is None else Volume(data, self.t1w.affine)
+        points = self.t1w_points(grid_points(STANDARD_SHAPE, STANDARD_AFFINE))
+        return Volume(sample(source, points), STANDARD_AFFINE)
