@@ -1,0 +1,80 @@
+"""Measures of a run's quality: tSNR, DVARS, and the figures that sum a run up."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hmt_bids.confounds.voxels import map_voxels
+
+if TYPE_CHECKING:
+    from hmt_bids.confounds.table import Confounds
+
+#: DVARS is given for a series scaled to this median, as in fMRIPrep, so 10 units are 1%.
+DVARS_MEDIAN = 1000.0
+
+#: The interquartile range of a standard normal distribution.
+NORMAL_IQR = 1.349
+
+
+@dataclass(frozen=True, eq=False)
+class SignalQuality:
+    tsnr: float  # the brain's median of mean over standard deviation
+    mean_dvars: float  # percent of the median signal, between steady volumes
+    dvars: np.ndarray  # (volumes,) the first is NaN
+    std_dvars: np.ndarray  # (volumes,) about 1 where the noise is stationary
+
+
+def signal_quality(series: np.ndarray, mask: np.ndarray, dummy_scans: int) -> SignalQuality:
+    """tSNR and DVARS of a series (i, j, k, volume). Dummy scans get a DVARS, and enter nothing else."""
+    chunks = map_voxels(lambda chunk: _voxel_measures(chunk, dummy_scans), series, mask)
+    squared_steps = np.sum([steps for steps, _ in chunks], axis=0)
+    mean, spread, expected_step = np.concatenate([measures for _, measures in chunks], axis=1)
+    varies = spread > 0
+    if not varies.any():
+        flat = np.concatenate([[np.nan], np.zeros(len(squared_steps))])
+        return SignalQuality(0.0, 0.0, flat, flat)
+    steps = np.concatenate([[np.nan], np.sqrt(squared_steps / varies.sum())])
+    dvars = steps * DVARS_MEDIAN / (abs(np.median(mean[varies])) or 1.0)
+    return SignalQuality(
+        tsnr=float(np.median(mean[varies] / spread[varies])),
+        mean_dvars=float(dvars[dummy_scans + 1 :].mean() * 100 / DVARS_MEDIAN),
+        dvars=dvars,
+        std_dvars=steps / (expected_step[varies].mean() or np.nan),
+    )
+
+
+def _voxel_measures(chunk: np.ndarray, dummy_scans: int) -> tuple[np.ndarray, np.ndarray]:
+    """Summed squared steps (volumes - 1,), and each voxel's mean, spread and expected step (3, voxels)."""
+    squared_steps = np.square(np.diff(chunk, axis=0)).sum(axis=1, dtype=np.float64)
+    steady = np.ascontiguousarray(chunk[dummy_scans:].T)
+    mean = steady.mean(axis=1, dtype=np.float64)
+    centred = steady - mean[:, None].astype(np.float32)
+    power = np.einsum("vt,vt->v", centred, centred)
+    lag_one = np.einsum("vt,vt->v", centred[:, 1:], centred[:, :-1]) / np.where(power > 0, power, 1)
+    # Nichols (2013): the step that a stationary AR(1) series with this robust spread would take.
+    last = steady.shape[1] - 1
+    steady.sort(axis=1)
+    robust_spread = (steady[:, 3 * last // 4] - steady[:, last // 4]) / NORMAL_IQR
+    expected_step = np.sqrt(2 * np.maximum(1 - lag_one, 0)) * robust_spread
+    return squared_steps, np.stack([mean, np.sqrt(power / steady.shape[1]), expected_step])
+
+
+def quality_metrics(confounds: "Confounds", before: SignalQuality, after: SignalQuality) -> dict[str, float]:
+    """The figures of a run's quality file, over its steady volumes."""
+    first = len(confounds.named("non_steady_state_outlier"))
+    displacement = confounds.columns["framewise_displacement"][first + 1 :]
+    within = confounds.columns["within_volume_displacement"][first:]
+    outliers = sum(column[first:].sum() for column in confounds.named("motion_outlier"))
+    return {
+        "mean_fd_mm": float(displacement.mean()),
+        "max_fd_mm": float(displacement.max()),
+        "mean_within_volume_mm": float(within.mean()),
+        "max_within_volume_mm": float(within.max()),
+        "outlier_slice_fraction": float(confounds.columns["outlier_slice_fraction"][first:].mean()),
+        "motion_outlier_fraction": float(outliers / len(within)),
+        "tsnr_before": before.tsnr,
+        "tsnr_after": after.tsnr,
+        "dvars_before": before.mean_dvars,
+        "dvars_after": after.mean_dvars,
+    }

@@ -1,0 +1,90 @@
+"""Mean signals and principal components of the tissues that should hold no activation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from hmt_bids.confounds.drift import residuals
+from hmt_bids.confounds.voxels import in_parallel, map_voxels, unmask
+
+#: CompCor keeps the components that explain this share of the variance, as fMRIPrep does.
+RETAINED_VARIANCE = 0.5
+
+#: tCompCor uses this share of the brain: the voxels that vary most.
+MOST_VARIABLE_SHARE = 0.02
+
+PURE_TISSUE = 0.9
+MIN_TISSUE_VOXELS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Tissues:
+    """Probabilities (i, j, k) on the boldref's grid."""
+
+    gray: np.ndarray
+    white: np.ndarray
+    csf: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Components:
+    time_courses: np.ndarray  # (volumes, components), orthonormal
+    singular_values: np.ndarray  # (components,)
+    variance_explained: np.ndarray  # (components,) as shares of the whole
+
+
+def tissue_mask(probability: np.ndarray, gray: np.ndarray, brain: np.ndarray) -> np.ndarray:
+    """Voxels of one tissue that gray matter does not reach.
+
+    Large voxels leave few that qualify, so the demands drop in turn until enough do.
+    """
+    near_gray = ndimage.binary_dilation(gray > 0.5)
+    pure = brain & (probability > PURE_TISSUE)
+    for mask in (pure & ~near_gray, pure):
+        if mask.sum() >= MIN_TISSUE_VOXELS:
+            return mask
+    return brain & (probability > 0.5)
+
+
+def mean_signal(series: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """(volumes,)"""
+    sums = map_voxels(lambda chunk: chunk.sum(axis=1, dtype=np.float64), series, mask)
+    return np.sum(sums, axis=0) / mask.sum()
+
+
+def most_variable(series: np.ndarray, mask: np.ndarray, drift: np.ndarray) -> np.ndarray:
+    """The mask of tCompCor. ``drift`` is an orthonormal basis that holds the constant."""
+    spread = np.concatenate(map_voxels(lambda chunk: residuals(chunk, drift).std(axis=0), series, mask))
+    return unmask(spread >= np.quantile(spread, 1 - MOST_VARIABLE_SHARE), mask)
+
+
+def covariance(series: np.ndarray, mask: np.ndarray, drift: np.ndarray) -> np.ndarray:
+    """Products (volumes, volumes) summed over the mask's voxels, each without drift and at unit variance."""
+
+    def products(chunk: np.ndarray) -> np.ndarray:
+        filtered = residuals(chunk, drift)
+        spread = filtered.std(axis=0)
+        varies = spread > 1e-9 * np.abs(chunk[0]) + 1e-30
+        scaled = filtered[:, varies] / spread[varies]
+        return scaled @ scaled.T
+
+    return sum(map_voxels(products, series, mask), start=np.zeros((len(drift), len(drift))))
+
+
+def principal_components(covariances: list[np.ndarray]) -> list[Components]:
+    """CompCor's components (Behzadi et al. 2007) for each result of ``covariance``."""
+    return in_parallel(_leading_components, covariances)
+
+
+def _leading_components(products: np.ndarray) -> Components:
+    values, vectors = np.linalg.eigh(products)
+    values, vectors = np.maximum(values[::-1], 0.0), vectors[:, ::-1]
+    if values[0] == 0:
+        return Components(vectors[:, :0], values[:0], values[:0])
+    shares = values / values.sum()
+    count = int(np.searchsorted(np.cumsum(shares), RETAINED_VARIANCE)) + 1
+    vectors = vectors[:, :count]
+    # The sign of an eigenvector is arbitrary; fixing it makes tables comparable between machines.
+    vectors = vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(count)])
+    return Components(vectors, np.sqrt(values[:count]), shares[:count])

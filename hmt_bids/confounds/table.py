@@ -1,0 +1,168 @@
+"""The confounds table, under fMRIPrep's column names, with the description of each column."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hmt_bids.acquisition import Acquisition
+from hmt_bids.confounds import displacement, signals
+from hmt_bids.confounds.drift import HIGH_PASS_PERIOD_S, cosine_basis, orthonormal_basis, with_constant
+from hmt_bids.confounds.quality import signal_quality
+from hmt_bids.confounds.signals import Components, Tissues
+from hmt_bids.geometry import POSE_NAMES, transform
+from hmt_bids.images import Volume
+from hmt_bids.motion import Motion, Status
+
+#: fMRIPrep's limits for a motion outlier.
+OUTLIER_FD_MM = 0.5
+OUTLIER_STD_DVARS = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Confounds:
+    columns: dict[str, np.ndarray] = field(default_factory=dict)  # each (volumes,); NaN is n/a
+    metadata: dict[str, dict[str, Any]] = field(default_factory=dict)  # the sidecar
+
+    def add(self, name: str, values: np.ndarray, description: str, **details: Any) -> None:
+        self.columns[name] = values
+        self.metadata[name] = {"Description": description, **details}
+
+    def named(self, prefix: str) -> list[np.ndarray]:
+        return [values for name, values in self.columns.items() if name.startswith(prefix)]
+
+
+def motion_confounds(motion: Motion, mask: Volume, dummy_scans: int) -> Confounds:
+    """The columns that need no pass over the series."""
+    table = Confounds()
+    poses = motion.poses.mean(axis=1)
+    head_centre = transform(mask.affine, np.argwhere(mask.data).mean(axis=0))
+    for name, values in zip(POSE_NAMES, poses.T, strict=True):
+        units = "mm" if name.startswith("trans") else "rad"
+        _add_expanded(table, name, values, f"Mean of {name} over the volume's slices", Units=units)
+    table.add(
+        "framewise_displacement",
+        displacement.framewise_displacement(poses),
+        "Sum of absolute changes of the six parameters, with rotations as arcs at 50 mm",
+        Units="mm",
+    )
+    table.add(
+        "rmsd",
+        displacement.between_volumes(motion, head_centre),
+        "Root mean square movement of an 80 mm ball since the volume before",
+        Units="mm",
+    )
+    table.add(
+        "within_volume_displacement",
+        displacement.within_volumes(motion, head_centre),
+        "Root mean square movement of an 80 mm ball between the volume's slices and its mean pose",
+        Units="mm",
+    )
+    table.add(
+        "outlier_slice_fraction",
+        (motion.status == Status.OUTLIER).mean(axis=1),
+        "Share of the volume's slices that tracking flagged as outliers",
+    )
+    leading = np.arange(len(poses)) < dummy_scans
+    _add_spikes(table, "non_steady_state_outlier", leading, "A volume before the steady state")
+    return table
+
+
+def all_confounds(
+    corrected: np.ndarray,
+    mask: Volume,
+    motion: Motion,
+    acquisition: Acquisition,
+    dummy_scans: int,
+    spin_history_load: np.ndarray,
+    tissues: Tissues | None,
+) -> Confounds:
+    """Every column. Without tissues, those of white matter and CSF are left out."""
+    table = motion_confounds(motion, mask, dummy_scans)
+    brain = mask.data.astype(bool)
+    table.add(
+        "spin_history_load", spin_history_load, "Predicted spin-history change, as a share of the signal"
+    )
+    quality = signal_quality(corrected, brain, dummy_scans)
+    table.add("dvars", quality.dvars, "Root mean square change since the volume before, at a median of 1000")
+    table.add("std_dvars", quality.std_dvars, "DVARS over its expected value for stationary noise")
+    _add_expanded(table, "global_signal", signals.mean_signal(corrected, brain), "Mean signal of the brain")
+
+    tissue_masks = _tissue_masks(tissues, brain) if tissues else {}
+    for name, label in (("csf", "CSF"), ("white_matter", "WM")):
+        if label in tissue_masks:
+            _add_expanded(
+                table, name, signals.mean_signal(corrected, tissue_masks[label]), f"Mean {label} signal"
+            )
+
+    cosines = cosine_basis(acquisition, dummy_scans)
+    _add_compcor(table, corrected[..., dummy_scans:], brain, tissue_masks, cosines)
+    for number, cosine in enumerate(cosines.T):
+        description = f"Drift with a period of {HIGH_PASS_PERIOD_S:g} s or more"
+        table.add(f"cosine{number:02d}", np.pad(cosine, (dummy_scans, 0)), description)
+
+    moved = (table.columns["framewise_displacement"] > OUTLIER_FD_MM) | (
+        quality.std_dvars > OUTLIER_STD_DVARS
+    )
+    if dummy_scans:
+        # The step down from a bright volume says nothing against the first steady one.
+        moved[: dummy_scans + 1] = False
+    description = f"Framewise displacement over {OUTLIER_FD_MM} mm, or std_dvars over {OUTLIER_STD_DVARS}"
+    _add_spikes(table, "motion_outlier", moved, description)
+    return table
+
+
+def _add_expanded(table: Confounds, name: str, values: np.ndarray, description: str, **details: Any) -> None:
+    change = np.diff(values, prepend=np.nan)
+    table.add(name, values, description, **details)
+    table.add(f"{name}_derivative1", change, f"Change of {name} since the volume before", **details)
+    table.add(f"{name}_power2", values**2, f"Square of {name}")
+    table.add(f"{name}_derivative1_power2", change**2, f"Square of {name}_derivative1")
+
+
+def _add_spikes(table: Confounds, prefix: str, flagged: np.ndarray, description: str) -> None:
+    for number, volume in enumerate(np.flatnonzero(flagged)):
+        table.add(f"{prefix}{number:02d}", (np.arange(len(flagged)) == volume).astype(int), description)
+
+
+def _tissue_masks(tissues: Tissues, brain: np.ndarray) -> dict[str, np.ndarray]:
+    """By fMRIPrep's names. A thin slab may hold none of a tissue."""
+    probabilities = {"CSF": tissues.csf, "WM": tissues.white}
+    masks = {name: signals.tissue_mask(values, tissues.gray, brain) for name, values in probabilities.items()}
+    return {name: mask for name, mask in masks.items() if mask.any()}
+
+
+def _add_compcor(
+    table: Confounds,
+    steady: np.ndarray,
+    brain: np.ndarray,
+    tissue_masks: dict[str, np.ndarray],
+    cosines: np.ndarray,
+) -> None:
+    drift = orthonormal_basis(with_constant(cosines))
+    products = {name: signals.covariance(steady, mask, drift) for name, mask in tissue_masks.items()}
+    if products:
+        products["combined"] = np.sum(list(products.values()), axis=0)
+    products["temporal"] = signals.covariance(steady, signals.most_variable(steady, brain, drift), drift)
+    for mask_name, components in zip(
+        products, signals.principal_components(list(products.values())), strict=True
+    ):
+        _add_components(table, components, mask_name)
+
+
+def _add_components(table: Confounds, components: Components, mask_name: str) -> None:
+    prefix = {"combined": "a", "CSF": "c", "WM": "w", "temporal": "t"}[mask_name]
+    origin = {"Method": "tCompCor"} if mask_name == "temporal" else {"Method": "aCompCor", "Mask": mask_name}
+    dummy_scans = len(table.columns["trans_x"]) - len(components.time_courses)
+    cumulative = np.cumsum(components.variance_explained)
+    for number, values in enumerate(components.time_courses.T):
+        table.add(
+            f"{prefix}_comp_cor_{number:02d}",
+            np.pad(values, (dummy_scans, 0)),
+            "Principal component of the noise, after the cosines are removed",
+            **origin,
+            Retained=True,
+            SingularValue=float(components.singular_values[number]),
+            VarianceExplained=float(components.variance_explained[number]),
+            CumulativeVarianceExplained=float(cumulative[number]),
+        )

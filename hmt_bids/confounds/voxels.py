@@ -1,0 +1,47 @@
+"""Time courses of a series' voxels, a few at a time, so that no second series is ever in memory."""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+#: Values in one chunk: 16 MB in double precision.
+CHUNK_VALUES = 2_000_000
+
+#: Each worker holds several copies of its chunk, which must fit the fixed allowance of memory.
+MAX_WORKERS = 4
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Map over the threads that BLAS may use.
+
+    BLAS itself is held to one thread meanwhile, because its sums depend on how it splits them.
+    """
+    blas = ThreadpoolController().select(user_api="blas")
+    allowed = min((library["num_threads"] for library in blas.info()), default=1)
+    with blas.limit(limits=1), ThreadPoolExecutor(min(allowed, MAX_WORKERS)) as pool:
+        return list(pool.map(function, items))
+
+
+def map_voxels(
+    function: Callable[[np.ndarray], Result], series: np.ndarray, mask: np.ndarray
+) -> list[Result]:
+    """Apply a function to successive chunks (volumes, voxels) of the mask's voxels, in storage order."""
+    n_volumes = series.shape[3]
+    rows = series.T.reshape(n_volumes, -1)
+    voxels = np.flatnonzero(mask.T)
+    step = max(1, CHUNK_VALUES // n_volumes)
+    chunks = [voxels[start : start + step] for start in range(0, len(voxels), step)]
+    return in_parallel(lambda chunk: function(rows.take(chunk, axis=1)), chunks)
+
+
+def unmask(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """A map from values in the order of ``map_voxels``, zero outside the mask."""
+    image = np.zeros(mask.shape, dtype=values.dtype, order="F")
+    image.T[mask.T] = values
+    return image
