@@ -35,8 +35,9 @@ def explained_write_errors(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         remedy = _REMEDIES.get(error.errno or 0, "Choose an output folder that you can write to")
+        final = Path(*(part for part in path.parts if ".partial-" not in part))
         raise CannotWriteError(
-            f"Cannot write {path}: {error.strerror or error}. {remedy}, and run the command again: "
+            f"Cannot write {final}: {error.strerror or error}. {remedy}, and run the command again: "
             "what was finished is kept."
         ) from error
 

@@ -5,6 +5,7 @@ import io
 import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,22 @@ Metadata = Mapping[str, Any]
 
 MISSING = "n/a"
 _LPS_FROM_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The geometry of an image file."""
+
+    shape: tuple[int, ...]  # (i, j, k)
+    affine: np.ndarray
+    xform_code: int
+    dim_info: tuple[int | None, ...] = (None, None, None)  # the frequency, phase and slice axes
+
+    @classmethod
+    def in_space(cls, shape: tuple[int, ...], affine: np.ndarray, space: str | None = None) -> "Grid":
+        """A grid whose code tells viewers which space it is in."""
+        code = {STANDARD_SPACE: "mni", "T1w": "aligned"}.get(space or "", "scanner")
+        return cls(shape[:3], affine, nib.nifti1.xform_codes.code[code])
 
 
 def write_bytes(path: Path, content: bytes) -> None:
@@ -64,65 +81,52 @@ def write_itk_transform(path: Path, target_from_source: np.ndarray, sidecar: Met
     _write_sidecar(path, sidecar)
 
 
-def grid_header(shape: tuple[int, ...], affine: np.ndarray, space: str | None = None) -> nib.Nifti1Header:
-    """The header of a 3D grid, whose codes tell viewers which space it is in."""
-    header = nib.Nifti1Header()
-    header.set_data_shape(shape[:3])
-    code = {STANDARD_SPACE: "mni", "T1w": "aligned"}.get(space or "", "scanner")
-    header.set_qform(affine, code)
-    header.set_sform(affine, code)
-    return header
-
-
 def write_volume(
     path: Path, volume: Volume, sidecar: Metadata | None = None, space: str | None = None
 ) -> None:
     """Write a 3D image on its own affine."""
-    write_array(path, volume.data, grid_header(volume.data.shape, volume.affine, space), sidecar)
+    write_array(path, volume.data, Grid.in_space(volume.data.shape, volume.affine, space), sidecar)
 
 
-def write_array(
-    path: Path, data: np.ndarray, grid: nib.Nifti1Header, sidecar: Metadata | None = None
-) -> None:
-    """Write a 3D image on the grid of a header: masks and labels as uint8, anything else as float32."""
-    header = _header_like(grid, np.uint8 if data.dtype in (bool, np.uint8) else np.float32)
-    _write_nifti(path, header, [data], threads=1)
+def write_array(path: Path, data: np.ndarray, grid: Grid, sidecar: Metadata | None = None) -> None:
+    """Write a 3D image: masks and labels as uint8, anything else as float32."""
+    _write_nifti(path, _header(grid, np.uint8 if data.dtype in (bool, np.uint8) else np.float32), [data])
     _write_sidecar(path, sidecar)
 
 
 def write_series(
     path: Path,
     volumes: Iterable[np.ndarray],
-    grid: nib.Nifti1Header,
+    grid: Grid,
     n_volumes: int,
     repetition_time_s: float,
     sidecar: Metadata | None = None,
     threads: int = 1,
 ) -> None:
     """Write a float32 4D image as its volumes arrive, compressing in the background."""
-    header = _header_like(grid, np.float32)
-    header.set_data_shape((*header.get_data_shape(), n_volumes))
+    header = _header(grid, np.float32)
+    header.set_data_shape((*grid.shape, n_volumes))
     header.set_zooms((*header.get_zooms()[:3], repetition_time_s))
     _write_nifti(path, header, volumes, threads)
     _write_sidecar(path, sidecar)
 
 
-def _header_like(grid: nib.Nifti1Header, dtype: type) -> nib.Nifti1Header:
-    """A clean header that takes nothing from ``grid`` but its geometry."""
+def _header(grid: Grid, dtype: type) -> nib.Nifti1Header:
     header = nib.Nifti1Header()
     header.set_data_dtype(dtype)
-    header.set_data_shape(grid.get_data_shape()[:3])
-    # Readers differ in which of the two forms they trust, so both get the affine that we used.
-    affine, code = grid.get_best_affine(), int(grid["sform_code"]) or int(grid["qform_code"])
-    header.set_qform(affine, int(grid["qform_code"]) or code)
-    header.set_sform(affine, code)
-    header.set_dim_info(*grid.get_dim_info())
+    header.set_data_shape(grid.shape)
+    # Readers differ in which of the two forms they trust, so both get the affine that was used.
+    header.set_qform(grid.affine, grid.xform_code)
+    header.set_sform(grid.affine, grid.xform_code)
+    header.set_dim_info(*grid.dim_info)
     header.set_xyzt_units("mm", "sec")
     header.set_slope_inter(1.0, 0.0)
     return header
 
 
-def _write_nifti(path: Path, header: nib.Nifti1Header, volumes: Iterable[np.ndarray], threads: int) -> None:
+def _write_nifti(
+    path: Path, header: nib.Nifti1Header, volumes: Iterable[np.ndarray], threads: int = 1
+) -> None:
     shape, dtype = header.get_data_shape(), header.get_data_dtype()
     with atomic(path) as temporary, igzip_threaded.open(temporary, "wb", 1, threads=threads) as stream:
         header["vox_offset"] = 352

@@ -1,0 +1,141 @@
+import json
+import resource
+import signal
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from hmt_bids.bids import derivatives
+from hmt_bids.bids.names import Output
+from hmt_bids.bids.staging import is_current, staging
+from hmt_bids.bids.writers import write_json, write_text, write_volume
+from hmt_bids.errors import BadDataError, CannotWriteError, MissingInputError, UsageError
+from hmt_bids.images import Volume
+
+STEM, FOLDER = "sub-01_task-a", Path("sub-01/func")
+
+
+def publish(output_dir, outputs, text="first", stem=STEM):
+    with staging(output_dir, FOLDER, stem) as stage:
+        for output in outputs:
+            write_text(stage.path(output), text)
+        return stage.publish(fingerprint=text)
+
+
+def contents(output_dir):
+    return {path.name: path.read_text() for path in (output_dir / FOLDER).iterdir()}
+
+
+def test_a_failure_leaves_nothing(tmp_path):
+    with pytest.raises(BadDataError), staging(tmp_path, FOLDER, STEM) as stage:
+        write_text(stage.path(Output.CONFOUNDS), "half")
+        raise BadDataError
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_redo_removes_its_own_stale_files_and_no_others(tmp_path):
+    publish(tmp_path, [Output.CONFOUNDS, Output.COREGISTRATION])
+    publish(tmp_path, [Output.COREGISTRATION], stem=f"{STEM}_run-1")
+    publish(tmp_path, [Output.CONFOUNDS], "second")
+    assert contents(tmp_path) == {
+        Output.CONFOUNDS.file_name(STEM): "second",
+        Output.COREGISTRATION.file_name(f"{STEM}_run-1"): "first",
+    }
+
+
+def test_a_unit_is_current_only_with_its_fingerprint_and_whole_files(tmp_path):
+    assert not is_current(tmp_path, STEM, "first")
+    (path,) = publish(tmp_path, [Output.CONFOUNDS])
+    assert is_current(tmp_path, STEM, "first")
+    assert not is_current(tmp_path, STEM, "second")
+    path.write_text("cut")
+    assert not is_current(tmp_path, STEM, "first")
+    path.unlink()
+    assert not is_current(tmp_path, STEM, "first")
+
+
+def test_a_stop_among_the_moves_is_not_taken_for_a_result(tmp_path, monkeypatch):
+    publish(tmp_path, [Output.CONFOUNDS])
+    move = Path.replace
+
+    def stop_at_the_last_file(source, target):
+        if target == tmp_path / FOLDER / Output.COREGISTRATION.file_name(STEM):
+            raise KeyboardInterrupt
+        return move(source, target)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Path, "replace", stop_at_the_last_file)
+        publish(tmp_path, [Output.CONFOUNDS, Output.SLICE_MOTION, Output.COREGISTRATION], "other")
+    assert not is_current(tmp_path, STEM, "first")
+    assert not is_current(tmp_path, STEM, "other")
+    publish(tmp_path, [Output.CONFOUNDS])
+    assert contents(tmp_path) == {Output.CONFOUNDS.file_name(STEM): "first"}
+
+
+def test_what_a_killed_job_left_is_hidden_and_swept(tmp_path):
+    script = (
+        "import os, pathlib, signal, sys\n"
+        "from hmt_bids.bids.staging import Output, staging\n"
+        f"with staging(pathlib.Path(sys.argv[1]), '{FOLDER}', '{STEM}') as stage:\n"
+        "    stage.path(Output.BOLD).write_text('half')\n"
+        "    os.kill(os.getpid(), signal.SIGKILL)\n"
+    )
+    assert subprocess.run([sys.executable, "-c", script, tmp_path]).returncode == -signal.SIGKILL
+    assert {path.name[0] for path in tmp_path.iterdir()} == {"."}
+    publish(tmp_path, [Output.CONFOUNDS])
+    assert {path.name for path in tmp_path.iterdir()} == {"logs", "sub-01"}
+
+
+def test_jobs_on_one_unit_never_mix_their_files(tmp_path):
+    outputs = [Output.CONFOUNDS, Output.SLICE_MOTION, Output.COREGISTRATION]
+    with ThreadPoolExecutor(6) as jobs:
+        list(jobs.map(lambda job: publish(tmp_path, outputs[: 1 + job % 3], str(job)), range(30)))
+    (winner,) = set(contents(tmp_path).values())
+    assert len(contents(tmp_path)) == 1 + int(winner) % 3
+    assert is_current(tmp_path, STEM, winner)
+
+
+def test_running_out_of_room_is_explained_and_keeps_the_earlier_result(tmp_path):
+    publish(tmp_path, [Output.CONFOUNDS])
+    noise = Volume(np.random.default_rng(0).random((120, 120, 120), np.float32), np.eye(4))
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2_000_000, limits[1]))
+    try:
+        with pytest.raises(CannotWriteError) as caught, staging(tmp_path, FOLDER, STEM) as stage:
+            write_volume(stage.path(Output.BOLDREF), noise)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert f"{tmp_path / FOLDER / Output.BOLDREF.file_name(STEM)}: File too large" in str(caught.value)
+    assert is_current(tmp_path, STEM, "first")
+    assert {path.name for path in tmp_path.iterdir()} == {"logs", "sub-01"}
+
+
+def test_finished_runs_are_found_in_sessions_and_by_subject(tmp_path):
+    derivatives.describe_dataset(tmp_path, tmp_path.parent)
+    for folder, stem in [("sub-1/func", "sub-1_task-a"), ("sub-10/ses-x/func", "sub-10_ses-x_task-a")]:
+        write_json(tmp_path / folder / Output.QUALITY.file_name(stem), {"method": stem})
+    assert [run.subject for run in derivatives.finished_runs(tmp_path)] == ["1", "10"]
+    (run,) = derivatives.finished_runs(tmp_path, ["10"])
+    assert run.quality == {"method": run.stem} == json.loads(run.path(Output.QUALITY).read_text())
+
+
+@pytest.mark.parametrize(
+    ("description", "error", "message"),
+    [
+        (None, MissingInputError, "participant level"),
+        ('{"Name": "fMRIPrep"}', UsageError, "did not make"),
+        ('{"FormatVersion": 99}', BadDataError, "format version 99"),
+        ('{"FormatVersion": ', BadDataError, "damaged"),
+    ],
+)
+def test_a_folder_of_another_format_is_neither_read_nor_overwritten(tmp_path, description, error, message):
+    if description:
+        (tmp_path / "dataset_description.json").write_text(description)
+        with pytest.raises(error, match=message):
+            derivatives.describe_dataset(tmp_path, tmp_path.parent)
+    with pytest.raises(error, match=message):
+        derivatives.finished_runs(tmp_path)
