@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from hmt_bids.geometry import transform, voxel_sizes
 from hmt_bids.images import Volume
+from hmt_bids.registration.masks import tissue_level
 
 FWHM_PER_SIGMA = 2.3548
 
@@ -15,11 +16,12 @@ def sample(volume: Volume, points: np.ndarray, order: int = 1) -> np.ndarray:
     return ndimage.map_coordinates(volume.data, indices, np.float32, order, mode="grid-constant")
 
 
-def resampled(volume: Volume, shape: tuple[int, ...], affine: np.ndarray) -> Volume:
-    """The volume on another grid, by trilinear interpolation and with zeros outside."""
-    matrix = np.linalg.solve(volume.affine, affine)
+def resampled(volume: Volume, shape: tuple[int, ...], affine: np.ndarray, extend: bool = False) -> Volume:
+    """The volume on another grid, by trilinear interpolation. Outside it is zero, or extends its edge."""
+    mode = "nearest" if extend else "grid-constant"
+    matrix = np.linalg.solve(volume.affine, affine)[:3]
     data = ndimage.affine_transform(
-        volume.data, matrix, output_shape=shape, output=np.float32, order=1, mode="grid-constant"
+        volume.data, matrix, output_shape=shape, output=np.float32, order=1, mode=mode
     )
     return Volume(data, affine)
 
@@ -80,8 +82,7 @@ def dilated(mask: np.ndarray, affine: np.ndarray, distance_mm: float) -> np.ndar
 
 def foreground(data: np.ndarray) -> np.ndarray:
     """Voxels that are clearly brighter than air, however strong the shading."""
-    bright = data[data > data.mean()]
-    return data > 0.3 * np.median(bright) if bright.size else np.zeros(data.shape, bool)
+    return data > 0.3 * tissue_level(data)
 
 
 def shading(volume: Volume, mask: np.ndarray, fwhm_mm: float) -> np.ndarray:
@@ -92,10 +93,7 @@ def shading(volume: Volume, mask: np.ndarray, fwhm_mm: float) -> np.ndarray:
         for image in (weights, Volume(volume.data * weights.data, volume.affine))
     )
     local_mean = (total.data + 1e-3 * volume.data[mask].mean()) / (share.data + 1e-3)
-    matrix = np.linalg.solve(share.affine, volume.affine)
-    return ndimage.affine_transform(
-        local_mean, matrix, output_shape=mask.shape, output=np.float32, order=1, mode="nearest"
-    )
+    return resampled(Volume(local_mean, share.affine), mask.shape, volume.affine, extend=True).data
 
 
 def flattened(volume: Volume, fwhm_mm: float) -> Volume:

@@ -5,11 +5,15 @@ A score takes matrices (n, 4, 4) that place the points, and gives (n,) values of
 
 import itertools
 from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 from scipy.linalg import expm
 
 from hmt_bids.geometry import matrix_from_pose, transform
+from hmt_bids.images import Volume
+from hmt_bids.registration.coregistration_images import coarsened, foreground, sample
+from hmt_bids.registration.similarity import Reference, Samples, similarity
 
 Score = Callable[[np.ndarray], np.ndarray]
 
@@ -21,16 +25,41 @@ _TURNS_DEG = [(pitch, 0, 0) for pitch in (0, -20, 20, -40, 40)] + [
     (0, 0, 20),
 ]
 _PLACES_TO_TURN_AT = 400
+_PLACES_APART_MM = 10.0
 _CANDIDATES = 48
+_BRIGHTEST = 1.8  # of a flattened T1w: fat and vessels above it share a bin
 
 
-def search(score: Score, points: np.ndarray, places: np.ndarray, keep: int) -> np.ndarray:
-    """The best ``keep`` distinct rigid matrices, after trying the points' centre at every place (n, 3).
+def mutual_information(source: Volume, points: np.ndarray, target: Volume, bins: int) -> Score:
+    """The score of ``target_from_source`` matrices, over points (n, 3) of the source.
+
+    Both images must be flattened, so that tissue is at about 1.
+    """
+    values = sample(source, points)
+    samples = Samples.of(points, values, 0.0, np.percentile(values, 99.5))
+    return partial(similarity, Reference.of(target, 0.0, _BRIGHTEST), samples, bins=bins)
+
+
+def scattered_points(mask: np.ndarray, affine: np.ndarray, count: int) -> np.ndarray:
+    """World points in the mask's voxels, of which any leading part is spread over the whole mask.
+
+    They are off the voxel centres, because sampling on a grid makes false optima where two grids coincide.
+    The generator only lays out a fixed pattern.
+    """
+    generator = np.random.default_rng(0)
+    voxels = np.resize(generator.permutation(np.argwhere(mask)), (count, 3))
+    jittered = voxels + generator.uniform(-0.5, 0.5, voxels.shape)
+    return transform(affine, np.clip(jittered, 0, np.subtract(mask.shape, 1)))
+
+
+def search(score: Score, points: np.ndarray, head: Volume, keep: int) -> np.ndarray:
+    """The best ``keep`` distinct rigid matrices, after trying the points' centre all over the head.
 
     The identity is tried too, because the headers are usually nearly right.
     """
     centre = points.mean(axis=0)
-    shifts = places - centre
+    places = coarsened(Volume(foreground(head.data), head.affine), _PLACES_APART_MM)
+    shifts = transform(places.affine, np.argwhere(places.data > 0.3 * places.data.max())) - centre
     unturned = matrix_from_pose(np.hstack([shifts, np.zeros_like(shifts)]), centre)
     shifts = shifts[np.argsort(-score(unturned), kind="stable")[:_PLACES_TO_TURN_AT]]
     poses = np.array([[*shift, *turn] for shift, turn in itertools.product(shifts, np.radians(_TURNS_DEG))])
