@@ -1,0 +1,36 @@
+"""A run whose files have all been checked."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hmt_bids.acquisition import Acquisition
+from hmt_bids.activation.events import Events
+from hmt_bids.bids.headers import Storage
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    bids_dir: Path
+    bolds: tuple[Path, ...]  # one per echo, the shortest echo time first
+    stems: tuple[str, ...]  # each echo's name up to _bold
+    stem: str  # the run's name: where there are several echoes, without _echo-N
+    subject: str
+    session: str | None
+    task: str
+    sidecars: tuple[dict[str, Any], ...]  # each echo's merged metadata
+    storage: Storage
+    acquisition: Acquisition  # with its slices in canonical order
+    events: Events | None
+    t1w: Path | None
+    use_anatomy: bool = False  # whether the subject's anatomical derivatives are there to be used
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def folder(self) -> Path:
+        """``sub-X/[ses-Y/]func``"""
+        return self.bolds[0].parent.relative_to(self.bids_dir)
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        return self.sidecars[0]

@@ -1,0 +1,214 @@
+"""From a run's sidecars to the time of each slice. A doubtful time is refused, never rescaled or guessed."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hmt_bids.acquisition import Acquisition
+from hmt_bids.bids.headers import Storage
+from hmt_bids.errors import BadDataError
+
+_LONGEST_TR_S = 60.0
+_VOLUME_LEVEL = "so motion is corrected per volume, not per slice."
+
+
+@dataclass(frozen=True)
+class Sidecar:
+    """An image's merged metadata, read with errors that name the image."""
+
+    image: Path
+    fields: dict[str, Any]
+
+    def refuse(self, problem: str) -> BadDataError:
+        return BadDataError(f"{self.image}: {problem}")
+
+    def number(self, key: str) -> float | None:
+        return self._finite(key, self.fields[key]) if key in self.fields else None
+
+    def numbers(self, key: str) -> np.ndarray | None:
+        values = self.fields.get(key, [])
+        if not isinstance(values, list):
+            raise self.refuse(f"{key} is {values!r}. Expected a list of seconds. Correct the sidecar.")
+        return np.array([self._finite(key, value) for value in values]) if values else None
+
+    def hint(self, key: str) -> float | None:
+        """A positive number that the run can do without, so that nonsense counts as absent."""
+        try:
+            value = self.number(key)
+        except BadDataError:
+            return None
+        return value if value and value > 0 else None
+
+    def _finite(self, key: str, value: Any) -> float:
+        try:
+            if not isinstance(value, bool) and math.isfinite(float(value)):
+                return float(value)
+        except (TypeError, ValueError, OverflowError):
+            pass
+        raise self.refuse(f"{key} holds {value!r}. Expected a plain number. Correct the sidecar.")
+
+
+def slice_axis(sidecar: Sidecar, header_axis: int | None, warnings: list[str]) -> int:
+    """The stored slice axis: the sidecar's, else the one in the header's ``dim_info``, else k."""
+    direction = _direction(sidecar)
+    if direction is None:
+        return 2 if header_axis is None else header_axis
+    axis = "ijk".index(direction[0])
+    if header_axis not in (None, axis):
+        warnings.append(
+            f"SliceEncodingDirection is {direction}, but the header's dim_info has the slices along "
+            f"{'ijk'[header_axis]}. The sidecar was used."
+        )
+    return axis
+
+
+def read_acquisition(
+    sidecar: Sidecar, storage: Storage, slice_order: str | None, warnings: list[str]
+) -> Acquisition:
+    """The acquisition, with its slices in canonical order."""
+    onsets_s, repetition_time_s = volume_onsets(sidecar, storage.n_volumes, warnings)
+    offsets_s = _listed_offsets(sidecar, storage, float(np.diff(onsets_s).min()), slice_order, warnings)
+    if (_direction(sidecar) or "").endswith("-"):
+        offsets_s = offsets_s[::-1]
+    return Acquisition(
+        slice_offsets_s=offsets_s[storage.stored_slices],
+        volume_onsets_s=onsets_s,
+        repetition_time_s=repetition_time_s,
+        slice_thickness_mm=sidecar.hint("SliceThickness"),
+        flip_angle_deg=sidecar.hint("FlipAngle"),
+        field_strength_t=sidecar.hint("MagneticFieldStrength"),
+    )
+
+
+def volume_onsets(sidecar: Sidecar, n_volumes: int, warnings: list[str]) -> tuple[np.ndarray, float]:
+    """The onset of each volume, and the usual time between two."""
+    onsets_s, repetition_time_s = sidecar.numbers("VolumeTiming"), sidecar.number("RepetitionTime")
+    key = "RepetitionTime" if onsets_s is None else "The spacing of VolumeTiming"
+    if onsets_s is not None:
+        if len(onsets_s) != n_volumes:
+            raise sidecar.refuse(
+                f"VolumeTiming has {len(onsets_s)} entries for {n_volumes} volumes. "
+                "If volumes were removed, remove their times too."
+            )
+        if np.diff(onsets_s).min() <= 0:
+            raise sidecar.refuse(
+                "VolumeTiming does not increase. Expected each volume's onset. Correct the sidecar."
+            )
+        if repetition_time_s is not None:
+            warnings.append("The sidecar has both RepetitionTime and VolumeTiming. VolumeTiming was used.")
+        repetition_time_s = float(np.median(np.diff(onsets_s)))
+    elif repetition_time_s is None:
+        raise sidecar.refuse(
+            "no sidecar gives RepetitionTime or VolumeTiming. "
+            "Add one of them, in seconds, to the run's _bold.json."
+        )
+    if not 0 < repetition_time_s <= _LONGEST_TR_S:
+        cause = ", probably in milliseconds" if repetition_time_s > 0 else ""
+        raise sidecar.refuse(
+            f"{key} is {repetition_time_s:g}{cause}. Expected seconds, above 0 and up to {_LONGEST_TR_S:g}. "
+            "Correct the sidecar."
+        )
+    return (np.arange(n_volumes) * repetition_time_s if onsets_s is None else onsets_s), repetition_time_s
+
+
+def _direction(sidecar: Sidecar) -> str | None:
+    direction = sidecar.fields.get("SliceEncodingDirection")
+    if direction is not None and str(direction).strip() not in ("i", "j", "k", "i-", "j-", "k-"):
+        raise sidecar.refuse(
+            f"SliceEncodingDirection is {direction!r}. Expected i, j, k, i-, j- or k-. Correct the sidecar."
+        )
+    return direction and direction.strip()
+
+
+def _listed_offsets(
+    sidecar: Sidecar, storage: Storage, interval_s: float, slice_order: str | None, warnings: list[str]
+) -> np.ndarray:
+    """Slice times in the order in which SliceTiming lists them: all zero where they are unknown."""
+    n_slices = storage.shape[2]
+    if str(sidecar.fields.get("MRAcquisitionType")).strip() == "3D":
+        warnings.append(f"This is a 3D sequence, which has no slice times, {_VOLUME_LEVEL}")
+        return np.zeros(n_slices)
+    offsets_s = sidecar.numbers("SliceTiming")
+    if offsets_s is not None:
+        _check_slice_timing(sidecar, offsets_s, storage, interval_s)
+        if np.ptp(offsets_s) > 0:
+            return offsets_s
+    found = "There is no SliceTiming" if offsets_s is None else "SliceTiming gives every slice the same time"
+    if slice_order is None:
+        warnings.append(f"{found}, {_VOLUME_LEVEL} Add it to the sidecar, or pass --slice-order.")
+        return np.zeros(n_slices)
+    warnings.append(f"{found}. Slice times were derived from --slice-order {slice_order}.")
+    return _offsets_from_order(sidecar, slice_order, n_slices, interval_s)
+
+
+def _check_slice_timing(sidecar: Sidecar, offsets_s: np.ndarray, storage: Storage, interval_s: float) -> None:
+    if len(offsets_s) != storage.shape[2]:
+        fitting = [
+            name for name, size in zip("ijk", storage.stored_shape, strict=True) if size == len(offsets_s)
+        ]
+        cause = (
+            f"If the slices lie along {' or '.join(fitting)}, say so in SliceEncodingDirection."
+            if fitting
+            else "The image was probably cropped, or the sidecar belongs to another protocol. Give one time per slice."
+        )
+        raise sidecar.refuse(
+            f"SliceTiming has {len(offsets_s)} entries for {storage.shape[2]} slices along "
+            f"{'ijk'[storage.slice_axis]}. {cause}"
+        )
+    if offsets_s.min() < 0:
+        found, cause = (
+            offsets_s.min(),
+            "The times probably count from a reference slice, not from the volume's onset.",
+        )
+    elif offsets_s.max() >= interval_s:
+        found, cause = offsets_s.max(), _why_too_late(offsets_s, interval_s)
+    else:
+        return
+    raise sidecar.refuse(
+        f"SliceTiming holds {found:g}. Expected seconds from 0 to under the repetition time of "
+        f"{interval_s:g} s. {cause} Correct the sidecar."
+    )
+
+
+def _why_too_late(offsets_s: np.ndarray, interval_s: float) -> str:
+    if np.array_equal(np.sort(offsets_s) - offsets_s.min(), np.arange(len(offsets_s))):
+        return "These are probably slice numbers, not times."
+    if 10 * interval_s < offsets_s.max() < 1000 * interval_s:
+        return "The times are probably in milliseconds."
+    return "Either RepetitionTime is wrong, or the times belong to another protocol."
+
+
+def _offsets_from_order(sidecar: Sidecar, slice_order: str, n_slices: int, interval_s: float) -> np.ndarray:
+    """Evenly spaced times over the part of the interval in which the scanner acquires."""
+    bands = round(sidecar.hint("MultibandAccelerationFactor") or 1) or 1
+    if n_slices % bands:
+        raise sidecar.refuse(
+            f"{n_slices} slices do not divide into the {bands} bands of MultibandAccelerationFactor, so "
+            "--slice-order cannot time them. Add SliceTiming to the sidecar."
+        )
+    slices = np.arange(n_slices // bands)
+    order = {
+        "ascending": slices,
+        "descending": slices[::-1],
+        "interleaved-even": np.r_[slices[0::2], slices[1::2]],
+        "interleaved-odd": np.r_[slices[1::2], slices[0::2]],
+    }[slice_order]
+    return np.tile(np.argsort(order), bands) * _acquisition_duration_s(sidecar, interval_s) / len(slices)
+
+
+def _acquisition_duration_s(sidecar: Sidecar, interval_s: float) -> float:
+    duration_s = sidecar.hint("FrameAcquisitionDuration") or sidecar.hint("AcquisitionDuration")
+    # Converters also write the length of the whole run as AcquisitionDuration.
+    if duration_s is not None and duration_s <= interval_s * (1 + 1e-6):
+        return duration_s
+    delay_s = sidecar.number("DelayTime") or 0.0
+    if "VolumeTiming" in sidecar.fields or not 0 <= delay_s < interval_s:
+        raise sidecar.refuse(
+            "--slice-order needs the time that one volume takes. Expected a FrameAcquisitionDuration, or a "
+            f"RepetitionTime with any DelayTime, within {interval_s:g} s. "
+            "Add that, or SliceTiming, to the sidecar."
+        )
+    return interval_s - delay_s
