@@ -1,0 +1,58 @@
+"""The simulated acquisitions. Pure data, so that the command line can list them without loading numpy."""
+
+from dataclasses import dataclass, replace
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    motion: str  # a key of ``trajectories.TRAJECTORIES``
+    shape: tuple[int, int, int] = (64, 64, 36)
+    n_volumes: int = 120
+    voxel_mm: tuple[float, float, float] = (3.2, 3.2, 3.5)
+    repetition_time_s: float = 2.0
+    multiband: int = 1
+    flip_angle_deg: float = 80.0
+    noise: float = 0.02  # of the mean signal in the brain
+    activation: float = 0.03
+    block_s: float = 20.0  # of rest, then as long of task, and so on
+    motion_scale: float = 1.0
+    blur_mm: float = 0.0  # Gaussian sigma
+    t1w_voxel_mm: tuple[float, float, float] = (1.0, 1.0, 1.0)
+    #: Oblique slices, coil shading, spin history and a haemodynamic response.
+    realistic: bool = True
+
+
+_JERKS = Scenario("jerks", motion="jerks")
+
+SCENARIOS = {
+    scenario.name: scenario
+    for scenario in (
+        Scenario(
+            "paper",
+            motion="smooth",
+            shape=(128, 128, 14),
+            voxel_mm=(1.56, 1.56, 6.0),
+            noise=0.03,
+            activation=0.05,
+            blur_mm=2.0,
+            t1w_voxel_mm=(0.78, 0.78, 1.5),
+            realistic=False,
+        ),
+        _JERKS,
+        replace(_JERKS, name="tremor", motion="tremor", n_volumes=80),
+        Scenario(
+            "multiband",
+            motion="jerks",
+            shape=(90, 90, 60),
+            n_volumes=160,
+            voxel_mm=(2.4, 2.4, 2.4),
+            repetition_time_s=0.8,
+            multiband=6,
+            flip_angle_deg=52.0,
+            noise=0.03,
+        ),
+        replace(_JERKS, name="still", motion="still"),
+        replace(_JERKS, name="task-locked", motion="task-locked", activation=0.0),
+    )
+}

@@ -1,0 +1,82 @@
+"""Simulated head motion. Each function gives poses (times, 6) in millimetres and degrees."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hmt_bids.evaluation.scenarios import Scenario
+
+Trajectory = Callable[[np.ndarray, Scenario, np.random.Generator], np.ndarray]
+
+
+def _ramp(progress: np.ndarray) -> np.ndarray:
+    """From 0 to 1 with the least jerk, as voluntary movements go."""
+    u = np.clip(progress, 0.0, 1.0)
+    return u**3 * (10 - 15 * u + 6 * u**2)
+
+
+def _direction(rng: np.random.Generator) -> np.ndarray:
+    """One degree about some axis, most often a nod, with a little sliding."""
+    axis = rng.normal(size=3) * [1.0, 0.5, 0.6]
+    return np.concatenate([rng.normal(0.0, 0.2, 3), axis / np.linalg.norm(axis)])
+
+
+def _drift_and_breathing(times: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    drift = np.outer(times / 240.0 - times.mean() / 240.0, rng.normal(0.0, 0.4, 6))
+    phase = 2 * np.pi * rng.uniform(0.22, 0.33) * times + np.sin(times / 7.0 + rng.uniform(0, 6))
+    return drift + np.outer(np.sin(phase), [0.01, 0.05, 0.06, 0.04, 0.01, 0.01])
+
+
+def _smooth(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
+    """Three sinusoids for each parameter. The simulator sets their size."""
+    hertz, phases = rng.uniform(0.04, 0.26, (3, 6)), rng.uniform(0, 2 * np.pi, (3, 6))
+    return np.sin(2 * np.pi * hertz * times[:, None, None] + phases).sum(axis=1) * [0.5, 0.5, 0.5, 1, 1, 1]
+
+
+def _jerks(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
+    poses = _drift_and_breathing(times, rng)
+    position = np.zeros(6)
+    for onset in np.arange(4.5, times[-1], 9.0):
+        step = rng.uniform(1.0, 3.0) * _direction(rng)
+        if step @ position > 0:  # the padding pushes the head back
+            step = -step
+        position += step
+        poses += np.outer(_ramp((times - onset - rng.uniform(-2, 2)) / rng.uniform(0.1, 0.5)), step)
+    return poses
+
+
+def _tremor(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
+    poses = _drift_and_breathing(times, rng)
+    onset = rng.uniform(2.0, 6.0)
+    while onset < times[-1]:
+        duration = rng.uniform(6.0, 14.0)
+        envelope = _ramp(times - onset) * _ramp(onset + duration - times)
+        phase = 2 * np.pi * rng.uniform(1.0, 3.0) * (times - onset)
+        poses += np.outer(envelope * np.sin(phase), rng.uniform(0.4, 0.7) * _direction(rng))
+        poses += np.outer(envelope * np.cos(phase), rng.uniform(0.0, 0.2) * _direction(rng))
+        onset += duration + rng.uniform(3.0, 9.0)
+    return poses
+
+
+def _task_locked(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
+    """In each task block the head leans the same way, and nods as in speech."""
+    poses = _drift_and_breathing(times, rng)
+    lean, nod = _direction(rng), _direction(rng)
+    for onset in np.arange(scenario.block_s, times[-1], 2 * scenario.block_s):
+        envelope = _ramp((times - onset) / 0.5) - _ramp((times - onset - scenario.block_s) / 0.5)
+        poses += np.outer(envelope, rng.uniform(0.7, 1.3) * lean)
+        poses += np.outer(envelope * np.sin(2 * np.pi * rng.uniform(0.6, 1.6) * times), 0.4 * nod)
+    return poses
+
+
+def _still(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
+    return np.zeros((len(times), 6))
+
+
+TRAJECTORIES: dict[str, Trajectory] = {
+    "smooth": _smooth,
+    "jerks": _jerks,
+    "tremor": _tremor,
+    "task-locked": _task_locked,
+    "still": _still,
+}

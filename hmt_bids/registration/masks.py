@@ -1,0 +1,36 @@
+"""Where the head and the brain are in an EPI image."""
+
+import numpy as np
+from scipy import ndimage
+
+from hmt_bids.geometry import voxel_sizes
+from hmt_bids.images import Volume
+
+
+def tissue_level(image: np.ndarray) -> float:
+    """The typical intensity of tissue: the median of the brighter of two classes."""
+    values = np.minimum(image, np.percentile(image, 99.5)).ravel()
+    threshold = values.mean()
+    for _ in range(10):
+        bright = values > threshold
+        if not bright.any():
+            return float(threshold)
+        threshold = 0.4 * np.median(values[bright])
+    return float(threshold / 0.4)
+
+
+def _largest_part(mask: np.ndarray) -> np.ndarray:
+    labels, count = ndimage.label(mask)
+    return labels == 1 + np.bincount(labels.ravel())[1:].argmax() if count else mask
+
+
+def epi_brain_mask(volume: Volume) -> np.ndarray:
+    """The largest bright body, with the scalp and eyes cut off at their thin bridges."""
+    sizes = voxel_sizes(volume.affine)
+    bright = volume.data > 0.45 * tissue_level(volume.data)
+    depth_mm = max(6.0, 1.01 * sizes[:2].max())
+    core = _largest_part(ndimage.distance_transform_edt(bright, sampling=sizes) > depth_mm)
+    if core.any():
+        bright &= ndimage.distance_transform_edt(~core, sampling=sizes) <= depth_mm + sizes[:2].max()
+    within_slices = ndimage.generate_binary_structure(2, 1)[:, :, None]
+    return ndimage.binary_fill_holes(_largest_part(bright), within_slices)
