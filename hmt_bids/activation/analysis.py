@@ -1,0 +1,206 @@
+"""All the statistics of one run: the GLM, the permutation test and its reliability, region by region."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hmt_bids.acquisition import Acquisition
+from hmt_bids.activation import noise, reliability
+from hmt_bids.activation.contrasts import Contrast, plan_contrasts
+from hmt_bids.activation.design import Design, build_design, is_estimable, partition
+from hmt_bids.activation.events import Events
+from hmt_bids.activation.glm import fit_contrasts
+from hmt_bids.activation.maps import ContrastMaps, PermutationMaps
+from hmt_bids.activation.permutation import ALPHA, draw_orders, permutation_test
+from hmt_bids.activation.regions import percent_signal, split_brain
+from hmt_bids.activation.reliability import Reliability, Split
+from hmt_bids.confounds.drift import residuals
+from hmt_bids.confounds.table import Confounds
+from hmt_bids.confounds.voxels import in_parallel
+from hmt_bids.images import Volume
+from hmt_bids.settings import Settings
+
+MIN_DOF = 3
+
+#: Volumes are permuted in blocks of this length, which keeps the correlation that whitening leaves.
+BLOCK_S = 8.0
+MIN_BLOCKS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class RunActivation:
+    """Results by contrast label, on the series' grid. All are empty where the run allows no model."""
+
+    maps: dict[str, ContrastMaps] = field(default_factory=dict)
+    permutation: dict[str, PermutationMaps] = field(default_factory=dict)
+    reliability: dict[str, Reliability] = field(default_factory=dict)
+    volume_weights: np.ndarray | None = (
+        None  # (volumes,) the brain's mean; 1 is full weight, dummy scans have 0
+    )
+    confound_names: tuple[str, ...] = ()
+    settings: Settings = field(default_factory=Settings)
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class _Plan:
+    """What all regions share."""
+
+    design: Design
+    outlier_share: np.ndarray  # (volumes,)
+    weights: dict[str, np.ndarray]  # by label, over the design's conditions
+    permuted: tuple[str, ...]  # the labels that get a permutation test
+    orders: np.ndarray
+    splits: dict[str, list[Split]]
+
+
+def analyse_run(
+    corrected: np.ndarray,
+    mask: Volume,
+    acquisition: Acquisition,
+    dummy_scans: int,
+    events: Events,
+    confounds: Confounds,
+    settings: Settings,
+) -> RunActivation:
+    """Statistics of a corrected series (i, j, k, volume) within the mask. Its notes say what was left out."""
+    if not events.names:
+        return RunActivation(notes=("No activation maps: the run has no events.",))
+    design = build_design(events, acquisition, dummy_scans, confounds, settings)
+    contrasts, notes = _choose_contrasts(design, events, settings)
+    if not contrasts:
+        return RunActivation(notes=tuple(notes))
+    outlier_share = confounds.columns["outlier_slice_fraction"][dummy_scans:]
+    plan = _make_plan(design, contrasts, outlier_share, acquisition.repetition_time_s, settings)
+
+    steady = corrected[..., dummy_scans:]
+    regions = split_brain(mask, steady.shape[3])
+    fits = in_parallel(
+        lambda voxels: _fit_region(percent_signal(steady, mask, voxels, settings.smoothing_fwhm), plan),
+        regions,
+    )
+    where = tuple(np.concatenate(regions).T)
+
+    def gathered(label: str, kind: str) -> np.ndarray:
+        return np.concatenate([values[label, kind] for values, _ in fits])
+
+    def image(label: str, kind: str, outside: float = 0.0) -> np.ndarray:
+        result = np.full(mask.data.shape, outside, dtype=np.float32, order="F")
+        result[where] = gathered(label, kind)
+        return result
+
+    return RunActivation(
+        maps={
+            c.label: ContrastMaps(c, image(c.label, "effect"), image(c.label, "variance"), design.dof)
+            for c in contrasts
+        },
+        permutation={
+            label: PermutationMaps(image(label, "t"), image(label, "p", 1.0)) for label in plan.permuted
+        },
+        reliability={label: reliability.fit_mixture(gathered(label, "detections")) for label in plan.splits},
+        volume_weights=np.pad(np.mean([weights for _, weights in fits], axis=0), (dummy_scans, 0)),
+        confound_names=design.confound_names,
+        settings=settings,
+        notes=(*notes, *_notes_on_permutation(plan, contrasts)),
+    )
+
+
+def _choose_contrasts(design: Design, events: Events, settings: Settings) -> tuple[list[Contrast], list[str]]:
+    notes = [
+        f"Condition {name!r} was left out: it evokes no response during the steady volumes."
+        for name in events.names
+        if name not in design.conditions
+    ]
+    if design.dof < MIN_DOF:
+        volumes, conditions = design.responses.shape
+        return [], [
+            *notes,
+            f"No activation maps: {volumes} steady volumes are too few for {conditions} conditions.",
+        ]
+    planned, left_out = plan_contrasts(design.conditions, settings.contrasts)
+    notes += left_out
+    contrasts = []
+    for contrast in planned:
+        if is_estimable(design.responses, _weights(contrast, design), design.nuisance):
+            contrasts.append(contrast)
+        else:
+            notes.append(
+                f"Contrast {contrast.name!r} was left out: the rest of the model cannot be told from it."
+            )
+    if contrasts and not design.confound_names and settings.method != "none":
+        notes.append("The model has no motion confounds: the run has too few volumes for them.")
+    return contrasts, notes
+
+
+def _weights(contrast: Contrast, design: Design) -> np.ndarray:
+    return np.array([contrast.weights.get(name, 0.0) for name in design.conditions])
+
+
+def _make_plan(
+    design: Design,
+    contrasts: list[Contrast],
+    outlier_share: np.ndarray,
+    repetition_time_s: float,
+    settings: Settings,
+) -> _Plan:
+    n_volumes = len(design.nuisance)
+    weights = {contrast.label: _weights(contrast, design) for contrast in contrasts}
+    permuted = tuple(
+        label for label in weights if is_estimable(design.labels, weights[label], design.nuisance)
+    )
+    block = max(1, min(round(BLOCK_S / repetition_time_s), n_volumes // MIN_BLOCKS))
+    orders = draw_orders(
+        n_volumes, settings.permutations, np.random.default_rng([settings.random_seed, 0]), block
+    )
+    splits = {}
+    if reliability.can_split(n_volumes, settings.permutations):
+        for label in permuted:
+            # A generator of its own, so that the result does not depend on the other contrasts.
+            rng = np.random.default_rng([settings.random_seed, 1])
+            splits[label] = reliability.draw_splits(
+                design.labels @ weights[label], settings.permutations, rng
+            )
+    return _Plan(design, outlier_share, weights, permuted, orders, splits)
+
+
+def _notes_on_permutation(plan: _Plan, contrasts: list[Contrast]) -> list[str]:
+    notes = [
+        f"Contrast {contrast.name!r} has no permutation test: its events do not divide the volumes."
+        for contrast in contrasts
+        if contrast.label not in plan.permuted
+    ]
+    if plan.permuted and not plan.splits:
+        volumes = reliability.SPLITS * reliability.MIN_SPLIT_VOLUMES
+        notes.append(
+            f"No reliability: it needs {volumes} steady volumes and {round(1 / ALPHA)} permutations."
+        )
+    return notes
+
+
+def _fit_region(data: np.ndarray, plan: _Plan) -> tuple[dict[tuple[str, str], np.ndarray], np.ndarray]:
+    """Values (voxels,) by contrast label and kind, and the weights of the volumes."""
+    design = plan.design
+    columns = np.hstack([design.responses, design.nuisance])
+    variances = noise.volume_variances(data, columns, plan.outlier_share)
+    scale = np.sqrt(variances)[:, None]
+    data, columns = data / scale, columns / scale
+    rho = noise.autocorrelations(data, columns)
+
+    values = {}
+    contrasts = np.pad(list(plan.weights.values()), ((0, 0), (0, design.nuisance.shape[1])))
+    for label, effect, variance in zip(
+        plan.weights, *fit_contrasts(data, columns, rho, contrasts), strict=True
+    ):
+        values[label, "effect"], values[label, "variance"] = effect, variance
+
+    typical = float(np.median(rho))
+    data = noise.whiten(data, typical)
+    labels, nuisance = (noise.whiten(part / scale, typical) for part in (design.labels, design.nuisance))
+    for label in plan.permuted:
+        tested, rest = partition(labels, plan.weights[label], nuisance)
+        result = permutation_test(data, tested, plan.orders, rest)
+        values[label, "t"], values[label, "p"] = result.t, result.p
+        if label in plan.splits:
+            cleaned = residuals(data, rest), residuals(tested, rest)
+            values[label, "detections"] = reliability.count_detections(*cleaned, plan.splits[label])
+    return values, 1 / variances

@@ -1,0 +1,131 @@
+"""The columns of a run's model: what the task should evoke, and what else moves the signal."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from nilearn.glm.first_level import compute_regressor
+
+from hmt_bids.acquisition import Acquisition
+from hmt_bids.activation.events import Events
+from hmt_bids.confounds.drift import cosine_basis, orthonormal_basis, with_constant
+from hmt_bids.confounds.table import Confounds
+from hmt_bids.geometry import POSE_NAMES
+from hmt_bids.settings import Settings
+
+HRF_MODEL = "spm"
+HRF_LENGTH_S = 32.0
+HAEMODYNAMIC_DELAY_S = 5.0
+
+#: An event without duration evokes as much as a block of this length, as in SPM.
+IMPULSE_S = 1.0
+
+#: Motion confounds, most needed first. A run gets the groups that it has volumes for.
+CONFOUND_GROUPS = (
+    POSE_NAMES,
+    ("within_volume_displacement", "spin_history_load"),
+    tuple(f"{name}_derivative1" for name in POSE_NAMES),
+)
+VOLUMES_PER_COLUMN = 3
+
+_GRID_STEP_S = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Rows are the steady volumes."""
+
+    conditions: tuple[str, ...]
+    responses: np.ndarray  # (volumes, conditions) for the GLM
+    labels: np.ndarray  # (volumes, conditions) of 0 and 1, for the permutation test
+    nuisance: np.ndarray  # (volumes, n) orthonormal: constant, drift and motion
+    confound_names: tuple[str, ...]
+
+    @property
+    def dof(self) -> int:
+        return len(self.nuisance) - orthonormal_basis(np.hstack([self.responses, self.nuisance])).shape[1]
+
+
+def build_design(
+    events: Events, acquisition: Acquisition, dummy_scans: int, confounds: Confounds, settings: Settings
+) -> Design:
+    """The model of a run, without the conditions that evoke nothing during its steady volumes."""
+    times = frame_times(acquisition, settings)[dummy_scans:]
+    responses = np.column_stack([expected_response(*events.timing(name), times) for name in events.names])
+    labels = np.column_stack(
+        [delayed_labels(*events.timing(name), times, acquisition.repetition_time_s) for name in events.names]
+    )
+    evoked = np.abs(responses).max(axis=0) > 1e-4
+    drift = with_constant(cosine_basis(acquisition, dummy_scans))
+    room = len(times) // VOLUMES_PER_COLUMN - drift.shape[1] - int(evoked.sum())
+    motion = _motion_columns(confounds, dummy_scans, room)
+    return Design(
+        conditions=tuple(name for name, kept in zip(events.names, evoked, strict=True) if kept),
+        responses=responses[:, evoked],
+        labels=labels[:, evoked],
+        nuisance=orthonormal_basis(np.column_stack([drift, *motion.values()])),
+        confound_names=tuple(motion),
+    )
+
+
+def frame_times(acquisition: Acquisition, settings: Settings) -> np.ndarray:
+    """The moment that each volume of the corrected series stands for."""
+    if not acquisition.has_slice_times:
+        # The middle of the acquisition. A repetition time beyond 3 s usually holds a silent gap.
+        return acquisition.volume_onsets_s + min(acquisition.repetition_time_s, 3.0) / 2
+    fraction = 0.5 if "slicetiming" in settings.ignore else settings.slice_time_ref
+    return acquisition.volume_onsets_s + acquisition.reference_offset_s(fraction)
+
+
+def expected_response(onsets_s: np.ndarray, durations_s: np.ndarray, times_s: np.ndarray) -> np.ndarray:
+    """Events convolved with the haemodynamic response. A long block levels off at 1."""
+    impulse = durations_s == 0
+    starts = onsets_s - impulse * IMPULSE_S / 2
+    ends = starts + np.where(impulse, IMPULSE_S, durations_s)
+    # nilearn takes its frames for evenly spaced and drops early events, so it gets a grid of its own.
+    origin = times_s[0] - HRF_LENGTH_S
+    grid = np.arange(0.0, times_s[-1] - origin + 1.0, _GRID_STEP_S)
+    starts, ends = np.clip([starts - origin, ends - origin], 0.0, grid[-1])
+    inside = ends > starts
+    blocks = np.stack([starts, ends - starts, np.ones(len(starts))])[:, inside]
+    response, _ = compute_regressor(blocks, HRF_MODEL, grid, oversampling=10, min_onset=0)
+    return np.interp(times_s - origin, grid, response[:, 0])
+
+
+def delayed_labels(
+    onsets_s: np.ndarray,
+    durations_s: np.ndarray,
+    times_s: np.ndarray,
+    repetition_time_s: float,
+    delay_s: float = HAEMODYNAMIC_DELAY_S,
+) -> np.ndarray:
+    """1 for the volumes that fall in a delayed event. The briefest event still labels one volume."""
+    widths = np.maximum(durations_s, repetition_time_s)
+    since_start = times_s[:, None] - (onsets_s + delay_s - (widths - durations_s) / 2)
+    return ((since_start >= 0) & (since_start < widths)).any(axis=1).astype(float)
+
+
+def _motion_columns(confounds: Confounds, dummy_scans: int, room: int) -> dict[str, np.ndarray]:
+    chosen: dict[str, np.ndarray] = {}
+    for group in CONFOUND_GROUPS:
+        present = {name: confounds.columns[name][dummy_scans:] for name in group if name in confounds.columns}
+        centred = {name: np.nan_to_num(values - np.nanmean(values)) for name, values in present.items()}
+        varying = {name: values for name, values in centred.items() if np.ptp(values) > 1e-12}
+        if len(chosen) + len(varying) > room:
+            break
+        chosen |= varying
+    return chosen
+
+
+def partition(task: np.ndarray, weights: np.ndarray, nuisance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rewrite a model as one column, whose coefficient is the contrast, and an orthonormal rest."""
+    direction = weights / (weights @ weights)
+    others = task @ np.linalg.svd(weights[None])[2][1:].T
+    others = others[:, np.linalg.norm(others, axis=0) > 1e-9 * np.linalg.norm(task)]
+    return task @ direction, orthonormal_basis(np.hstack([others, nuisance]))
+
+
+def is_estimable(task: np.ndarray, weights: np.ndarray, nuisance: np.ndarray) -> bool:
+    """False where the rest of the model explains the contrast, as when two conditions always coincide."""
+    tested, rest = partition(task, weights, nuisance)
+    unexplained = np.linalg.norm(tested - rest @ (rest.T @ tested))
+    return bool(unexplained > 1e-5 * np.linalg.norm(task) / np.linalg.norm(weights))

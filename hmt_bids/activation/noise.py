@@ -1,0 +1,86 @@
+"""A region's noise: how large it is in each volume, and how it carries over to the next.
+
+The noise of voxel ``v`` in volume ``t`` is ``scale[t] * u[t, v]``, where ``u`` is stationary AR(1).
+"""
+
+import numpy as np
+
+from hmt_bids.confounds.drift import orthonormal_basis, residuals
+
+#: A volume loses weight only beyond this multiple of the quiet volumes' variance. Weights that chase
+#: chance differences would shrink the residuals, and so inflate t.
+TOLERATED_VARIANCE = 1.5
+
+#: The quiet volumes are found at this quantile, since more than half of a run may be spoilt.
+QUIET_QUANTILE = 0.25
+
+AR_STEP = 0.05
+
+_ROUNDS = 4
+_MIN_GOOD_SHARE = 0.05
+_AR_GRID = np.linspace(-0.6, 0.95, 32)
+
+
+def volume_variances(data: np.ndarray, design: np.ndarray, outlier_share: np.ndarray) -> np.ndarray:
+    """Each volume's noise variance, where 1 is a quiet one's, for data (volumes, voxels).
+
+    Fit and weights alternate as in Diedrichsen and Shadmehr (2005). Outlier slices set a floor: the
+    reconstruction fills them in, so their residuals can look better than what was measured.
+    """
+    floor = 1 / np.maximum(1 - outlier_share, _MIN_GOOD_SHARE)
+    variances = floor
+    for _ in range(_ROUNDS):
+        scale = np.sqrt(variances)[:, None]
+        basis = orthonormal_basis(design / scale)
+        power = _residual_power(residuals(data / scale, basis))
+        # A volume that the fit passes through says nothing of its noise, and keeps its value.
+        freedom = np.maximum(1 - np.square(basis).sum(axis=1), 0.0)
+        measured = variances * (power + 0.02 * power.mean()) / (freedom + 0.02 * freedom.mean())
+        quiet = np.quantile(measured, QUIET_QUANTILE)
+        if quiet == 0:
+            break
+        variances = np.maximum(measured / (TOLERATED_VARIANCE * quiet), floor)
+    return variances
+
+
+def _residual_power(errors: np.ndarray) -> np.ndarray:
+    """Variance over voxels in each volume. What the whole region shares is more often brain than artefact."""
+    spread = np.sqrt(np.square(errors).mean(axis=0))
+    return (errors / np.where(spread > 0, spread, 1.0)).var(axis=1)
+
+
+def autocorrelations(data: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """Each voxel's AR(1) coefficient, in steps of ``AR_STEP``.
+
+    Residuals understate it, and single voxels measure it poorly; either would raise the false-positive rate.
+    So the estimates are drawn toward their mean as far as chance explains their scatter, and then corrected
+    for the design (after Worsley et al. 2002).
+    """
+    basis = orthonormal_basis(design)
+    errors = residuals(data, basis)
+    power = np.square(errors).sum(axis=0)
+    varies = power > 0
+    if not varies.any():
+        return np.zeros(data.shape[1])
+    observed = (errors[1:] * errors[:-1]).sum(axis=0) / np.where(varies, power, 1.0)
+    mean, scatter = observed[varies].mean(), observed[varies].var()
+    by_chance = (1 - mean**2) / len(data)
+    shrunk = mean + (observed - mean) * (1 - by_chance / max(scatter, by_chance))
+    # The ratio of two sums falls short of the ratio of their expectations by about 2 rho / n.
+    expected = np.maximum.accumulate(_expected_lag_one(basis) * (1 - 2 / len(data)))
+    return np.round(np.interp(shrunk, expected, _AR_GRID) / AR_STEP) * AR_STEP
+
+
+def _expected_lag_one(basis: np.ndarray) -> np.ndarray:
+    """The residuals' lag-one correlation for each true coefficient of the grid."""
+    n = len(basis)
+    lags = np.abs(np.subtract.outer(np.arange(n), np.arange(n))).ravel()
+    former = np.eye(n) - basis @ basis.T
+    lagged = residuals(np.vstack([np.zeros(n), former[:-1]]), basis)
+    powers = _AR_GRID[:, None] ** np.arange(n)
+    return (powers @ np.bincount(lags, lagged.ravel())) / (powers @ np.bincount(lags, former.ravel()))
+
+
+def whiten(values: np.ndarray, rho: float) -> np.ndarray:
+    """Remove AR(1) correlation along the first axis."""
+    return np.concatenate([np.sqrt(1 - rho**2) * values[:1], values[1:] - rho * values[:-1]])

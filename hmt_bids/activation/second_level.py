@@ -1,0 +1,124 @@
+"""From runs to a subject, and from subjects to the group."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse, special
+from scipy.sparse.csgraph import connected_components
+
+from hmt_bids.activation.contrasts import Contrast
+from hmt_bids.activation.maps import ContrastMaps
+from hmt_bids.confounds.voxels import in_parallel
+
+#: Clusters are formed at this uncorrected two-sided p value.
+CLUSTER_FORMING_P = 0.001
+
+_FLIPS_AT_ONCE = 32
+
+
+@dataclass(frozen=True, eq=False)
+class GroupMaps:
+    maps: ContrastMaps
+    voxel_p: np.ndarray  # family-wise, from the largest |t|
+    cluster_p: np.ndarray  # family-wise, from the largest cluster mass; the same throughout a cluster
+    cluster_forming_t: float
+    n_permutations: int
+    exhaustive: bool  # every pattern of signs was tried
+
+
+def fixed_effects(runs: Sequence[ContrastMaps]) -> ContrastMaps:
+    """The precision-weighted mean of runs on one grid, in each voxel over the runs that cover it."""
+    precision = np.zeros(runs[0].effect.shape)
+    weighted = np.zeros_like(precision)
+    for run in runs:
+        weight = np.divide(1.0, run.variance, out=np.zeros_like(precision), where=run.tested)
+        precision += weight
+        weighted += weight * run.effect
+    variance = np.divide(1.0, precision, out=np.zeros_like(precision), where=precision > 0)
+    return ContrastMaps(runs[0].contrast, weighted * variance, variance, sum(run.dof for run in runs))
+
+
+def one_sample_test(
+    contrast: Contrast, effects: np.ndarray, mask: np.ndarray, permutations: int, rng: np.random.Generator
+) -> GroupMaps:
+    """Test whether effects (subjects, voxels of the mask) differ from zero, by flipping the subjects' signs.
+
+    Both corrections are two-sided, and follow Nichols and Holmes (2002).
+    """
+    n_subjects = len(effects)
+    effects = effects.astype(np.float64)
+    signs, exhaustive = _sign_patterns(n_subjects, permutations, rng)
+    forming_t = float(-special.stdtrit(n_subjects - 1, CLUSTER_FORMING_P / 2))
+    lengths = np.linalg.norm(effects, axis=0)
+    unit = effects / np.where(np.ptp(effects, axis=0) > 0, lengths, np.inf)
+    neighbours = _neighbours(mask)
+
+    def extremes(batch: np.ndarray) -> list[tuple[float, float]]:
+        return [
+            (np.abs(t).max(), _cluster_masses(t, forming_t, neighbours).max())
+            for t in _flipped_t(batch, unit)
+        ]
+
+    batches = np.split(signs, range(_FLIPS_AT_ONCE, len(signs), _FLIPS_AT_ONCE))
+    largest_t, largest_mass = np.concatenate(in_parallel(extremes, batches)).T
+    (t,) = _flipped_t(signs[:1], unit)
+
+    def image(values: np.ndarray, outside: float) -> np.ndarray:
+        result = np.full(mask.shape, outside)
+        result[mask] = values
+        return result
+
+    variance = effects.var(axis=0, ddof=1) / n_subjects * unit.any(axis=0)
+    return GroupMaps(
+        maps=ContrastMaps(contrast, image(effects.mean(axis=0), 0.0), image(variance, 0.0), n_subjects - 1),
+        voxel_p=image(_share_as_large(largest_t, np.abs(t)), 1.0),
+        cluster_p=image(_share_as_large(largest_mass, _cluster_masses(t, forming_t, neighbours)), 1.0),
+        cluster_forming_t=forming_t,
+        n_permutations=len(signs),
+        exhaustive=exhaustive,
+    )
+
+
+def _sign_patterns(n_subjects: int, permutations: int, rng: np.random.Generator) -> tuple[np.ndarray, bool]:
+    """(patterns, subjects), the unflipped one first. A pattern and its opposite count once."""
+    distinct = 2 ** (n_subjects - 1)
+    if distinct <= permutations + 1:
+        return 1.0 - 2 * (np.arange(distinct)[:, None] >> np.arange(n_subjects) & 1), True
+    return np.vstack([np.ones(n_subjects), rng.choice([-1.0, 1.0], (permutations, n_subjects))]), False
+
+
+def _flipped_t(signs: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """Flipping keeps a voxel's sum of squares, so t follows from the sum alone."""
+    n = len(unit)
+    sums = signs @ unit
+    return sums * np.sqrt((n - 1) / np.maximum(n - sums**2, 1e-12))
+
+
+def _neighbours(mask: np.ndarray) -> np.ndarray:
+    """For each voxel of the mask, the number of the next one along each axis (voxels, 3), or -1."""
+    numbers = np.full(np.add(mask.shape, 1), -1)
+    voxels = np.argwhere(mask)
+    numbers[tuple(voxels.T)] = np.arange(len(voxels))
+    return np.column_stack([numbers[tuple((voxels + step).T)] for step in np.eye(3, dtype=int)])
+
+
+def _cluster_masses(t: np.ndarray, forming_t: float, neighbours: np.ndarray) -> np.ndarray:
+    """For each voxel, its cluster's summed excess over the threshold.
+
+    Few voxels pass, so a graph of them is far cheaper than labelling the whole grid.
+    """
+    passing = np.flatnonzero(np.abs(t) > forming_t)
+    masses = np.zeros(len(t))
+    if len(passing):
+        beside = neighbours[passing]
+        joined = (beside >= 0) & (t[beside] * np.sign(t[passing])[:, None] > forming_t)
+        edges = np.nonzero(joined)[0], np.searchsorted(passing, beside[joined])
+        graph = sparse.csr_array((np.ones(joined.sum()), edges), shape=(len(passing),) * 2)
+        _, members = connected_components(graph, directed=False)
+        masses[passing] = np.bincount(members, np.abs(t[passing]) - forming_t)[members]
+    return masses
+
+
+def _share_as_large(null: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    return 1 - np.searchsorted(np.sort(null), observed * (1 - 1e-9)) / len(null)

@@ -1,0 +1,236 @@
+"""Simulations as a BIDS data set, with their truth under ``sourcedata/truth``, and back again."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from hmt_bids import __version__
+from hmt_bids.acquisition import Acquisition
+from hmt_bids.bids import writers
+from hmt_bids.bids.derivatives import read_json, read_table
+from hmt_bids.bids.images import load_volume, read_array
+from hmt_bids.bids.names import Output, sidecar_of
+from hmt_bids.bids.nifti import read_header
+from hmt_bids.bids.staging import explained_write_errors
+from hmt_bids.errors import BadDataError, MissingInputError, UsageError
+from hmt_bids.evaluation.head import Head, reshaped
+from hmt_bids.evaluation.scenarios import Scenario
+from hmt_bids.evaluation.simulator import ACTIVE_RADIUS_MM, Simulation, active_centres, simulate
+from hmt_bids.geometry import POSE_NAMES, transform
+from hmt_bids.images import Series, Volume
+from hmt_bids.motion import Motion, Status
+
+TASK = "blocks"
+CONDITION = "task"
+TRUTH_FOLDER = Path("sourcedata", "truth")
+
+_GENERATOR = "hmt-eval"
+_NAME = "fMRI with known head motion, simulated by hmt-eval"
+
+
+@dataclass(frozen=True)
+class SubjectFiles:
+    """Where one simulated subject lies."""
+
+    root: Path
+    subject: str
+
+    @property
+    def stem(self) -> str:
+        return f"sub-{self.subject}_task-{TASK}"
+
+    @property
+    def t1w(self) -> Path:
+        return self.root / f"sub-{self.subject}" / "anat" / f"sub-{self.subject}_T1w.nii.gz"
+
+    @property
+    def bold(self) -> Path:
+        return self.root / f"sub-{self.subject}" / "func" / f"{self.stem}_bold.nii.gz"
+
+    @property
+    def events(self) -> Path:
+        return self.bold.with_name(f"{self.stem}_events.tsv")
+
+    @property
+    def true_motion(self) -> Path:
+        return self.root / TRUTH_FOLDER / f"sub-{self.subject}" / Output.SLICE_MOTION.file_name(self.stem)
+
+    def true_mask(self, desc: str) -> Path:
+        return self.true_motion.with_name(f"{self.stem}_desc-{desc}_mask.nii.gz")
+
+
+def simulate_subjects(head: Head, scenario: Scenario, seed: int, n_subjects: int) -> Iterator[Simulation]:
+    """One subject has the head itself. Several each have their own shape, and the same sites active."""
+    if n_subjects == 1:
+        yield simulate(head, scenario, seed)
+        return
+    centres = active_centres(head)
+    for child in np.random.SeedSequence(seed).spawn(n_subjects):
+        shape_seed, scan_seed = map(int, child.generate_state(2))
+        own_head, to_original = reshaped(head, shape_seed)
+        brain = own_head.brain.data
+        points = to_original(transform(own_head.brain.affine, np.argwhere(brain)))
+        active = np.zeros_like(brain)
+        active[brain] = np.any(
+            [np.linalg.norm(points - c, axis=1) < ACTIVE_RADIUS_MM for c in centres], axis=0
+        )
+        yield simulate(own_head, scenario, scan_seed, active)
+
+
+def check_destination(root: Path) -> None:
+    """Refuse a folder that holds anything but an earlier simulation, since its subjects will be replaced."""
+    with explained_write_errors(root):
+        if not root.exists() or not any(root.iterdir()):
+            return
+    description = root / "dataset_description.json"
+    if not description.exists() or read_json(description).get("Name") != _NAME:
+        raise UsageError(
+            f"{root} holds files that {_GENERATOR} did not simulate. Choose a new or empty folder."
+        )
+
+
+def write_dataset(root: Path, simulations: Iterable[Simulation]) -> list[SubjectFiles]:
+    """Write one subject for each simulation, as ``sub-01`` and so on, in place of any simulated before."""
+    check_destination(root)
+    writers.write_json(
+        root / "dataset_description.json",
+        {
+            "Name": _NAME,
+            "BIDSVersion": "1.10.0",
+            "DatasetType": "raw",
+            "GeneratedBy": [{"Name": _GENERATOR, "Version": __version__}],
+        },
+    )
+    writers.write_text(
+        root / "README",
+        f"Simulated by {_GENERATOR}: a block design, scanned slice by slice while the head moves.\n"
+        f"{TRUTH_FOLDER.as_posix()} holds each run's true poses and the masks of its brain and activation.\n",
+    )
+    written = []
+    for number, simulation in enumerate(simulations, start=1):
+        written.append(SubjectFiles(root, f"{number:02d}"))
+        _write_raw(written[-1], simulation)
+        _write_truth(written[-1], simulation)
+    for files in _simulated(root):
+        if files not in written:
+            _remove(files)
+    writers.write_table(root / "participants.tsv", {"participant_id": [f"sub-{f.subject}" for f in written]})
+    return written
+
+
+def _write_raw(files: SubjectFiles, simulation: Simulation) -> None:
+    series, acquisition = simulation.series, simulation.series.acquisition
+    sidecar = {
+        "TaskName": TASK,
+        "RepetitionTime": acquisition.repetition_time_s,
+        "SliceTiming": acquisition.slice_offsets_s.round(6),
+        "SliceEncodingDirection": "k",
+        "SliceThickness": acquisition.slice_thickness_mm,
+        "MultibandAccelerationFactor": simulation.scenario.multiband,
+        "FlipAngle": acquisition.flip_angle_deg,
+        "MagneticFieldStrength": acquisition.field_strength_t,
+    }
+    writers.write_series(
+        files.bold,
+        (volume.T for volume in series.data.T),
+        replace(writers.Grid.in_space(series.data.shape, series.affine), dim_info=(0, 1, 2)),
+        acquisition.n_volumes,
+        acquisition.repetition_time_s,
+        {key: value for key, value in sidecar.items() if value is not None},
+    )
+    writers.write_volume(files.t1w, simulation.t1w, {"MagneticFieldStrength": acquisition.field_strength_t})
+    onsets = simulation.block_onsets_s
+    writers.write_table(
+        files.events,
+        {
+            "onset": onsets,
+            "duration": [simulation.scenario.block_s] * len(onsets),
+            "trial_type": [CONDITION] * len(onsets),
+        },
+    )
+
+
+def _write_truth(files: SubjectFiles, simulation: Simulation) -> None:
+    motion, times = simulation.motion, simulation.series.acquisition.slice_times_s
+    for desc, mask in (("brain", simulation.brain), ("active", simulation.active)):
+        writers.write_volume(files.true_mask(desc), Volume(mask, simulation.series.affine))
+    order = np.argsort(times, axis=None, kind="stable")
+    volumes, slices = np.unravel_index(order, times.shape)
+    columns = {"volume": volumes, "slice": slices, "time": times[volumes, slices]}
+    sidecar = {
+        "RotationCenter": motion.centre,
+        "T1wFromBoldref": motion.t1w_from_boldref,
+        "Scenario": asdict(simulation.scenario),
+    }
+    poses = dict(zip(POSE_NAMES, motion.poses[volumes, slices].T, strict=True))
+    writers.write_table(files.true_motion, columns | poses, sidecar)
+
+
+def _remove(files: SubjectFiles) -> None:
+    """Remove what was simulated for a subject, and nothing that was put beside it."""
+    paths = [
+        files.bold,
+        files.t1w,
+        files.events,
+        files.true_mask("brain"),
+        files.true_mask("active"),
+        files.true_motion,
+    ]
+    with explained_write_errors(files.root):
+        for path in paths:
+            path.unlink(missing_ok=True)
+            sidecar_of(path).unlink(missing_ok=True)
+        for folder in (files.bold.parent, files.t1w.parent, files.bold.parents[1], files.true_motion.parent):
+            if folder.exists() and not any(folder.iterdir()):
+                folder.rmdir()
+
+
+def _simulated(root: Path) -> list[SubjectFiles]:
+    folders = sorted((root / TRUTH_FOLDER).glob("sub-*/"))
+    return [SubjectFiles(root, folder.name.removeprefix("sub-")) for folder in folders]
+
+
+def simulated_subjects(root: Path) -> list[SubjectFiles]:
+    subjects = _simulated(root)
+    if not subjects:
+        raise MissingInputError(
+            f"{root} has no truth in {TRUTH_FOLDER.as_posix()}. Make a data set with `{_GENERATOR} simulate`."
+        )
+    return subjects
+
+
+def read_motion(path: Path) -> Motion:
+    """A slice table, true or estimated."""
+    table, sidecar = read_table(path), read_json(sidecar_of(path))
+    volumes, slices = table["volume"].astype(int), table["slice"].astype(int)
+    poses = np.zeros((volumes.max() + 1, slices.max() + 1, 6))
+    poses[volumes, slices] = np.column_stack([table[name] for name in POSE_NAMES])
+    t1w_from_boldref = np.array(sidecar["T1wFromBoldref"]) if "T1wFromBoldref" in sidecar else None
+    status = np.full(poses.shape[:2], Status.TRACKED, np.int8)
+    return Motion(
+        poses, np.array(sidecar["RotationCenter"]), status, "truth", True, t1w_from_boldref=t1w_from_boldref
+    )
+
+
+def read_simulation(files: SubjectFiles) -> Simulation:
+    try:
+        described = read_json(sidecar_of(files.true_motion))["Scenario"]
+        scenario = Scenario(**{key: tuple(v) if isinstance(v, list) else v for key, v in described.items()})
+        motion, sidecar = read_motion(files.true_motion), read_json(sidecar_of(files.bold))
+        acquisition = Acquisition(
+            np.array(sidecar["SliceTiming"]),
+            np.arange(scenario.n_volumes) * sidecar["RepetitionTime"],
+            sidecar["RepetitionTime"],
+            *map(sidecar.get, ("SliceThickness", "FlipAngle", "MagneticFieldStrength")),
+        )
+        onsets = read_table(files.events)["onset"]
+    except (KeyError, TypeError, ValueError) as error:
+        raise BadDataError(
+            f"{files.root}: sub-{files.subject} was changed or damaged ({error!r}). Simulate it again."
+        ) from error
+    affine = read_header(files.bold).get_best_affine()
+    series = Series(read_array(files.bold), affine, acquisition, np.ones(motion.status.shape, bool))
+    active, brain = (read_array(files.true_mask(desc)) > 0 for desc in ("active", "brain"))
+    return Simulation(scenario, series, load_volume(files.t1w), motion, onsets, active, brain)
