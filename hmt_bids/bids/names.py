@@ -4,6 +4,10 @@ from enum import Enum
 from pathlib import Path
 
 GROUP_FOLDER = "group"
+FIGURES_FOLDER = "figures"
+
+#: The ``desc`` of the maps that combine a subject's runs.
+FIXED_EFFECTS = "fixedeffects"
 
 
 class Output(Enum):
@@ -30,7 +34,7 @@ class Output(Enum):
     WARP = "{stem}_from-{source}_to-{target}_mode-image_xfm{extension}"
 
     # Reports
-    FIGURE = "{stem}_desc-{figure}_figure{extension}"  # in sub-X/figures/
+    FIGURE = "{stem}{desc}_figure.webp"  # in sub-X/figures/
     REPORT = "{stem}.html"
     GROUP_QUALITY = "quality.tsv"
     GROUP_SUMMARY = "summary.json"

@@ -1,0 +1,106 @@
+"""A row of plane cuts through the head, as one picture on which any volume can be laid."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from hmt_bids.geometry import transform
+from hmt_bids.images import Volume
+from hmt_bids.registration.coregistration_images import sample
+from hmt_bids.report.drawing import WIDTH_IN
+
+SAGITTAL, CORONAL, AXIAL = 0, 1, 2
+_MARGIN = 1.14
+_PIXELS_HIGH = 220
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """The extent of a brain along the world's axes."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def around(cls, mask: Volume) -> "Box":
+        voxels = np.argwhere(mask.data) if mask.data.any() else np.array([(0, 0, 0), mask.data.shape])
+        points = transform(mask.affine, voxels)
+        return cls(points.min(axis=0), points.max(axis=0))
+
+    def at(self, axis: int, share: float) -> tuple[int, float]:
+        """The plane that lies a share of the way along an axis."""
+        return axis, round(self.low[axis] + share * (self.high[axis] - self.low[axis]))
+
+    def survey(self) -> list[tuple[int, float]]:
+        axial = [self.at(AXIAL, share) for share in (0.35, 0.55, 0.75)]
+        return [self.at(SAGITTAL, 0.44), self.at(CORONAL, 0.48), *axial]
+
+
+class Cuts:
+    """Planes ``(axis, position in mm)`` side by side, with the subject's left on the left."""
+
+    def __init__(self, box: Box, planes: Sequence[tuple[int, float]]) -> None:
+        self.planes = planes
+        centre, size = (box.low + box.high) / 2, _MARGIN * np.maximum(box.high - box.low, 20.0)
+        height_mm = size[1:].max()
+        panels = []
+        for axis, position in planes:
+            across, up = (other for other in range(3) if other != axis)
+            columns = round(_PIXELS_HIGH * size[across] / height_mm)
+            panel = np.full((_PIXELS_HIGH, columns, 3), float(position))
+            panel[..., across] = centre[across] + np.linspace(-0.5, 0.5, columns) * size[across]
+            panel[..., up] = centre[up] + np.linspace(-0.5, 0.5, _PIXELS_HIGH)[:, None] * height_mm
+            panels.append(panel)
+        self.points = np.concatenate(panels, axis=1)
+        self.edges = np.cumsum([0, *(panel.shape[1] for panel in panels)])
+
+    def of(self, volume: Volume, order: int = 1) -> np.ndarray:
+        return sample(volume, self.points, order)
+
+    def figure(self, rows: int = 1, footer_in: float = 0.0) -> tuple[Figure, list[Axes]]:
+        """A black figure with room for the cuts in each row."""
+        row_in = WIDTH_IN * _PIXELS_HIGH / self.edges[-1]
+        height_in = rows * row_in + footer_in
+        figure = Figure((WIDTH_IN, height_in), facecolor="black")
+        axes = [
+            figure.add_axes((0, 1 - (row + 1) * row_in / height_in, 1, row_in / height_in))
+            for row in range(rows)
+        ]
+        for row_axes in axes:
+            row_axes.set_axis_off()
+        return figure, axes
+
+    def annotate(self, axes: Axes, coordinates: bool = True) -> None:
+        """Mark left and right, and where each plane lies."""
+        for (axis, position), left, right in zip(self.planes, self.edges, self.edges[1:], strict=False):
+            if coordinates:
+                write(axes, (left + right) / 2, 4, f"{'xyz'[axis]} = {position:.0f}", "center")
+            if axis != SAGITTAL:
+                write(axes, left + 6, 4, "L", "left")
+                write(axes, right - 6, 4, "R", "right")
+
+
+def show_gray(axes: Axes, picture: np.ndarray, white: float) -> None:
+    axes.imshow(picture, cmap="gray", vmin=0, vmax=white, origin="lower", interpolation="nearest")
+
+
+def white_level(picture: np.ndarray) -> float:
+    """The value to draw as white: a little above the bright tissue, whatever the few brightest voxels."""
+    bright = picture[picture > picture.mean()]
+    return 1.15 * float(np.percentile(bright, 95)) if bright.size else 1.0
+
+
+def outline(axes: Axes, picture: np.ndarray, colour: str, level: float = 0.5) -> None:
+    if picture.min() < level < picture.max():
+        axes.contour(picture, [level], colors=colour, linewidths=0.6)
+
+
+def title(axes: Axes, text: str, left: float = 0.0) -> None:
+    axes.text(left + 0.005, 0.98, text, color="white", va="top", weight="bold", transform=axes.transAxes)
+
+
+def write(axes: Axes, x: float, y: float, text: str, align: str) -> None:
+    axes.text(x, y, text, color="#c8ccd2", size=8, ha=align, va="bottom")

@@ -1,0 +1,117 @@
+"""The group's report, from the derivatives alone."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from hmt_bids.anatomy.template import standard_brain, standard_template
+from hmt_bids.bids.derivatives import FinishedRun, finished_runs, read_json, read_table
+from hmt_bids.bids.names import GROUP_FOLDER, Output
+from hmt_bids.bids.writers import write_text
+from hmt_bids.report import methods, page
+from hmt_bids.report.contrasts import Background, ContrastView, contrast_views
+from hmt_bids.report.verdict import LEVELS, Verdict, judge
+from hmt_bids.settings import STANDARD_SPACE
+
+
+@dataclass(frozen=True)
+class _Measure:
+    key: str  # in the quality file
+    title: str
+    form: str
+
+
+_MEASURES = (
+    _Measure("mean_fd_mm", "Motion between volumes (mm)", ".2f"),
+    _Measure("mean_within_volume_mm", "Motion within volumes (mm)", ".2f"),
+    _Measure("outlier_slice_fraction", "Outlier slices", ".1%"),
+    _Measure("disturbed_volume_fraction", "Disturbed volumes", ".0%"),
+    _Measure("tsnr_after", "tSNR", ".0f"),
+    _Measure("dvars_after", "DVARS (%)", ".2f"),
+    _Measure("slice_level_gain", "Slice-level gain", "z.0%"),
+    _Measure("coregistration_fit", "Fit to T1w", ".2f"),
+    _Measure("pA", "Reliability (pA)", ".2f"),
+)
+
+
+@dataclass(frozen=True)
+class _Row:
+    stem: str
+    quality: dict[str, Any]
+    verdict: Verdict
+    outlier_reasons: str  # empty for a run that is not marked
+    page_name: str | None
+
+
+@dataclass(frozen=True)
+class _Distribution:
+    """Positions are percentages of the plot's width and height."""
+
+    title: str
+    ticks: list[tuple[float, str]]
+    quartiles: list[float]
+    dots: list[tuple[float, float, _Row, str]]
+
+
+def write_group_report(output_dir: Path) -> Path:
+    folder, path = output_dir / GROUP_FOLDER, output_dir / Output.REPORT.file_name(GROUP_FOLDER)
+    summary = read_json(folder / Output.GROUP_SUMMARY.file_name())
+    rows = _rows(output_dir, finished_runs(output_dir, summary["Subjects"]))
+    measures = [m for m in _MEASURES if any(row.quality.get(m.key) is not None for row in rows)]
+    maps = _maps(folder, summary)
+    html = page.render(
+        "group.html",
+        summary=summary,
+        rows=rows,
+        levels=LEVELS,
+        measures=measures,
+        distributions=[_distribution(measure, rows) for measure in measures],
+        maps=maps,
+        methods=methods.group_paragraphs([view.details for views in maps.values() for view in views]),
+    )
+    write_text(path, html)
+    return path
+
+
+def _rows(output_dir: Path, runs: list[FinishedRun]) -> list[_Row]:
+    table = read_table(output_dir / GROUP_FOLDER / Output.GROUP_QUALITY.file_name())
+    marks = zip(table["name"], table["outlier"], table["outlier_reasons"], strict=True)
+    reasons = {name: str(why) if marked else "" for name, marked, why in marks}
+
+    def row(run: FinishedRun) -> _Row:
+        name = Output.REPORT.file_name(f"sub-{run.subject}")
+        page_name = name if (output_dir / name).exists() else None
+        return _Row(run.stem, run.quality, judge(run.quality), reasons[run.stem], page_name)
+
+    return [row(run) for run in runs if run.stem in reasons]
+
+
+def _distribution(measure: _Measure, rows: list[_Row]) -> _Distribution:
+    rows = [row for row in rows if row.quality.get(measure.key) is not None]
+    values = np.array([row.quality[measure.key] for row in rows])
+    last_digit = 10.0 ** -(int(measure.form[-2]) + 2 * measure.form.endswith("%"))
+    locator = MaxNLocator(4, steps=[1, 2, 5, 10])
+    ticks = locator.tick_values(min(values.min(), 0.0), max(values.max(), 4 * last_digit))
+
+    def x(value: float) -> float:
+        return round(float(np.interp(value, (ticks[0], ticks[-1]), (7, 93))), 2)
+
+    # Steps of the golden ratio keep dots of similar value apart, and give the same page every time.
+    heights = (14 + 44 * ((0.5 + 0.618 * values.argsort().argsort()) % 1)).round(1)
+    return _Distribution(
+        measure.title,
+        [(x(tick), format(tick, measure.form)) for tick in ticks],
+        [x(quartile) for quartile in np.percentile(values, [25, 50, 75])],
+        [(x(v), y, row, format(v, measure.form)) for v, y, row in zip(values, heights, rows, strict=True)],
+    )
+
+
+def _maps(folder: Path, summary: dict[str, Any]) -> dict[str, list[ContrastView]]:
+    tasks = sorted({entry["Task"] for entry in summary["Contrasts"] if entry["Tested"]})
+    if not tasks:
+        return {}
+    background = Background(STANDARD_SPACE, standard_template(), standard_brain())
+    return {task: contrast_views(folder, f"task-{task}", background) for task in tasks}

@@ -1,0 +1,129 @@
+"""A methods paragraph that says what was really done, from the quality files and sidecars."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from hmt_bids.report.contrasts import ContrastView
+from hmt_bids.settings import STANDARD_SPACE
+
+REFERENCES = (
+    "Chen Y-H, Mittelman R, Kim B, Meyer C, Hero A (2016). Particle filtering for slice-to-volume motion "
+    "correction in EPI based functional MRI. IEEE International Conference on Acoustics, Speech and Signal "
+    "Processing (ICASSP).",
+    "Chen Y-H, Mittelman R, Kim B, Meyer C, Hero A. Multimodal MRI neuroimaging with motion compensation "
+    "based on particle filtering. Preprint.",
+)
+_PAPER = "Chen, Mittelman, Kim, Meyer and Hero (2016)"
+
+Details = Mapping[str, Any]
+
+
+def paragraphs(
+    runs: Mapping[str, tuple[Details, Sequence[ContrastView]]], combined: bool
+) -> dict[str, list[str]]:
+    """Each distinct paragraph, with the runs that it describes. A run is its quality file and its contrasts."""
+    stems_of: dict[str, list[str]] = {}
+    for stem, (quality, contrasts) in runs.items():
+        sentences = [*_tracking(quality), *_reconstruction(quality), *_anatomy(quality)]
+        if contrasts:
+            sentences += _statistics(quality, contrasts[0].details, combined)
+        stems_of.setdefault(" ".join(sentences), []).append(stem)
+    return stems_of
+
+
+def group_paragraphs(contrasts: Sequence[Details]) -> list[str]:
+    return list(dict.fromkeys(map(_group_test, contrasts)))
+
+
+def _tracking(quality: Details) -> list[str]:
+    settings, method = quality["processing"]["settings"], quality["method"]
+    similarity = {"mi": "mutual information", "nmi": "normalised mutual information"}[settings["similarity"]]
+    opening = (
+        f"Functional data were processed with hmt-bids {quality['processing']['version']}, which builds on the "
+        f"head motion tracking of {_PAPER}."
+    )
+    if method == "none":
+        return [opening, "Head motion was not corrected."]
+    if method == "v2v":
+        how = f"for each volume, by rigid registration to the T1-weighted image with {similarity}."
+    elif quality["correction_level"] == "volume":
+        how = "for each volume, by rigid registration to a template made from the run itself."
+        if quality["evidence"]:
+            how += " A fit for each slice was tried, and did not predict held-out pixels better."
+    elif method == "s2v":
+        how = f"for each slice, by rigid registration to the T1-weighted image with {similarity}."
+    elif method == "hmt":
+        how = (
+            "for each slice, in the order of acquisition, by a Gaussian particle filter "
+            f"({settings['particles'] or 4000} particles) that matched stacks of slices to the T1-weighted image "
+            f"by {similarity}, followed by Nelder-Mead optimisation."
+        )
+    else:
+        how = (
+            "for each slice. A particle filter followed the head through the slices in the order of acquisition. "
+            "All rigid poses were then refined together against a template made from the run itself, under a "
+            "smoothness prior learnt from the data."
+        )
+    return [opening, f"Head motion was estimated {how}"]
+
+
+def _reconstruction(quality: Details) -> list[str]:
+    processing, echoes = quality["processing"], quality["acquisition"]["echoes"]
+    timing = "without slice-time correction"
+    if processing["slice_time_corrected"]:
+        timing = (
+            f"with slice-time correction to {processing['settings']['slice_time_ref']:g} of the acquisition"
+        )
+    sentences = [f"Each volume was reconstructed from the acquired slices in one resampling step, {timing}."]
+    if quality["spin_history_strength"]:
+        sentences.append("Spin-history effects were predicted from the motion, and corrected.")
+    if echoes > 1:
+        sentences.append(
+            f"Motion was estimated on the echo nearest 30 ms, and applied to all {echoes} echoes."
+        )
+    if quality["dummy_scans"]:
+        sentences.append(
+            "Volumes before the steady state were left out of the reference image and statistics."
+        )
+    return [*sentences, "Susceptibility distortion was not corrected."]
+
+
+def _anatomy(quality: Details) -> list[str]:
+    if "coregistration_fit" not in quality:
+        return []
+    return [
+        "The T1-weighted image was corrected for intensity bias, segmented into three tissue classes, and "
+        f"registered nonlinearly to the {STANDARD_SPACE} template with SimpleITK. The functional reference image "
+        "was registered to it rigidly."
+    ]
+
+
+def _statistics(quality: Details, model: Details, combined: bool) -> list[str]:
+    fwhm = model["SmoothingFWHM"]
+    smoothing = f"after smoothing with a Gaussian of {fwhm:g} mm FWHM" if fwhm else "without smoothing"
+    confounds = f"{len(model['Confounds'])} motion confounds, " if model["Confounds"] else ""
+    sentences = [
+        f"A general linear model was fitted {smoothing}, with the SPM haemodynamic response, cosine drift terms "
+        f"({model['HighPassPeriod']:g} s), {confounds}and AR(1) noise whose variance was estimated for each volume "
+        "and region.",
+        *["Runs of one task were combined by fixed effects."] * combined,
+        f"Maps were thresholded at a two-sided false discovery rate of {model['Alpha']:g}.",
+    ]
+    if quality.get("reliability"):
+        sentences.append(
+            "Reliability was estimated from permutation tests on four disjoint parts of each run, by a binomial "
+            "mixture."
+        )
+    return sentences
+
+
+def _group_test(details: Details) -> str:
+    patterns = (
+        f"all {details['Permutations']}" if details["Exhaustive"] else f"{details['Permutations']} random"
+    )
+    return (
+        f"Each subject's runs were combined by fixed effects in {STANDARD_SPACE} space. The effects of "
+        f"{len(details['Subjects'])} subjects entered a two-sided one-sample t test. Clusters were formed at "
+        f"|t| > {details['ClusterFormingT']:.2f}, and the family-wise error rate was held at {details['Alpha']:g} by "
+        f"the largest cluster mass over {patterns} patterns of flipped signs (Nichols and Holmes, 2002)."
+    )

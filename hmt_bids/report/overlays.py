@@ -1,0 +1,95 @@
+"""Pictures of one image laid over another: registrations, tissues and activation."""
+
+import numpy as np
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
+
+from hmt_bids.geometry import transform
+from hmt_bids.images import Volume
+from hmt_bids.report.cuts import AXIAL, Box, Cuts, outline, show_gray, title, white_level
+from hmt_bids.report.drawing import picture
+
+_RED, _BLUE, _YELLOW = "#ff5a47", "#4db8ff", "#ffd84d"
+_COLD_HOT = LinearSegmentedColormap.from_list(
+    "cold_hot",
+    [
+        (0, "#b3f5ff"),
+        (0.25, "#1f8fff"),
+        (0.5, "#1a1acc"),
+        (0.5, "#b30000"),
+        (0.75, "#ff6a00"),
+        (1, "#ffff66"),
+    ],
+)
+
+
+@picture
+def draw_mask(boldref: Volume, mask: Volume) -> Figure:
+    box = Box.around(mask)
+    cuts = Cuts(box, box.survey())
+    return _outlined(cuts, {"Reference image": boldref}, [(mask, _RED)])
+
+
+@picture
+def draw_coregistration(boldref: Volume, mask: Volume, t1w: Volume, white: Volume) -> Figure:
+    """The T1w's white matter on both images. The affines of ``boldref`` and ``mask`` lead to T1w space."""
+    box = Box.around(mask)
+    cuts = Cuts(box, box.survey())
+    return _outlined(cuts, {"Reference image": boldref, "T1w": t1w}, [(white, _YELLOW), (mask, _RED)])
+
+
+@picture
+def draw_tissues(t1w: Volume, brain: Volume, white: Volume) -> Figure:
+    box = Box.around(brain)
+    return _outlined(Cuts(box, box.survey()), {"T1w": t1w}, [(white, _YELLOW), (brain, _RED)])
+
+
+@picture
+def draw_normalisation(t1w: Volume, template: Volume, template_brain: Volume) -> Figure:
+    """The template's outline and bright tissue on both images."""
+    box = Box.around(template_brain)
+    white_level = np.percentile(template.data[template_brain.data], 68)
+    white = Volume(0.5 * template.data / white_level, template.affine)
+    rows = {"T1w in standard space": t1w, "Template": template}
+    return _outlined(Cuts(box, box.survey()), rows, [(white, _YELLOW), (template_brain, _BLUE)])
+
+
+@picture
+def draw_activation(statistic: Volume, survivors: Volume, background: Volume, brain: Volume) -> Figure:
+    """A z map that is opaque and outlined where it passed the threshold, and fades away below that.
+
+    The first three cuts pass through the highest voxel.
+    """
+    box = Box.around(brain)
+    peak = np.unravel_index(np.argmax(statistic.data), statistic.data.shape)
+    planes = list(enumerate(transform(statistic.affine, np.array(peak))))
+    cuts = Cuts(box, planes + [box.at(AXIAL, share) for share in (0.4, 0.6, 0.8)])
+    figure, (axes,) = cuts.figure(footer_in=0.42)
+    anatomy, z = cuts.of(background), cuts.of(statistic)
+    passed = cuts.of(Volume(survivors.data != 0, survivors.affine))
+    show_gray(axes, anatomy, 1.15 * white_level(anatomy))
+    limit = max(5.0, np.ceil(np.abs(statistic.data).max()))
+    opacity = np.where(passed > 0.5, 1.0, 0.45 * np.clip((np.abs(z) - 2) / 2, 0, 1))
+    overlay = axes.imshow(
+        z, cmap=_COLD_HOT, vmin=-limit, vmax=limit, alpha=opacity, origin="lower", interpolation="nearest"
+    )
+    outline(axes, passed, "black")
+    cuts.annotate(axes)
+    bar_axes = figure.add_axes((0.38, 0.24 / figure.get_figheight(), 0.24, 0.09 / figure.get_figheight()))
+    figure.colorbar(overlay, bar_axes, orientation="horizontal")
+    bar_axes.tick_params(colors="white", labelsize=8, length=2)
+    bar_axes.text(-0.03, 0.5, "z", color="white", ha="right", va="center", transform=bar_axes.transAxes)
+    return figure
+
+
+def _outlined(cuts: Cuts, rows: dict[str, Volume], outlines: list[tuple[Volume, str]]) -> Figure:
+    figure, all_axes = cuts.figure(len(rows))
+    shapes = [(cuts.of(volume), colour) for volume, colour in outlines]
+    for axes, (name, volume) in zip(all_axes, rows.items(), strict=True):
+        image = cuts.of(volume)
+        show_gray(axes, image, white_level(image))
+        for shape, colour in shapes:
+            outline(axes, shape, colour)
+        title(axes, name)
+    cuts.annotate(all_axes[-1])
+    return figure

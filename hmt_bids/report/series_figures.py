@@ -1,0 +1,99 @@
+"""The series before and after correction: its worst volume, and its carpet plots."""
+
+import nibabel as nib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from hmt_bids.confounds.quality import DVARS_MEDIAN, SignalQuality
+from hmt_bids.geometry import voxel_sizes
+from hmt_bids.images import Series, Volume
+from hmt_bids.report.cuts import AXIAL, CORONAL, SAGITTAL, Box, Cuts, show_gray, title, white_level
+from hmt_bids.report.drawing import AFTER, BEFORE, NEUTRAL, WIDTH_IN, picture
+
+_CARPET_ROWS = 300
+_DIFFERENCE_RANGE = 0.25  # of the white level
+
+
+@picture
+def draw_volume(raw: np.ndarray, corrected: np.ndarray, boldref: Volume, mask: np.ndarray) -> Figure:
+    """One volume before and after correction, each beside its difference from the reference."""
+    affine = _without_obliquity(boldref.affine)
+    box = Box.around(Volume(mask, affine))
+    cuts = Cuts(box, 2 * [box.at(SAGITTAL, 0.44), box.at(CORONAL, 0.48), box.at(AXIAL, 0.58)])
+    figure, all_axes = cuts.figure(rows=2)
+    reference = cuts.of(Volume(boldref.data, affine), order=0)
+    white, half = white_level(reference), cuts.edges[3]
+    for axes, name, data in zip(all_axes, ("Before", "After"), (raw, corrected), strict=True):
+        image = cuts.of(Volume(data, affine), order=0)
+        image[:, half:] = (white + (image - reference)[:, half:] / _DIFFERENCE_RANGE) / 2
+        show_gray(axes, image, white)
+        title(axes, name)
+        title(axes, f"{name}, minus the reference image", left=0.5)
+    cuts.annotate(all_axes[-1], coordinates=False)
+    return figure
+
+
+def _without_obliquity(affine: np.ndarray) -> np.ndarray:
+    """An affine under which cuts run along the grid, so that each acquired slice is one straight stripe."""
+    upright = np.diag([0.0, 0.0, 0.0, 1.0])
+    for axis, (world_axis, sign) in enumerate(nib.io_orientation(affine)):
+        upright[int(world_axis), axis] = sign * voxel_sizes(affine)[axis]
+    return upright
+
+
+@picture
+def draw_carpets(
+    series: Series,
+    corrected: np.ndarray,
+    regions: dict[str, np.ndarray],
+    displacements_mm: dict[str, np.ndarray],
+    quality: tuple[SignalQuality, SignalQuality],
+) -> Figure:
+    """The same voxels of each region before and after, on one scale, under the traces that explain them."""
+    figure = Figure((WIDTH_IN, 6.2))
+    layout = {"left": 0.075, "right": 0.93, "top": 0.97, "bottom": 0.075, "hspace": 0.24}
+    top, middle, *carpet_axes = figure.subplots(
+        4, sharex=True, height_ratios=(1, 1, 3, 3), gridspec_kw=layout
+    )
+    _draw_traces(top, "motion\n(mm)", displacements_mm, (NEUTRAL, AFTER))
+    percent = np.where(np.arange(corrected.shape[3]) > series.dummy_scans, 100 / DVARS_MEDIAN, np.nan)
+    dvars = {"before": quality[0].dvars * percent, "after": quality[1].dvars * percent}
+    _draw_traces(middle, "DVARS\n(%)", dvars, (BEFORE, AFTER))
+
+    rows = {name: _some_voxels(region, _CARPET_ROWS // len(regions)) for name, region in regions.items()}
+    voxels = tuple(np.concatenate(list(rows.values())).T)
+    carpets = [_percent_change(data[voxels], series.dummy_scans) for data in (series.data, corrected)]
+    limit = max(float(np.percentile(np.abs(carpets[0][:, series.dummy_scans :]), 95)), 0.1)
+    edges = np.cumsum([0, *map(len, rows.values())])
+    for axes, name, carpet in zip(carpet_axes, ("Before", "After"), carpets, strict=True):
+        image = axes.imshow(
+            carpet, cmap="gray", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest"
+        )
+        axes.set_title(name, pad=3)
+        axes.set_yticks((edges[1:] + edges[:-1]) / 2, list(rows), rotation=90, va="center")
+        axes.tick_params(axis="y", length=0)
+        for edge in edges[1:-1]:
+            axes.axhline(edge - 0.5, color="white", linewidth=1.5)
+    carpet_axes[-1].set_xlabel("volume")
+    figure.colorbar(image, figure.add_axes((0.94, 0.2, 0.008, 0.35)), label="change of signal (%)")
+    return figure
+
+
+def _draw_traces(axes: Axes, label: str, traces: dict[str, np.ndarray], colours: tuple[str, str]) -> None:
+    for (name, trace), colour in zip(traces.items(), colours, strict=False):
+        axes.plot(trace, color=colour, label=name, linewidth=1.1)
+    axes.set_ylim(0, 1.25 * axes.get_ylim()[1])
+    axes.set_ylabel(label)
+    axes.legend(loc="upper right", ncols=2, borderaxespad=0, borderpad=0, bbox_to_anchor=(1, 1.15))
+
+
+def _some_voxels(region: np.ndarray, count: int) -> np.ndarray:
+    """Indices (voxels, 3) spread over the region, slice after slice, so that a slice's artefact is a band."""
+    voxels = np.argwhere(region.T)[:, ::-1]
+    return voxels[np.linspace(0, len(voxels) - 1, min(count, len(voxels))).astype(int)]
+
+
+def _percent_change(signals: np.ndarray, dummy_scans: int) -> np.ndarray:
+    means = signals[:, dummy_scans:].mean(axis=1, keepdims=True)
+    return 100 * (signals - means) / (np.median(np.abs(means)) or 1.0)

@@ -1,0 +1,117 @@
+"""A subject's report, from the derivatives alone."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hmt_bids import __version__
+from hmt_bids.anatomy.template import standard_brain, standard_template
+from hmt_bids.bids.derivatives import FinishedRun, finished_runs, read_json
+from hmt_bids.bids.images import load_volume
+from hmt_bids.bids.names import FIGURES_FOLDER, FIXED_EFFECTS, Output, sidecar_of
+from hmt_bids.bids.staging import is_current, staging
+from hmt_bids.bids.writers import write_text
+from hmt_bids.report import methods, overlays, page
+from hmt_bids.report.contrasts import Background, ContrastView, contrast_views
+from hmt_bids.report.verdict import Verdict, judge
+from hmt_bids.settings import STANDARD_SPACE
+
+_RUN_FIGURES = ("motion", "volume", "carpet", "coreg", "mask")
+
+
+@dataclass(frozen=True)
+class _RunView:
+    stem: str
+    quality: dict[str, Any]
+    verdict: Verdict
+    figures: dict[str, bytes]
+    contrasts: list[ContrastView]
+    space: str  # of the contrasts
+
+
+@dataclass(frozen=True)
+class _AnatomyView:
+    background: Background
+    tissues: bytes
+    normalisation: bytes
+    details: dict[str, Any]  # the sidecar of the T1w
+
+
+def write_subject_report(output_dir: Path, subject: str, failures: Mapping[str, str] | None = None) -> Path:
+    """Write ``sub-X.html``, unless it is up to date. ``failures`` has the message of each run that failed."""
+    stem, failures = f"sub-{subject}", dict(failures or {})
+    key = f"{stem}_report"
+    with staging(output_dir, "", stem, key) as stage:
+        fingerprint = _fingerprint(output_dir / stem, failures)
+        if not is_current(output_dir, key, fingerprint):
+            write_text(stage.path(Output.REPORT), _page(output_dir, subject, failures))
+            stage.publish(fingerprint)
+    return output_dir / Output.REPORT.file_name(stem)
+
+
+def _fingerprint(folder: Path, failures: dict[str, str]) -> str:
+    files = sorted((path.name, path.stat().st_mtime_ns) for path in folder.rglob("sub-*"))
+    return hashlib.sha256(repr((__version__, files, sorted(failures.items()))).encode()).hexdigest()
+
+
+def _page(output_dir: Path, subject: str, failures: dict[str, str]) -> str:
+    folder, runs = output_dir / f"sub-{subject}", finished_runs(output_dir, [subject])
+    anatomy = _anatomy_view(folder)
+    views = [_run_view(run, folder, anatomy) for run in runs]
+    fixed_effects = _fixed_effects(folder, runs, anatomy) if anatomy else {}
+    return page.render(
+        "subject.html",
+        subject=folder.name,
+        runs=views,
+        failures=failures,
+        anatomy=anatomy,
+        fixed_effects=fixed_effects,
+        methods=methods.paragraphs(
+            {view.stem: (view.quality, view.contrasts) for view in views}, bool(fixed_effects)
+        ),
+        references=methods.REFERENCES,
+    )
+
+
+def _anatomy_view(subject_folder: Path) -> _AnatomyView | None:
+    def path(output: Output, **fields: str) -> Path:
+        return subject_folder / "anat" / output.file_name(subject_folder.name, **fields)
+
+    if not path(Output.T1W).exists():
+        return None
+    in_standard_space = load_volume(path(Output.T1W, space=STANDARD_SPACE))
+    images = path(Output.T1W), path(Output.BRAIN_MASK), path(Output.TISSUE_PROBABILITY, label="WM")
+    return _AnatomyView(
+        Background(STANDARD_SPACE, in_standard_space, standard_brain()),
+        overlays.draw_tissues(*map(load_volume, images)),
+        overlays.draw_normalisation(in_standard_space, standard_template(), standard_brain()),
+        read_json(sidecar_of(path(Output.T1W))),
+    )
+
+
+def _run_view(run: FinishedRun, subject_folder: Path, anatomy: _AnatomyView | None) -> _RunView:
+    paths = {
+        name: subject_folder / FIGURES_FOLDER / Output.FIGURE.file_name(run.stem, desc=name)
+        for name in _RUN_FIGURES
+    }
+    figures = {name: path.read_bytes() for name, path in paths.items() if path.exists()}
+    if anatomy and run.path(Output.BRAIN_MASK, space=STANDARD_SPACE).exists():
+        background = anatomy.background
+    else:
+        background = Background(
+            "native", load_volume(run.path(Output.BOLDREF)), load_volume(run.path(Output.BRAIN_MASK))
+        )
+    contrasts = contrast_views(run.folder, run.stem, background)
+    return _RunView(run.stem, run.quality, judge(run.quality), figures, contrasts, background.space)
+
+
+def _fixed_effects(
+    folder: Path, runs: list[FinishedRun], anatomy: _AnatomyView
+) -> dict[str, list[ContrastView]]:
+    views = {
+        task: contrast_views(folder / "func", f"{folder.name}_task-{task}", anatomy.background, FIXED_EFFECTS)
+        for task in sorted({run.entities["task"] for run in runs})
+    }
+    return {task: contrasts for task, contrasts in views.items() if contrasts}

@@ -1,0 +1,86 @@
+"""A run's quality in plain words. The limits are rules of thumb, listed in docs/outputs.md."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+LEVELS = {"good": "Good", "check": "Check before use", "poor": "Poor"}
+
+STILL_FD_MM = 0.2
+HEAVY_FD_MM = 0.5
+HEAVY_WITHIN_VOLUME_MM = 0.25
+SUDDEN_MM = 3.0
+#: For the share of volumes that are still disturbed, and of slices that are outliers: (check, poor).
+DISTURBED_LIMITS = (0.10, 0.25)
+OUTLIER_SLICE_LIMITS = (0.05, 0.15)
+LEAST_TSNR_RATIO = 0.9
+
+Quality = Mapping[str, Any]
+_GOOD, _CHECK = range(2)  # places in LEVELS
+
+
+@dataclass(frozen=True)
+class Verdict:
+    level: str  # a key of LEVELS
+    sentences: tuple[str, ...]
+
+    @property
+    def headline(self) -> str:
+        return LEVELS[self.level]
+
+
+def judge(quality: Quality) -> Verdict:
+    findings = [_motion(quality), _correction(quality), *_what_is_left(quality)]
+    level = list(LEVELS)[max(severity for severity, _ in findings)]
+    return Verdict(level, tuple(sentence for _, sentence in findings))
+
+
+def _motion(quality: Quality) -> tuple[int, str]:
+    if quality["correction_level"] == "none":
+        return _CHECK, "Motion was not measured."
+    mean, within = quality["mean_fd_mm"], quality["mean_within_volume_mm"]
+    largest = max(quality["max_fd_mm"], quality["max_within_volume_mm"])
+    heavy = mean >= HEAVY_FD_MM or within >= HEAVY_WITHIN_VOLUME_MM
+    if heavy:
+        words = "moved a lot"
+    elif largest >= SUDDEN_MM:
+        words = "made at least one large, sudden movement"
+    else:
+        words = "kept still" if mean < STILL_FD_MM else "moved a little"
+    sentence = f"The head {words}: on average {mean:.2f} mm from one volume to the next"
+    if quality["correction_level"] == "slice":
+        sentence += f" and {within:.2f} mm during a volume"
+    return _CHECK if heavy or largest >= SUDDEN_MM else _GOOD, f"{sentence}, and {largest:.1f} mm at most."
+
+
+def _correction(quality: Quality) -> tuple[int, str]:
+    gain = quality["slice_level_gain"]
+    if quality["correction_level"] == "none":
+        return _CHECK, "The series is not corrected for it."
+    if quality["correction_level"] == "volume":
+        reason = "" if gain is None else ", because correcting each slice gained nothing"
+        return _GOOD, f"Each volume was corrected as a whole{reason}."
+    better = "" if gain is None else f", which left {gain:.0%} less misfit than correcting whole volumes"
+    return _GOOD, f"Each slice was corrected{better}."
+
+
+def _what_is_left(quality: Quality) -> list[tuple[int, str]]:
+    disturbed, outliers = quality["disturbed_volume_fraction"], quality["outlier_slice_fraction"]
+    if disturbed:
+        sentence = f"{max(disturbed, 0.01):.0%} of the volumes still show a jump in signal."
+    else:
+        sentence = "No volume stands out from the rest."
+    findings = [(_severity(disturbed, DISTURBED_LIMITS), sentence)]
+    if severity := _severity(outliers, OUTLIER_SLICE_LIMITS):
+        findings.append((severity, f"{outliers:.0%} of the slices fit badly at any position of the head."))
+    if quality["tsnr_after"] < LEAST_TSNR_RATIO * quality["tsnr_before"]:
+        findings.append((_CHECK, "The signal is less stable than it was before correction."))
+    if quality["damage"]["empty_slices"]:
+        findings.append((_CHECK, "Part of the raw file holds no data."))
+    if quality.get("coregistration_doubtful"):
+        findings.append((_CHECK, "The run may not line up with the anatomical image."))
+    return findings
+
+
+def _severity(share: float, limits: tuple[float, float]) -> int:
+    return sum(share > limit for limit in limits)

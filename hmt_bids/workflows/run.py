@@ -1,0 +1,78 @@
+"""One run, from its raw file to its published results."""
+
+import logging
+import math
+from dataclasses import replace
+from pathlib import Path
+
+from hmt_bids.bids.images import load_series, load_volume
+from hmt_bids.bids.runs import Run
+from hmt_bids.bids.staging import Stage, staging
+from hmt_bids.confounds.table import motion_confounds
+from hmt_bids.images import Volume
+from hmt_bids.motion import Motion
+from hmt_bids.reconstruction.correction import correct
+from hmt_bids.settings import METHODS_THAT_NEED_T1W, Settings
+from hmt_bids.tracking.methods import track
+from hmt_bids.workflows import run_files
+from hmt_bids.workflows.grids import OutputGrid
+from hmt_bids.workflows.run_results import Analysis, CorrectedRun
+
+_LOG = logging.getLogger("hmt_bids")
+
+#: Of several echoes, the one nearest this time has about the best BOLD contrast at usual field strengths.
+_BEST_ECHO_TIME_S = 0.030
+
+
+def process_run(run: Run, output_dir: Path, settings: Settings, fingerprint: str = "") -> list[Path]:
+    """Correct and analyse a run. Its files appear together at the end, or not at all."""
+    main_echo, *other_echoes = _echoes_by_contrast(run)
+    with staging(output_dir, run.folder, run.stem) as stage:
+        corrected = _correct_echo(run, main_echo, settings)
+        analysis = _analyse(corrected, stage)
+        run_files.write_series(stage, corrected, analysis.grids)
+        run_files.write_tables_and_masks(stage, corrected, analysis)
+
+        motion, settings = corrected.motion, replace(settings, dummy_scans=corrected.series.dummy_scans)
+        del corrected  # there is memory for one echo at a time
+        for echo in other_echoes:
+            run_files.write_series(stage, _correct_echo(run, echo, settings, motion), analysis.grids)
+        return stage.publish(fingerprint)
+
+
+def _echoes_by_contrast(run: Run) -> list[int]:
+    def distance_s(echo: int) -> float:
+        time = run.sidecars[echo].get("EchoTime")
+        return abs(time - _BEST_ECHO_TIME_S) if isinstance(time, float) else math.inf
+
+    return sorted(range(len(run.bolds)), key=distance_s)
+
+
+def _correct_echo(run: Run, echo: int, settings: Settings, motion: Motion | None = None) -> CorrectedRun:
+    series, damage = load_series(run, echo, settings.dummy_scans)
+    _log(run.stems[echo], damage.notes)
+    if motion is None:
+        motion = track(series, settings, _t1w_for_tracking(run, settings))
+        _log(run.stem, motion.notes)
+    return CorrectedRun(run, echo, settings, series, damage, motion, correct(series, motion, settings))
+
+
+def _t1w_for_tracking(run: Run, settings: Settings) -> Volume | None:
+    return load_volume(run.t1w) if run.t1w and settings.method in METHODS_THAT_NEED_T1W else None
+
+
+def _analyse(corrected: CorrectedRun, stage: Stage) -> Analysis:
+    if corrected.settings.motion_only:
+        motion, mask = corrected.motion, corrected.mask
+        confounds = motion_confounds(motion, mask, corrected.series.dummy_scans)
+        return Analysis([OutputGrid(mask, corrected.run.storage)], confounds, motion.t1w_from_boldref)
+    from hmt_bids.workflows.run_analysis import analyse  # slow to import, with nilearn and matplotlib
+
+    analysis = analyse(corrected, stage)
+    _log(corrected.run.stem, analysis.notes)
+    return analysis
+
+
+def _log(stem: str, notes: tuple[str, ...]) -> None:
+    for note in notes:
+        _LOG.warning("%s: %s", stem, note)

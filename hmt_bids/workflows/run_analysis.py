@@ -1,0 +1,137 @@
+"""The steps of a run that ``--motion-only`` leaves out: anatomy, full confounds, statistics and figures."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hmt_bids.activation.analysis import analyse_run
+from hmt_bids.anatomy.spaces import output_space, tissues_on
+from hmt_bids.anatomy.subject import Anatomy
+from hmt_bids.bids.names import FIGURES_FOLDER, Output
+from hmt_bids.bids.staging import Stage
+from hmt_bids.bids.writers import write_bytes
+from hmt_bids.confounds.signals import Tissues
+from hmt_bids.confounds.table import Confounds, all_confounds
+from hmt_bids.images import Volume
+from hmt_bids.registration.coregistration import Coregistration, assess, coregister
+from hmt_bids.report import motion_figure, overlays, series_figures
+from hmt_bids.settings import STANDARD_SPACE
+from hmt_bids.workflows.anatomy import load_anatomy
+from hmt_bids.workflows.grids import OutputGrid
+from hmt_bids.workflows.run_results import Analysis, CorrectedRun
+from hmt_bids.workflows.statistics import write_run_statistics
+
+_DOUBTFUL = (
+    "The registration to the T1w is doubtful. Look at its picture in the report before you use the tissue "
+    "confounds or any result in T1w or standard space."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class _Placement:
+    """Where the run lies in its subject's anatomy."""
+
+    anatomy: Anatomy
+    coregistration: Coregistration
+    tissues: Tissues
+    grids: list[OutputGrid]
+
+
+def analyse(corrected: CorrectedRun, stage: Stage) -> Analysis:
+    """Writes the statistical maps and the figures, and returns the rest."""
+    placement = _place_in_anatomy(corrected, stage.output_dir) if corrected.run.use_anatomy else None
+    grids = [OutputGrid(corrected.mask, corrected.run.storage), *(placement.grids if placement else ())]
+    confounds = all_confounds(
+        corrected.data,
+        corrected.mask,
+        corrected.motion,
+        corrected.series.acquisition,
+        corrected.series.dummy_scans,
+        corrected.correction.spin_history_load,
+        placement.tissues if placement else None,
+    )
+    metrics, notes = _map_activation(corrected, confounds, grids, stage)
+    for name, image in _draw_figures(corrected, confounds, placement).items():
+        folder = Path(f"sub-{corrected.run.subject}", FIGURES_FOLDER)
+        write_bytes(stage.path(Output.FIGURE, folder=folder, desc=name), image)
+    if placement is None:
+        return Analysis(grids, confounds, corrected.motion.t1w_from_boldref, metrics, notes)
+    found = placement.coregistration
+    metrics |= {"coregistration_fit": found.fit, "coregistration_doubtful": found.doubtful}
+    return Analysis(grids, confounds, found.t1w_from_boldref, metrics, notes + (_DOUBTFUL,) * found.doubtful)
+
+
+def _place_in_anatomy(corrected: CorrectedRun, output_dir: Path) -> _Placement:
+    anatomy, boldref = load_anatomy(output_dir, corrected.run.subject), corrected.correction.boldref
+    if corrected.motion.t1w_from_boldref is None:
+        coregistration = coregister(boldref, anatomy.t1w, anatomy.brain)
+    else:
+        coregistration = assess(boldref, anatomy.t1w, corrected.motion.t1w_from_boldref)
+    matrix = coregistration.t1w_from_boldref
+    names = [STANDARD_SPACE, "T1w"] if "T1w" in corrected.settings.output_spaces else [STANDARD_SPACE]
+    spaces = [output_space(name, boldref, anatomy, matrix) for name in names]
+    grids = [OutputGrid(corrected.mask, corrected.run.storage, space) for space in spaces]
+    return _Placement(anatomy, coregistration, Tissues(*tissues_on(boldref, anatomy, matrix)), grids)
+
+
+def _map_activation(
+    corrected: CorrectedRun, confounds: Confounds, grids: list[OutputGrid], stage: Stage
+) -> tuple[dict[str, Any], tuple[str, ...]]:
+    if corrected.run.events is None:
+        return {}, ()
+    activation = analyse_run(
+        corrected.data,
+        corrected.mask,
+        corrected.series.acquisition,
+        corrected.series.dummy_scans,
+        corrected.run.events,
+        confounds,
+        corrected.settings,
+    )
+    return write_run_statistics(stage, grids, activation), activation.notes
+
+
+def _draw_figures(
+    corrected: CorrectedRun, confounds: Confounds, placement: _Placement | None
+) -> dict[str, bytes]:
+    """The report's figures that need the raw series or the anatomy, drawn while those are in memory."""
+    series, boldref, mask = corrected.series, corrected.correction.boldref, corrected.mask
+    displacements = {"between volumes": confounds.columns["framewise_displacement"]}
+    if corrected.motion.slice_level:
+        displacements["within volumes"] = confounds.columns["within_volume_displacement"]
+    worst = _volume_that_moved_most(list(displacements.values())[-1], series.dummy_scans)
+    regions = _carpet_regions(mask.data, placement.tissues if placement else None)
+    return {
+        "motion": motion_figure.draw_motion(corrected.motion, series.acquisition, worst),
+        "volume": series_figures.draw_volume(
+            series.data[..., worst], corrected.data[..., worst], boldref, mask.data
+        ),
+        "carpet": series_figures.draw_carpets(
+            series, corrected.data, regions, displacements, corrected.quality
+        ),
+        **_draw_registration(boldref, mask, placement),
+    }
+
+
+def _draw_registration(boldref: Volume, mask: Volume, placement: _Placement | None) -> dict[str, bytes]:
+    if placement is None:
+        return {"mask": overlays.draw_mask(boldref, mask)}
+    anatomy, affine = placement.anatomy, placement.coregistration.t1w_from_boldref @ boldref.affine
+    moved = Volume(boldref.data, affine), Volume(mask.data, affine)
+    return {
+        "coreg": overlays.draw_coregistration(*moved, anatomy.t1w, Volume(anatomy.white, anatomy.t1w.affine))
+    }
+
+
+def _volume_that_moved_most(displacement: np.ndarray, dummy_scans: int) -> int:
+    return dummy_scans + int(np.nanargmax(displacement[dummy_scans:]))
+
+
+def _carpet_regions(mask: np.ndarray, tissues: Tissues | None) -> dict[str, np.ndarray]:
+    if tissues is None:
+        return {"brain": mask}
+    gray = tissues.gray > 0.5
+    regions = {"gray matter": mask & gray, "the rest": mask & ~gray}
+    return {name: region for name, region in regions.items() if region.any()}
