@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 METHODS = ("none", "v2v", "s2v", "hmt", "hmt-refined")
 METHODS_THAT_NEED_T1W = ("v2v", "s2v", "hmt")
+SLICE_ORDERS = ("ascending", "descending", "interleaved-even", "interleaved-odd")
 STANDARD_SPACE = "MNI152NLin2009aSym"
 SPACES = ("native", "T1w", STANDARD_SPACE)
 

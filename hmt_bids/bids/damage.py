@@ -7,7 +7,10 @@ import numpy as np
 from hmt_bids.bids.headers import MIN_VOLUMES
 
 _VOLUMES_FOR_STEADY_STATE = 50  # few enough that scanner drift stays well under the least excess
-_LEAST_EXCESS = 0.015
+#: Unsaturated tissue is tens of percent brighter, while a 20° turn brightens a volume by up to 3% through
+#: spin history. Once the first volume has shown a transient, its tail is followed further down.
+_LEAST_EXCESS_OF_FIRST = 0.05
+_LEAST_EXCESS_OF_TAIL = 0.015
 _SD_PER_MAD = 1.4826
 
 
@@ -59,10 +62,10 @@ def count_dummy_scans(data: np.ndarray, usable: np.ndarray) -> int:
         return 0
     steady = np.nanmedian(levels[most:])
     spread = _SD_PER_MAD * np.nanmedian(np.abs(levels[most:] - steady))
-    threshold = steady + max(_LEAST_EXCESS * abs(steady), 4 * spread)
     count = 0
     for index, level in enumerate(levels[:most]):
-        if level <= threshold:
+        least_excess = _LEAST_EXCESS_OF_TAIL if count else _LEAST_EXCESS_OF_FIRST
+        if level - steady <= max(least_excess * abs(steady), 4 * spread):
             break
         if not np.isnan(level):  # an empty volume says nothing either way
             count = index + 1

@@ -152,7 +152,7 @@ def _check_slice_timing(sidecar: Sidecar, offsets_s: np.ndarray, storage: Storag
         cause = (
             f"If the slices lie along {' or '.join(fitting)}, say so in SliceEncodingDirection."
             if fitting
-            else "The image was probably cropped, or the sidecar belongs to another protocol. Give one time per slice."
+            else "The image was probably cropped, or the sidecar is another protocol's. Correct the list."
         )
         raise sidecar.refuse(
             f"SliceTiming has {len(offsets_s)} entries for {storage.shape[2]} slices along "

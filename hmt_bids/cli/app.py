@@ -1,0 +1,123 @@
+"""The ``hmt-bids`` command. Nothing numerical is imported until the arguments are known to be good."""
+
+import logging
+import shlex
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+
+from hmt_bids import __version__
+from hmt_bids.bids.selection import Selection, read_filters
+from hmt_bids.cli.console import keep_log_in, run_command
+from hmt_bids.cli.parser import make_parser, settings_from
+from hmt_bids.errors import UsageError
+from hmt_bids.settings import Settings
+from hmt_bids.workflows.environment import prepare_caches, use_one_blas_thread
+from hmt_bids.workflows.resources import Resources, allowed_resources
+
+_LOG = logging.getLogger("hmt_bids")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = [str(word) for word in (sys.argv[1:] if argv is None else argv)]
+    try:
+        arguments = make_parser().parse_args(words)
+    except SystemExit as stop:  # after --help, --version or a usage error
+        return int(stop.code or 0)
+    return run_command(lambda: _run(arguments, words), arguments.verbose, arguments.quiet)
+
+
+def _run(arguments: Namespace, words: list[str]) -> int:
+    _LOG.debug("hmt-bids %s: %s", __version__, shlex.join(words))
+    settings = settings_from(arguments)
+    bids_dir, output_dir = arguments.bids_dir.resolve(), arguments.output_dir.resolve()
+    for folder in filter(None, (output_dir, arguments.work_dir)):
+        _check_apart(bids_dir, folder.resolve())
+    resources = allowed_resources(
+        arguments.nprocs, arguments.mem, arguments.omp_nthreads, arguments.dask_scheduler
+    )
+    _LOG.debug("%s, %s", settings, resources)
+    use_one_blas_thread()
+    level = _participant_level if arguments.analysis_level == "participant" else _group_level
+    return level(arguments, bids_dir, output_dir, settings, resources)
+
+
+def _participant_level(
+    arguments: Namespace, bids_dir: Path, output_dir: Path, settings: Settings, resources: Resources
+) -> int:
+    selection = Selection(
+        subjects=_distinct(arguments.participant_label),
+        sessions=_distinct(arguments.session_label),
+        tasks=_distinct(arguments.task_id),
+        filters=read_filters(arguments.bids_filter_file) if arguments.bids_filter_file else {},
+    )
+    if settings.motion_only and set(arguments.output_spaces or ()) - {"native"}:
+        _LOG.warning("--motion-only writes the native series alone, so --output-spaces has no effect.")
+
+    from hmt_bids.bids.derivatives import describe_dataset
+    from hmt_bids.cli import summary
+    from hmt_bids.workflows.participant import run_participants
+    from hmt_bids.workflows.plan import make_plan
+
+    plan = make_plan(
+        bids_dir, selection, settings, resources.memory_bytes, not arguments.skip_bids_validation
+    )
+    if arguments.dry_run:
+        print(summary.describe_plan(plan, output_dir, settings, resources, arguments.force))
+        return summary.exit_code(plan.refused)
+    summary.log_findings(plan)
+    if plan.runs:
+        describe_dataset(output_dir, bids_dir)
+        _open_output(output_dir, arguments)
+    tally = run_participants(plan, output_dir, settings, resources, arguments.force)
+    summary.log_tally(tally, output_dir)
+    return summary.exit_code(tally.failures)
+
+
+def _group_level(
+    arguments: Namespace, bids_dir: Path, output_dir: Path, settings: Settings, resources: Resources
+) -> int:
+    from hmt_bids.bids.derivatives import finished_runs
+    from hmt_bids.workflows.jobs import limited_to
+
+    labels = _distinct(arguments.participant_label)
+    runs = finished_runs(output_dir, labels or None)
+    if arguments.dry_run:
+        print(
+            "\n".join([f"The group level would read {len(runs)} runs:", *(f"  {run.stem}" for run in runs)])
+        )
+        return 0
+    _open_output(output_dir, arguments)
+
+    from hmt_bids.bids.discovery import list_subjects
+    from hmt_bids.workflows.group import run_group
+
+    with limited_to(resources.share([0])[1]):
+        page = run_group(output_dir, settings, labels, expected=list_subjects(bids_dir))
+    _LOG.info("The group's report is %s", page)
+    return 0
+
+
+def _open_output(output_dir: Path, arguments: Namespace) -> None:
+    """Start the log file and find room for caches, which must precede the import of numba and matplotlib."""
+    from hmt_bids.bids.staging import explained_write_errors
+
+    with explained_write_errors(output_dir / "logs"):
+        (output_dir / "logs").mkdir(exist_ok=True)
+    keep_log_in(output_dir / "logs", arguments.analysis_level)
+    prepare_caches(arguments.work_dir and arguments.work_dir.resolve(), output_dir)
+
+
+def _check_apart(bids_dir: Path, folder: Path) -> None:
+    """Raw data are never written to, not even through a second mount of the same folder."""
+    same = folder == bids_dir or (folder.exists() and bids_dir.exists() and folder.samefile(bids_dir))
+    if same or (folder.is_relative_to(bids_dir) and folder.relative_to(bids_dir).parts[0].startswith("sub-")):
+        raise UsageError(
+            f"{folder} is the input folder or part of a subject's raw data, which are never written to. "
+            f"Choose another folder, such as {bids_dir / 'derivatives' / 'hmt-bids'}."
+        )
+
+
+def _distinct(labels: list[str] | None) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(labels or ()))

@@ -1,0 +1,244 @@
+"""The arguments of ``hmt-bids``."""
+
+import argparse
+import json
+import sys
+from collections.abc import Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, NoReturn
+
+from hmt_bids import __version__
+from hmt_bids.cli import values
+from hmt_bids.cli.boutiques import descriptor
+from hmt_bids.cli.values import Number
+from hmt_bids.errors import UsageError
+from hmt_bids.settings import METHODS, SLICE_ORDERS, SPACES, Settings
+
+_EXIT_CODES = (
+    "Long flags take hyphens or underscores. Exit codes: 0 done, 1 killed worker or unexpected fault, "
+    "16 not a BIDS data set, 18 nothing selected, 64 usage, 65 bad data, 66 missing input, 73 cannot write."
+)
+#: Spellings from fMRIPrep and the BIDS Apps specification, which scripts for other apps already use.
+_SYNONYMS = {
+    "--n-cpus": "--nprocs",
+    "--nthreads": "--nprocs",
+    "--mem-mb": "--mem",
+    "--skip-bids-validator": "--skip-bids-validation",
+}
+
+
+class Parser(argparse.ArgumentParser):
+    """Takes hyphens or underscores in long flags, and ends a usage error with its own exit code."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+
+    def parse_known_args(self, args: Sequence[str] | None = None, namespace: Any = None) -> Any:  # type: ignore[override]
+        return super().parse_known_args(
+            [_respelt(word) for word in (sys.argv[1:] if args is None else args)], namespace
+        )
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(UsageError.exit_code, f"{self.prog}: error: {message}\nSee {self.prog} --help.\n")
+
+
+class _PrintDescriptor(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        print(json.dumps(descriptor(parser), indent=2))
+        parser.exit()
+
+
+def make_parser() -> Parser:
+    parser = Parser(
+        prog="hmt-bids",
+        usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [options]",
+        description="Track the head at every slice of an fMRI run, correct the series, and map activation.",
+        epilog=_EXIT_CODES,
+    )
+    parser.add_argument("bids_dir", metavar="BIDS_DIR", type=Path, help="the raw BIDS data set")
+    parser.add_argument("output_dir", metavar="OUTPUT_DIR", type=Path, help="where the derivatives go")
+    parser.add_argument(
+        "analysis_level",
+        choices=("participant", "group"),
+        help="participant corrects and analyses runs; group combines what OUTPUT_DIR holds",
+    )
+    for add_group in (_add_selection, _add_correction, _add_statistics, _add_resources, _add_control):
+        add_group(parser)
+    return parser
+
+
+def settings_from(arguments: argparse.Namespace) -> Settings:
+    """Lists are put in one order, so that the order of the flags cannot make a result look out of date."""
+    given = {field.name: getattr(arguments, field.name) for field in fields(Settings)}
+    spaces = (
+        Settings.output_spaces if arguments.motion_only else given["output_spaces"] or Settings.output_spaces
+    )
+    given["output_spaces"] = tuple(space for space in SPACES if space in spaces)
+    given["ignore"] = tuple(sorted(set(given["ignore"] or ())))
+    given["contrasts"] = tuple(sorted(set(given["contrasts"] or ())))
+    names = [name for name, _ in given["contrasts"]]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise UsageError(f"--contrast {repeated[0]} is defined twice. Give each contrast its own name.")
+    return Settings(**given)
+
+
+def _respelt(word: str) -> str:
+    if not word.startswith("--"):
+        return word
+    flag, equals, value = word.partition("=")
+    flag = flag.replace("_", "-")
+    return _SYNONYMS.get(flag, flag) + equals + value
+
+
+def _add_selection(parser: Parser) -> None:
+    add = parser.add_argument_group("selection (default: everything)").add_argument
+    labels: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "LABEL"}
+    add("--participant-label", type=values.label("sub"), help="subjects, with or without sub-", **labels)
+    add("--session-label", type=values.label("ses"), help="sessions, with or without ses-", **labels)
+    add("--task-id", "-t", type=values.label("task"), help="tasks", **labels)
+    add(
+        "--bids-filter-file",
+        type=Path,
+        metavar="FILE",
+        help='JSON with "bold" and "t1w" queries, as in fMRIPrep',
+    )
+
+
+def _add_correction(parser: Parser) -> None:
+    add = parser.add_argument_group("correction").add_argument
+    add(
+        "--method",
+        choices=METHODS,
+        default=Settings.method,
+        help="how the head is tracked (default: %(default)s)",
+    )
+    add(
+        "--particles",
+        type=Number(int, 16, 1_000_000),
+        metavar="N",
+        help="particles of the filter (default: 4000 for hmt)",
+    )
+    add(
+        "--similarity",
+        choices=("mi", "nmi"),
+        default=Settings.similarity,
+        help="mutual information or its normalised form, for v2v, s2v and hmt (default: %(default)s)",
+    )
+    add(
+        "--slice-order",
+        choices=SLICE_ORDERS,
+        help="for runs without SliceTiming; even starts at slice 0, odd at slice 1 "
+        "(default: correct them per volume)",
+    )
+    add(
+        "--output-spaces",
+        nargs="+",
+        action="extend",
+        choices=SPACES,
+        help="spaces of the corrected series (default: native)",
+    )
+    add(
+        "--ignore",
+        nargs="+",
+        action="extend",
+        choices=("slicetiming", "spinhistory"),
+        help="corrections to leave out; tracking still uses the slice times",
+    )
+    add(
+        "--slice-time-ref",
+        type=values.slice_time_ref,
+        default=Settings.slice_time_ref,
+        metavar="FRACTION",
+        help="the time that a corrected volume stands for, from 0 (first slice, or start) to 1 (last slice) "
+        "(default: %(default)s)",
+    )
+    add(
+        "--dummy-scans",
+        type=Number(int, 0),
+        metavar="N",
+        help="first volumes that are not in steady state (default: detected)",
+    )
+    add(
+        "--motion-only",
+        action="store_true",
+        help="write only the native corrected series, its reference, mask and motion tables",
+    )
+
+
+def _add_statistics(parser: Parser) -> None:
+    add = parser.add_argument_group("statistics").add_argument
+    add(
+        "--contrast",
+        dest="contrasts",
+        action="append",
+        type=values.contrast,
+        metavar="NAME=EXPRESSION",
+        help="such as 'motor=right - left'; repeatable (default: each trial_type against baseline)",
+    )
+    add(
+        "--smoothing-fwhm",
+        type=Number(float, 0, 100),
+        default=Settings.smoothing_fwhm,
+        metavar="MM",
+        help="smoothing for the statistics; the series is never smoothed (default: %(default)s)",
+    )
+    add(
+        "--permutations",
+        type=Number(int, 1, 1_000_000),
+        default=Settings.permutations,
+        metavar="N",
+        help="permutations of each test (default: %(default)s)",
+    )
+
+
+def _add_resources(parser: Parser) -> None:
+    add = parser.add_argument_group("resources (default: what the cgroup and Slurm allow)").add_argument
+    add("--nprocs", type=Number(int, 1), metavar="N", help="threads of all processes together")
+    add("--omp-nthreads", type=Number(int, 1), metavar="N", help="threads of one process")
+    add(
+        "--mem",
+        type=values.memory_bytes,
+        metavar="SIZE",
+        help="memory of all processes together, such as 8G; a bare number is MB",
+    )
+    add(
+        "--dask-scheduler",
+        metavar="ADDRESS",
+        help="send the work to this Dask cluster, which sees the same paths",
+    )
+    add(
+        "--work-dir",
+        "-w",
+        type=Path,
+        metavar="DIR",
+        help="keeps compiled kernels and other caches between jobs",
+    )
+
+
+def _add_control(parser: Parser) -> None:
+    add = parser.add_argument_group("control").add_argument
+    add(
+        "--random-seed",
+        type=Number(int, 0, 2**32 - 1),
+        default=Settings.random_seed,
+        metavar="N",
+        help="the source of all randomness (default: %(default)s)",
+    )
+    add("--dry-run", action="store_true", help="check the input, show the plan, and write nothing")
+    add("--force", action="store_true", help="redo what is already up to date")
+    add(
+        "--skip-bids-validation",
+        action="store_true",
+        help="accept a missing dataset_description.json and non-standard names",
+    )
+    add(
+        "--bids-exec-spec",
+        action=_PrintDescriptor,
+        nargs=0,
+        default=argparse.SUPPRESS,
+        help="print a Boutiques descriptor and exit",
+    )
+    add("--version", action="version", version=f"%(prog)s {__version__}")
+    add("--verbose", "-v", action="store_true", help="also show details and tracebacks")
+    add("--quiet", "-q", action="store_true", help="show only warnings and errors")

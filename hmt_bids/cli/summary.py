@@ -1,0 +1,106 @@
+"""What the command says of its plan, and of how it went."""
+
+import logging
+import math
+import textwrap
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from hmt_bids.activation.contrasts import plan_contrasts
+from hmt_bids.bids.headers import describe_shape
+from hmt_bids.bids.runs import Run
+from hmt_bids.bids.staging import is_current
+from hmt_bids.errors import CannotWriteError
+from hmt_bids.settings import Settings
+from hmt_bids.workflows.participant import Tally, fingerprint, run_memory_bytes
+from hmt_bids.workflows.plan import Failure, Plan
+from hmt_bids.workflows.resources import Resources
+
+_LOG = logging.getLogger("hmt_bids")
+_EXCITATIONS_SHOWN = 6
+
+
+def describe_plan(plan: Plan, output_dir: Path, settings: Settings, resources: Resources, force: bool) -> str:
+    lines, needs = [], []
+    for run in plan.runs:
+        expected = replace(run, use_anatomy=run.t1w is not None and not settings.motion_only)
+        current = not force and is_current(output_dir, run.stem, fingerprint(expected, settings))
+        lines.append(run.stem + (" (up to date)" if current else ""))
+        lines += [f"  {heading + ':':<13}{text}" for heading, text in _facts(run, settings)]
+        needs += [] if current else [run_memory_bytes(run, settings)]
+    lines += [_listed(failure, "is refused") for failure in plan.refused]
+    processes, threads = resources.share(needs)
+    where = f"{processes} at a time on {_counted(threads, 'thread')} each"
+    if resources.dask_scheduler:
+        where = f"on the Dask cluster at {resources.dask_scheduler}"
+    within = f", within {_gib(resources.memory_bytes)}" if resources.memory_bytes < math.inf else ""
+    lines.append(
+        f"{_counted(len(needs), 'run')} to correct with {settings.method}, {where}{within}; "
+        f"{len(plan.runs) - len(needs)} up to date; {len(plan.refused)} refused. Nothing was written."
+    )
+    return "\n".join(lines)
+
+
+def log_findings(plan: Plan) -> None:
+    """Every warning, and every refusal unless the summary follows at once."""
+    for run in plan.runs:
+        for warning in run.warnings:
+            _LOG.warning("%s: %s", run.stem, warning)
+    for failure in plan.refused if plan.runs else ():
+        _LOG.error("%s", _listed(failure, "is refused"))
+
+
+def log_tally(tally: Tally, output_dir: Path) -> None:
+    counts = f"{_counted(len(tally.corrected), 'run')} corrected, {len(tally.up_to_date)} up to date"
+    if tally.failures:
+        listing = "\n".join(_listed(failure, "failed") for failure in tally.failures)
+        _LOG.error("%s, %d failed:\n%s", counts, len(tally.failures), listing)
+    else:
+        _LOG.info("%s. The results are in %s", counts, output_dir)
+
+
+def exit_code(failures: list[Failure]) -> int:
+    """That of the first failure, except that a disk that cannot be written to comes before all else."""
+    codes = [error.exit_code for failure in failures for error in failure.errors]
+    return CannotWriteError.exit_code if CannotWriteError.exit_code in codes else next(iter(codes), 0)
+
+
+def _facts(run: Run, settings: Settings) -> Iterator[tuple[str, str]]:
+    shape = describe_shape((*run.storage.stored_shape, run.storage.n_volumes))
+    echoes = f", {len(run.bolds)} echoes" if len(run.bolds) > 1 else ""
+    yield "image", f"{shape}, TR {run.acquisition.repetition_time_s:g} s{echoes}"
+    yield "slice order", _slice_order(run)
+    yield "T1w", str(run.t1w.relative_to(run.bids_dir)) if run.t1w else "none used"
+    if run.events is None:
+        yield "conditions", "none"
+    else:
+        counts = Counter(run.events.conditions)
+        yield "conditions", ", ".join(f"{name!r} ×{counts[name]}" for name in run.events.names)
+        contrasts, notes = plan_contrasts(run.events.names, settings.contrasts)
+        yield "contrasts", " ".join([", ".join(contrast.label for contrast in contrasts), *notes])
+    yield "memory", _gib(run_memory_bytes(run, settings))
+    yield from (("warning", warning) for warning in run.warnings)
+
+
+def _slice_order(run: Run) -> str:
+    if not run.acquisition.has_slice_times:
+        return "unknown"
+    groups = [
+        "+".join(map(str, sorted(run.storage.stored_slices[group]))) for group in run.acquisition.groups
+    ]
+    shown = ", ".join(groups[:_EXCITATIONS_SHOWN]) + (", ..." if groups[_EXCITATIONS_SHOWN:] else "")
+    return f"{shown} ({len(groups)} excitations along {'ijk'[run.storage.slice_axis]})"
+
+
+def _listed(failure: Failure, verb: str) -> str:
+    return f"{failure.name} {verb}:\n{textwrap.indent(failure.message, '  ')}"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def _gib(size_bytes: float) -> str:
+    return f"{size_bytes / 2**30:.1f} GiB"

@@ -1,0 +1,65 @@
+"""Turn the text of an argument into its value, or say what was expected."""
+
+import math
+import re
+from argparse import ArgumentTypeError
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from hmt_bids.activation.contrasts import check_syntax
+from hmt_bids.errors import UsageError
+
+_BYTES = {"K": 2**10, "M": 2**20, "G": 2**30, "T": 2**40}
+
+
+@dataclass(frozen=True)
+class Number:
+    """A number within bounds."""
+
+    kind: type[int] | type[float]
+    minimum: int
+    maximum: float = math.inf
+
+    def __call__(self, text: str) -> float:
+        try:
+            value = self.kind(text)
+        except ValueError:
+            value = math.nan
+        if not self.minimum <= value <= self.maximum or value == math.inf:
+            kind = "a whole number" if self.kind is int else "a number"
+            upper = "up" if self.maximum == math.inf else f"to {self.maximum}"
+            raise ArgumentTypeError(f"expected {kind} from {self.minimum} {upper}, not {text!r}")
+        return value
+
+
+def label(prefix: str) -> Callable[[str], str]:
+    def without_prefix(text: str) -> str:
+        bare = text.rstrip("/").removeprefix(f"{prefix}-")
+        if not re.fullmatch(r"[A-Za-z0-9+]+", bare):
+            raise ArgumentTypeError(f"expected letters and digits, as in 01 or {prefix}-01, not {text!r}")
+        return bare
+
+    return without_prefix
+
+
+def slice_time_ref(text: str) -> float:
+    return Number(float, 0, 1)({"start": "0", "middle": "0.5", "end": "1"}.get(text, text))
+
+
+def memory_bytes(text: str) -> int:
+    """A bare number is in megabytes, as in Slurm and fMRIPrep."""
+    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?(?:([KMGT])(?:I?B)?)?", text.upper())
+    if not match or (size := int(float(match[1]) * _BYTES[match[2] or "M"])) < 1:
+        raise ArgumentTypeError(f"expected a size such as 8G or 8000M, not {text!r}")
+    return size
+
+
+def contrast(text: str) -> tuple[str, str]:
+    name, _, expression = (part.strip() for part in text.partition("="))
+    if not name or not expression:
+        raise ArgumentTypeError(f"expected NAME=EXPRESSION, as in 'motor=right - left', not {text!r}")
+    try:
+        check_syntax(expression)
+    except UsageError as error:
+        raise ArgumentTypeError(str(error)) from None
+    return name, expression

@@ -1,0 +1,186 @@
+"""The participant level: each subject's anatomy, then the runs, then each subject's fixed effects and page.
+
+The steps import their libraries only when they are called, so that ``--motion-only`` and a rerun with
+nothing to do pay for none that they do not use.
+"""
+
+import hashlib
+import logging
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+
+from hmt_bids import __version__
+from hmt_bids.bids.checks import memory_needed
+from hmt_bids.bids.names import Output
+from hmt_bids.bids.runs import Run
+from hmt_bids.bids.staging import is_current, staging
+from hmt_bids.settings import Settings
+from hmt_bids.workflows.jobs import Job, run_jobs
+from hmt_bids.workflows.plan import Failure, Plan
+from hmt_bids.workflows.resources import Resources
+
+_LOG = logging.getLogger("hmt_bids")
+_ANATOMY_BYTES = 3 * 2**29
+_SUMMARY_BYTES = 2**30
+
+
+@dataclass
+class Tally:
+    """What became of the selected runs."""
+
+    corrected: list[str] = field(default_factory=list)
+    up_to_date: list[str] = field(default_factory=list)
+    failures: list[Failure] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class _Study:
+    output_dir: Path
+    settings: Settings
+    resources: Resources
+    force: bool
+    tally: Tally
+
+    def do(self, jobs: list[tuple[str, Job]]) -> list[str]:
+        """Run (subject, job) pairs, tally the failures, and name the jobs that succeeded."""
+        subject_of = {job.name: subject for subject, job in jobs}
+        succeeded = []
+        outcomes = run_jobs([job for _, job in jobs], self.resources, self.output_dir)
+        for number, outcome in enumerate(outcomes, 1):
+            if outcome.error is None:
+                succeeded.append(outcome.name)
+                _LOG.info("[%d/%d] %s: done in %.0f s", number, len(jobs), outcome.name, outcome.seconds)
+            else:
+                self.tally.failures.append(Failure(subject_of[outcome.name], outcome.name, (outcome.error,)))
+                _LOG.error("[%d/%d] %s failed. %s", number, len(jobs), outcome.name, outcome.error)
+        return succeeded
+
+
+def run_participants(
+    plan: Plan, output_dir: Path, settings: Settings, resources: Resources, force: bool = False
+) -> Tally:
+    """Carry out a plan in an output folder that already has its description."""
+    study = _Study(output_dir, settings, resources, force, Tally(failures=list(plan.refused)))
+    if settings.motion_only:
+        _correct_runs(study, plan.runs)
+    else:
+        _correct_runs(study, _with_anatomy(study, plan.runs))
+        _summarise_subjects(study, dict.fromkeys(run.subject for run in plan.runs))
+    return study.tally
+
+
+def run_memory_bytes(run: Run, settings: Settings) -> int:
+    return memory_needed((*run.storage.shape, run.storage.n_volumes), settings)
+
+
+def fingerprint(run: Run, settings: Settings) -> str:
+    """Changes with the version, the settings, the sidecars, the events, and an image's size or time."""
+    images = [path for path in (*run.bolds, run.t1w) if path is not None]
+    stamps = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in images]
+    sidecars = [sorted(sidecar.items()) for sidecar in run.sidecars]
+    events = run.events and (
+        run.events.onsets_s.tolist(),
+        run.events.durations_s.tolist(),
+        run.events.conditions,
+    )
+    described = repr((__version__, settings, stamps, sidecars, events, run.use_anatomy))
+    return hashlib.sha256(described.encode()).hexdigest()
+
+
+def _with_anatomy(study: _Study, runs: list[Run]) -> list[Run]:
+    """The runs, each knowing whether it has anatomy to use. Without it, it is still corrected natively."""
+    jobs = {
+        run.subject: Job(
+            f"sub-{run.subject} anatomy",
+            partial(_make_anatomy, run, study.output_dir, study.settings, study.force),
+            _ANATOMY_BYTES,
+        )
+        for run in runs
+        if run.t1w is not None
+    }
+    made = set(study.do(list(jobs.items())))
+    errors = {failure.name: failure.message for failure in study.tally.failures}
+
+    def informed(run: Run) -> Run:
+        if run.subject not in jobs:
+            return run
+        if jobs[run.subject].name in made:
+            return replace(run, use_anatomy=True)
+        warning = (
+            "The T1w could not be processed, so the run was corrected in native space only. "
+            + errors[jobs[run.subject].name]
+        )
+        _LOG.warning("%s: %s", run.stem, warning)
+        return replace(run, warnings=(*run.warnings, warning))
+
+    return [informed(run) for run in runs]
+
+
+def _correct_runs(study: _Study, runs: list[Run]) -> None:
+    jobs = []
+    for run in runs:
+        mark = fingerprint(run, study.settings)
+        if not study.force and is_current(study.output_dir, run.stem, mark):
+            _LOG.info("%s: up to date", run.stem)
+            study.tally.up_to_date.append(run.stem)
+        else:
+            work = partial(_correct_run, run, study.output_dir, study.settings, mark, study.force)
+            jobs.append((run.subject, Job(run.stem, work, run_memory_bytes(run, study.settings))))
+    # The largest first, so that no long run is left to finish alone.
+    study.tally.corrected += study.do(sorted(jobs, key=lambda pair: -pair[1].memory_bytes))
+
+
+def _summarise_subjects(study: _Study, subjects: Iterable[str]) -> None:
+    jobs = []
+    for subject in subjects:
+        failures = {
+            failure.name: failure.message for failure in study.tally.failures if failure.subject == subject
+        }
+        if failures or not _report_is_current(study.output_dir, subject):
+            work = partial(_summarise_subject, study.output_dir, subject, failures)
+            jobs.append((subject, Job(f"sub-{subject} report", work, _SUMMARY_BYTES)))
+    study.do(jobs)
+
+
+def _report_is_current(output_dir: Path, subject: str) -> bool:
+    page = output_dir / Output.REPORT.file_name(f"sub-{subject}")
+    return page.exists() and is_current(output_dir, f"sub-{subject}_report", _state(output_dir, subject))
+
+
+def _state(output_dir: Path, subject: str) -> str:
+    """Changes when any of the subject's results does."""
+    stamps = []
+    for path in sorted((output_dir / f"sub-{subject}").rglob("sub-*")):
+        with suppress(FileNotFoundError):  # another job may be publishing a run of this subject
+            stamps.append((path.name, path.stat().st_mtime_ns))
+    return hashlib.sha256(repr((__version__, stamps)).encode()).hexdigest()
+
+
+def _make_anatomy(run: Run, output_dir: Path, settings: Settings, force: bool) -> None:
+    from hmt_bids.workflows.anatomy import ensure_anatomy
+
+    assert run.t1w is not None
+    ensure_anatomy(run.subject, run.t1w, run.bids_dir, output_dir, settings, force)
+
+
+def _correct_run(run: Run, output_dir: Path, settings: Settings, mark: str, force: bool) -> None:
+    from hmt_bids.workflows.run import process_run
+
+    if force or not is_current(output_dir, run.stem, mark):  # another job may have done it meanwhile
+        _LOG.info("%s: correcting", run.stem)
+        process_run(run, output_dir, settings, mark)
+
+
+def _summarise_subject(output_dir: Path, subject: str, failures: dict[str, str]) -> None:
+    from hmt_bids.report.subject import write_subject_report
+    from hmt_bids.workflows.statistics import combine_runs
+
+    # Jobs for different runs of one subject take turns here, so the last of them reports on all.
+    with staging(output_dir, "", f"sub-{subject}_report") as stage:
+        combine_runs(output_dir, subject)
+        reported = _state(output_dir, subject)
+        write_subject_report(output_dir, subject, failures)
+        stage.publish("" if failures else reported)

@@ -1,0 +1,139 @@
+"""Decide what will be done, and what cannot be, before any heavy work."""
+
+import logging
+import math
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from hmt_bids.activation.contrasts import UnknownConditionError, parse_expression
+from hmt_bids.bids import checks, discovery
+from hmt_bids.bids.runs import Run
+from hmt_bids.bids.selection import Selection
+from hmt_bids.errors import HmtError, MissingInputError, NothingSelectedError, UsageError
+from hmt_bids.progress import progress
+from hmt_bids.settings import METHODS_THAT_NEED_T1W, Settings
+
+_LOG = logging.getLogger("hmt_bids")
+
+
+@dataclass(frozen=True)
+class Failure:
+    subject: str
+    name: str  # a run's stem, or what else of the subject's failed
+    errors: tuple[HmtError, ...]
+
+    @property
+    def message(self) -> str:
+        return "\n".join(map(str, self.errors))
+
+
+@dataclass
+class Plan:
+    runs: list[Run] = field(default_factory=list)
+    refused: list[Failure] = field(default_factory=list)
+
+
+def make_plan(
+    bids_dir: Path,
+    selection: Selection,
+    settings: Settings,
+    memory_bytes: float = math.inf,
+    validate: bool = True,
+) -> Plan:
+    """Check every selected run. ``bids_dir`` is absolute."""
+    discovery.check_dataset(bids_dir, validate)
+    plan = Plan()
+    for subject in progress(selection.subjects or discovery.list_subjects(bids_dir), "Checking the input"):
+        try:
+            files = _selected_files(bids_dir, subject, selection)
+        except NothingSelectedError as error:
+            if selection.subjects:
+                plan.refused.append(Failure(subject, f"sub-{subject}", (error,)))
+            else:
+                _LOG.info("%s", error)
+            continue
+        t1w, t1w_warnings, t1w_problems = _choose_t1w(subject, files, selection, settings)
+        for source in files.sources:
+            run = checks.check_run(bids_dir, source, settings, memory_bytes, validate)
+            if isinstance(run, Run) and not t1w_problems:
+                plan.runs.append(replace(run, t1w=t1w, warnings=(*run.warnings, *t1w_warnings)))
+            else:
+                problems = [] if isinstance(run, Run) else run
+                plan.refused.append(Failure(subject, source.stem, (*problems, *t1w_problems)))
+    _check_something_selected(bids_dir, plan)
+    _check_contrasts(plan.runs, settings)
+    return plan
+
+
+def _selected_files(bids_dir: Path, subject: str, selection: Selection) -> discovery.SubjectFiles:
+    folder = bids_dir / f"sub-{subject}"
+    if not folder.is_dir():
+        present = discovery.list_subjects(bids_dir)
+        shown = ", ".join(present[:10]) + (", ..." if len(present) > 10 else "")
+        raise NothingSelectedError(
+            f"{folder}: does not exist. The data set's subjects are: {shown or 'none'}."
+        )
+    files = discovery.find_subject_files(bids_dir, subject, selection)
+    for path in files.phase_images:
+        _LOG.info("%s is not a magnitude image and is passed over.", path.name)
+    if not files.sources:
+        raise NothingSelectedError(f"{folder}: has no magnitude BOLD run that the selection takes.")
+    return files
+
+
+def _choose_t1w(
+    subject: str, files: discovery.SubjectFiles, selection: Selection, settings: Settings
+) -> tuple[Path | None, list[str], list[HmtError]]:
+    """The subject's T1w if one will be used, and the warnings and problems that it brings to every run."""
+    required = settings.method in METHODS_THAT_NEED_T1W
+    if settings.motion_only and not required:
+        return None, [], []
+    if not files.t1ws:
+        lack = f"sub-{subject} has no T1w" + (
+            " that the filter file takes" if "t1w" in selection.filters else ""
+        )
+        if required:
+            remedy = "Add one, or use the default method, which needs none."
+            return (
+                None,
+                [],
+                [MissingInputError(f"{lack}, and --method {settings.method} needs one. {remedy}")],
+            )
+        return (
+            None,
+            [f"{lack}, so coregistration, tissue confounds and all spaces but native are skipped."],
+            [],
+        )
+    t1w = files.t1ws[0]
+    others = (
+        f", the first of {len(files.t1ws)} (--bids-filter-file chooses another)" if files.t1ws[1:] else ""
+    )
+    _LOG.info("sub-%s: the T1w is %s%s", subject, t1w.name, others)
+    warnings: list[str] = []
+    problems: list[HmtError] = []
+    with checks.collecting(problems):
+        checks.check_t1w(t1w, warnings)
+    return t1w, warnings, problems
+
+
+def _check_something_selected(bids_dir: Path, plan: Plan) -> None:
+    if not plan.runs and all(isinstance(failure.errors[0], NothingSelectedError) for failure in plan.refused):
+        raise NothingSelectedError(
+            f"No BOLD run in {bids_dir} was selected. Expected sub-*/[ses-*/]func/*_bold.nii[.gz] that match "
+            "--participant-label, --session-label, --task-id and --bids-filter-file."
+            + "".join(f"\n{failure.message}" for failure in plan.refused)
+        )
+
+
+def _check_contrasts(runs: list[Run], settings: Settings) -> None:
+    """Refuse a contrast that suits no selected run: it is a typing error, not a second task."""
+    designs = sorted({run.events.names for run in runs if run.events is not None})
+    for name, expression in settings.contrasts:
+        misfits = []
+        for conditions in designs:
+            try:
+                parse_expression(expression, conditions)
+            except UnknownConditionError as error:
+                misfits.append(error)
+        if designs and len(misfits) == len(designs):
+            raise UsageError(f"--contrast {name} suits none of the selected runs. {misfits[0]}")

@@ -1,0 +1,9 @@
+#!/usr/bin/env python3
+"""The entry point that BIDS Apps have by convention. It is the same as the ``hmt-bids`` command."""
+
+import sys
+
+from hmt_bids.cli.app import main
+
+if __name__ == "__main__":
+    sys.exit(main())
