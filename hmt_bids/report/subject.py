@@ -1,17 +1,14 @@
 """A subject's report, from the derivatives alone."""
 
-import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hmt_bids import __version__
 from hmt_bids.anatomy.template import standard_brain, standard_template
 from hmt_bids.bids.derivatives import FinishedRun, finished_runs, read_json
 from hmt_bids.bids.images import load_volume
 from hmt_bids.bids.names import FIGURES_FOLDER, FIXED_EFFECTS, Output, sidecar_of
-from hmt_bids.bids.staging import is_current, staging
 from hmt_bids.bids.writers import write_text
 from hmt_bids.report import methods, overlays, page
 from hmt_bids.report.contrasts import Background, ContrastView, contrast_views
@@ -40,23 +37,13 @@ class _AnatomyView:
 
 
 def write_subject_report(output_dir: Path, subject: str, failures: Mapping[str, str] | None = None) -> Path:
-    """Write ``sub-X.html``, unless it is up to date. ``failures`` has the message of each run that failed."""
-    stem, failures = f"sub-{subject}", dict(failures or {})
-    key = f"{stem}_report"
-    with staging(output_dir, "", stem, key) as stage:
-        fingerprint = _fingerprint(output_dir / stem, failures)
-        if not is_current(output_dir, key, fingerprint):
-            write_text(stage.path(Output.REPORT), _page(output_dir, subject, failures))
-            stage.publish(fingerprint)
-    return output_dir / Output.REPORT.file_name(stem)
+    """Write ``sub-X.html``. ``failures`` has the message of each run that failed, by its name."""
+    path = output_dir / Output.REPORT.file_name(f"sub-{subject}")
+    write_text(path, _page(output_dir, subject, failures or {}))
+    return path
 
 
-def _fingerprint(folder: Path, failures: dict[str, str]) -> str:
-    files = sorted((path.name, path.stat().st_mtime_ns) for path in folder.rglob("sub-*"))
-    return hashlib.sha256(repr((__version__, files, sorted(failures.items()))).encode()).hexdigest()
-
-
-def _page(output_dir: Path, subject: str, failures: dict[str, str]) -> str:
+def _page(output_dir: Path, subject: str, failures: Mapping[str, str]) -> str:
     folder, runs = output_dir / f"sub-{subject}", finished_runs(output_dir, [subject])
     anatomy = _anatomy_view(folder)
     views = [_run_view(run, folder, anatomy) for run in runs]
