@@ -21,6 +21,7 @@ from hmt_bids.settings import STANDARD_SPACE
 Metadata = Mapping[str, Any]
 
 MISSING = "n/a"
+_SCANNER, _ALIGNED, _MNI = 1, 2, 4  # NIfTI's codes
 _LPS_FROM_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 
@@ -36,8 +37,7 @@ class Grid:
     @classmethod
     def in_space(cls, shape: tuple[int, ...], affine: np.ndarray, space: str | None = None) -> "Grid":
         """A grid whose code tells viewers which space it is in."""
-        code = {STANDARD_SPACE: "mni", "T1w": "aligned"}.get(space or "", "scanner")
-        return cls(shape[:3], affine, nib.nifti1.xform_codes.code[code])
+        return cls(shape[:3], affine, {STANDARD_SPACE: _MNI, "T1w": _ALIGNED}.get(space or "", _SCANNER))
 
 
 def write_bytes(path: Path, content: bytes) -> None:

@@ -1,0 +1,47 @@
+import pytest
+
+from hmt_bids.report.verdict import judge
+
+QUIET = {
+    "correction_level": "slice",
+    "mean_fd_mm": 0.1,
+    "max_fd_mm": 0.4,
+    "mean_within_volume_mm": 0.03,
+    "max_within_volume_mm": 0.2,
+    "outlier_slice_fraction": 0.0,
+    "disturbed_volume_fraction": 0.0,
+    "tsnr_before": 60.0,
+    "tsnr_after": 65.0,
+    "slice_level_gain": 0.12,
+    "damage": {"empty_slices": 0},
+}
+
+
+@pytest.mark.parametrize(
+    ("change", "level", "words"),
+    [
+        ({}, "good", "kept still"),
+        ({}, "good", "12% less misfit"),
+        ({"mean_fd_mm": 0.3}, "good", "moved a little"),
+        ({"correction_level": "volume", "slice_level_gain": -0.01}, "good", "gained nothing"),
+        ({"mean_fd_mm": 0.6}, "check", "moved a lot"),
+        ({"mean_within_volume_mm": 0.4}, "check", "moved a lot"),
+        ({"max_within_volume_mm": 8.0}, "check", "sudden"),
+        ({"disturbed_volume_fraction": 0.15}, "check", "15% of the volumes"),
+        ({"tsnr_after": 50.0}, "check", "less stable"),
+        ({"coregistration_doubtful": True}, "check", "line up"),
+        ({"damage": {"empty_slices": 3}}, "check", "no data"),
+        ({"disturbed_volume_fraction": 0.4}, "poor", "40% of the volumes"),
+        ({"outlier_slice_fraction": 0.2}, "poor", "20% of the slices"),
+    ],
+)
+def test_each_finding_sets_the_level_and_is_said(change, level, words):
+    verdict = judge(QUIET | change)
+    assert verdict.level == level
+    assert words in " ".join(verdict.sentences)
+
+
+def test_a_head_that_was_not_tracked_is_not_called_still():
+    verdict = judge(QUIET | {"correction_level": "none", "mean_fd_mm": 0.0, "slice_level_gain": None})
+    assert verdict.level == "check"
+    assert "kept still" not in " ".join(verdict.sentences)
