@@ -36,7 +36,7 @@ def permutation_test(
     nuisance = _constant(len(labels)) if nuisance is None else nuisance
     voxels, observed, permuted = _standardise(data, labels, orders, nuisance)
     bar = (np.abs(observed) - _TIE).astype(np.float32)
-    as_extreme = sum(_count_as_extreme(batch, voxels, bar) for batch in _batches(permuted))
+    as_extreme = np.sum([_count_as_extreme(batch, voxels, bar) for batch in _batches(permuted)], axis=0)
     dof = len(labels) - nuisance.shape[1] - 1
     t = observed * np.sqrt(dof / np.maximum(1 - observed**2, 1e-12))
     return PermutationMaps(t, (as_extreme + 1) / (len(orders) + 1))

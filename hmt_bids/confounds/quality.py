@@ -13,6 +13,9 @@ if TYPE_CHECKING:
 #: DVARS is given for a series scaled to this median, as in fMRIPrep, so 10 units are 1%.
 DVARS_MEDIAN = 1000.0
 
+#: A volume is still disturbed where its DVARS is this many times the run's lower quartile.
+DISTURBED_DVARS = 1.5
+
 #: The interquartile range of a standard normal distribution.
 NORMAL_IQR = 1.349
 
@@ -66,6 +69,7 @@ def quality_metrics(confounds: "Confounds", before: SignalQuality, after: Signal
     displacement = confounds.columns["framewise_displacement"][first + 1 :]
     within = confounds.columns["within_volume_displacement"][first:]
     outliers = sum(column[first:].sum() for column in confounds.named("motion_outlier"))
+    steps = after.dvars[first + 1 :]
     return {
         "mean_fd_mm": float(displacement.mean()),
         "max_fd_mm": float(displacement.max()),
@@ -73,6 +77,7 @@ def quality_metrics(confounds: "Confounds", before: SignalQuality, after: Signal
         "max_within_volume_mm": float(within.max()),
         "outlier_slice_fraction": float(confounds.columns["outlier_slice_fraction"][first:].mean()),
         "motion_outlier_fraction": float(outliers / len(within)),
+        "disturbed_volume_fraction": float(np.mean(steps > DISTURBED_DVARS * np.quantile(steps, 0.25))),
         "tsnr_before": before.tsnr,
         "tsnr_after": after.tsnr,
         "dvars_before": before.mean_dvars,

@@ -1,11 +1,12 @@
 """Time courses of a series' voxels, a few at a time, so that no second series is ever in memory."""
 
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from threading import Semaphore
 from typing import TypeVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+
+from hmt_bids.compiled import in_threads
 
 #: Values in one chunk: 16 MB in double precision.
 CHUNK_VALUES = 2_000_000
@@ -18,14 +19,14 @@ Result = TypeVar("Result")
 
 
 def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Map over the threads that BLAS may use.
+    """``in_threads``, with no more than ``MAX_WORKERS`` at work."""
+    room = Semaphore(MAX_WORKERS)
 
-    BLAS itself is held to one thread meanwhile, because its sums depend on how it splits them.
-    """
-    blas = ThreadpoolController().select(user_api="blas")
-    allowed = min((library["num_threads"] for library in blas.info()), default=1)
-    with blas.limit(limits=1), ThreadPoolExecutor(min(allowed, MAX_WORKERS)) as pool:
-        return list(pool.map(function, items))
+    def when_there_is_room(item: Item) -> Result:
+        with room:
+            return function(item)
+
+    return in_threads(when_there_is_room, items)
 
 
 def map_voxels(

@@ -1,5 +1,6 @@
 """Simulations as a BIDS data set, with their truth under ``sourcedata/truth``, and back again."""
 
+import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -21,6 +22,8 @@ from hmt_bids.evaluation.simulator import ACTIVE_RADIUS_MM, Simulation, active_c
 from hmt_bids.geometry import POSE_NAMES, transform
 from hmt_bids.images import Series, Volume
 from hmt_bids.motion import Motion, Status
+
+logger = logging.getLogger("hmt_bids")
 
 TASK = "blocks"
 CONDITION = "task"
@@ -110,6 +113,7 @@ def write_dataset(root: Path, simulations: Iterable[Simulation]) -> list[Subject
     )
     written = []
     for number, simulation in enumerate(simulations, start=1):
+        logger.info("Simulated sub-%02d", number)
         written.append(SubjectFiles(root, f"{number:02d}"))
         _write_raw(written[-1], simulation)
         _write_truth(written[-1], simulation)
@@ -217,7 +221,7 @@ def read_motion(path: Path) -> Motion:
 def read_simulation(files: SubjectFiles) -> Simulation:
     try:
         described = read_json(sidecar_of(files.true_motion))["Scenario"]
-        scenario = Scenario(**{key: tuple(v) if isinstance(v, list) else v for key, v in described.items()})
+        scenario = Scenario(**described | {k: tuple(v) for k, v in described.items() if isinstance(v, list)})
         motion, sidecar = read_motion(files.true_motion), read_json(sidecar_of(files.bold))
         acquisition = Acquisition(
             np.array(sidecar["SliceTiming"]),

@@ -76,7 +76,7 @@ def run_group(
 def _nothing_to_read(output_dir: Path, participant_labels: Sequence[str]) -> Exception:
     if participant_labels:
         return NothingSelectedError(
-            f"{output_dir} holds no results for {_listed(participant_labels)}. Run the participant level first."
+            f"{output_dir} holds nothing for {_listed(participant_labels)}. Run the participant level first."
         )
     return MissingInputError(f"{output_dir} holds no finished run. Run the participant level into it first.")
 

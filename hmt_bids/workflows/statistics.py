@@ -16,6 +16,7 @@ from hmt_bids.activation.permutation import ALPHA
 from hmt_bids.activation.second_level import fixed_effects
 from hmt_bids.activation.thresholds import corrected_thresholds
 from hmt_bids.bids.derivatives import finished_runs
+from hmt_bids.bids.names import FIXED_EFFECTS
 from hmt_bids.bids.staging import Stage, is_current, staging
 from hmt_bids.bids.text import read_bytes
 from hmt_bids.confounds.drift import HIGH_PASS_PERIOD_S
@@ -30,8 +31,6 @@ from hmt_bids.workflows.statmaps import (
 )
 
 logger = logging.getLogger("hmt_bids")
-
-FIXED_EFFECTS = "fixedeffects"
 
 
 def write_run_statistics(stage: Stage, grids: Sequence[OutputGrid], activation: RunActivation) -> Metadata:

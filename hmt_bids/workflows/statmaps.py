@@ -69,7 +69,7 @@ class MapWriter:
     def write_clusters(
         self, passes: np.ndarray, details: Metadata, p_values: dict[str, np.ndarray], level: str = ""
     ) -> int:
-        """Write the z map where it passes a threshold, and its cluster table. Returns the clusters' number."""
+        """Write the z map where it passes a threshold, and its cluster table. Returns the table's length."""
         z = np.where(passes, self.maps.z, 0)
         self.write("z", f"{level}Thresholded" if level else "thresholded", z, details)
         table = cluster_table(z, self.affine, {"peak_effect": self.maps.effect, **p_values})

@@ -1,0 +1,213 @@
+"""The ``hmt-eval`` command. Nothing numerical is imported until the arguments are known to be good."""
+
+import logging
+import sys
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from hmt_bids import __version__
+from hmt_bids.cli import app, values
+from hmt_bids.cli.console import run_command
+from hmt_bids.cli.parser import Parser
+from hmt_bids.cli.values import Number
+from hmt_bids.errors import NothingSelectedError, UsageError
+from hmt_bids.evaluation.presets import DEMO, PRESETS
+from hmt_bids.settings import METHODS, Settings
+from hmt_bids.workflows.environment import prepare_caches, use_one_blas_thread
+from hmt_bids.workflows.jobs import limited_to
+from hmt_bids.workflows.resources import allowed_resources
+
+if TYPE_CHECKING:
+    from hmt_bids.evaluation.head import Head
+
+_LOG = logging.getLogger("hmt_bids")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        arguments = make_parser().parse_args([str(word) for word in (sys.argv[1:] if argv is None else argv)])
+    except SystemExit as stop:  # after --help, --version or a usage error
+        return int(stop.code or 0)
+    return run_command(lambda: arguments.run(arguments), arguments.verbose, arguments.quiet)
+
+
+def make_parser() -> Parser:
+    parser = Parser(
+        prog="hmt-eval", description="Measure motion correction on simulated runs with known truth."
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name, run, add_arguments, summary in (
+        (
+            "demo",
+            _demo,
+            _add_demo,
+            "Simulate a small data set in DIR/bids, and correct it into DIR/derivatives.",
+        ),
+        ("simulate", _simulate, _add_simulate, "Write a BIDS data set with known motion and activation."),
+        ("compare", _compare, _add_compare, "Make the paper's tables and figures from a simulated data set."),
+    ):
+        command = commands.add_parser(name, help=summary, description=summary)
+        command.set_defaults(run=run)
+        add_arguments(command)
+        _add_shared(command)
+    return parser
+
+
+def _add_demo(parser: ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR", type=Path, help="where the demo's two folders go")
+
+
+def _add_simulate(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", metavar="BIDS_DIR", type=Path, help="a new or empty folder, or an earlier simulation")
+    add("--scenario", choices=PRESETS, default="paper", help="acquisition and motion (default: %(default)s)")
+    add(
+        "--subjects",
+        type=Number(int, 1, 99),
+        default=1,
+        metavar="N",
+        help="several get different head shapes",
+    )
+    add("--volumes", type=Number(int, 6, 5000), metavar="N", help="of each run (default: the scenario's)")
+    add("--motion-scale", type=Number(float, 0, 10), default=1.0, metavar="X", help="multiplies the motion")
+    add("--null", action="store_true", help="plant no activation")
+    add = parser.add_argument_group(
+        "head (default: made from the templates that ship with nilearn)"
+    ).add_argument
+    add("--t1w", type=Path, metavar="FILE", help="becomes the anatomical image")
+    add("--t2w", type=Path, metavar="FILE", help="gives the EPI its contrast; aligned with the T1w")
+    add("--brain-mask", type=Path, metavar="FILE", help="of that pair (default: found in the T2w)")
+
+
+def _add_compare(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("bids_dir", metavar="BIDS_DIR", type=Path, help="written by hmt-eval simulate")
+    add("folder", metavar="OUTPUT_DIR", type=Path, help="where the tables and figures go")
+    add("--methods", "--method", nargs="+", action="extend", choices=METHODS, help="(default: all)")
+    add(
+        "--participant-label",
+        nargs="+",
+        action="extend",
+        type=values.label("sub"),
+        metavar="LABEL",
+        help="subjects to average over (default: all)",
+    )
+    add(
+        "--particles",
+        type=Number(int, 16, 1_000_000),
+        metavar="N",
+        help="of the filter (default: 4000 for hmt)",
+    )
+    add("--similarity", choices=("mi", "nmi"), default=Settings.similarity, help="(default: %(default)s)")
+    add(
+        "--permutations",
+        type=Number(int, 1, 1_000_000),
+        default=Settings.permutations,
+        metavar="N",
+        help="of each test (default: %(default)s)",
+    )
+
+
+def _add_shared(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("control").add_argument
+    add(
+        "--random-seed",
+        "--seed",
+        type=Number(int, 0, 2**32 - 1),
+        default=Settings.random_seed,
+        metavar="N",
+        help="the source of all randomness (default: %(default)s)",
+    )
+    add("--nprocs", type=Number(int, 1), metavar="N", help="threads (default: what the cgroup allows)")
+    add("--verbose", "-v", action="store_true", help="also show details and tracebacks")
+    add("--quiet", "-q", action="store_true", help="show only warnings and errors")
+
+
+@contextmanager
+def _numerical_work(arguments: Namespace) -> Iterator[None]:
+    """Modules with kernels or figures may be imported only inside this."""
+    use_one_blas_thread()
+    prepare_caches(None, arguments.folder)
+    with limited_to(allowed_resources(arguments.nprocs).cpus):
+        yield
+
+
+def _demo(arguments: Namespace) -> int:
+    bids_dir, output_dir = arguments.folder / "bids", arguments.folder / "derivatives"
+    options = ["--random-seed", str(arguments.random_seed)]
+    options += ["--nprocs", str(arguments.nprocs)] if arguments.nprocs else []
+    options += ["--verbose"] * arguments.verbose + ["--quiet"] * arguments.quiet
+    with _numerical_work(arguments):
+        from hmt_bids.evaluation import dataset, demo, head
+
+        dataset.check_destination(bids_dir)
+        _LOG.info("Simulating a restless subject in %s", bids_dir)
+        simulations = dataset.simulate_subjects(head.template_head(), DEMO, arguments.random_seed, 1)
+        (files,) = dataset.write_dataset(bids_dir, simulations)
+    _LOG.info("Running hmt-bids %s %s participant", bids_dir, output_dir)
+    if code := app.main([bids_dir, output_dir, "participant", *options]):
+        return code
+    print(demo.describe_gain(files, output_dir))
+    return 0
+
+
+def _simulate(arguments: Namespace) -> int:
+    if bool(arguments.t1w) != bool(arguments.t2w) or (arguments.brain_mask and not arguments.t1w):
+        raise UsageError("A head of your own needs both --t1w and --t2w.")
+    preset = PRESETS[arguments.scenario]
+    scenario = replace(
+        preset,
+        n_volumes=arguments.volumes or preset.n_volumes,
+        motion_scale=preset.motion_scale * arguments.motion_scale,
+        activation=0.0 if arguments.null else preset.activation,
+    )
+    with _numerical_work(arguments):
+        from hmt_bids.evaluation import dataset
+
+        dataset.check_destination(arguments.folder)
+        simulations = dataset.simulate_subjects(
+            _head(arguments), scenario, arguments.random_seed, arguments.subjects
+        )
+        dataset.write_dataset(arguments.folder, simulations)
+    _LOG.info("The data set is in %s, with its truth in %s", arguments.folder, dataset.TRUTH_FOLDER)
+    return 0
+
+
+def _head(arguments: Namespace) -> "Head":
+    from hmt_bids.bids.images import load_volume
+    from hmt_bids.evaluation.head import head_from_pair, template_head
+
+    if not arguments.t1w:
+        return template_head()
+    brain = load_volume(arguments.brain_mask) if arguments.brain_mask else None
+    return head_from_pair(load_volume(arguments.t1w), load_volume(arguments.t2w), brain)
+
+
+def _compare(arguments: Namespace) -> int:
+    settings = Settings(
+        particles=arguments.particles,
+        similarity=arguments.similarity,
+        permutations=arguments.permutations,
+        random_seed=arguments.random_seed,
+    )
+    methods = [method for method in METHODS if method in (arguments.methods or METHODS)]
+    app._check_apart(arguments.bids_dir.resolve(), arguments.folder.resolve())
+    with _numerical_work(arguments):
+        from hmt_bids.evaluation import compare, dataset
+
+        subjects = {files.subject: files for files in dataset.simulated_subjects(arguments.bids_dir)}
+        labels = sorted(set(arguments.participant_label or subjects))
+        if unknown := [label for label in labels if label not in subjects]:
+            raise NothingSelectedError(
+                f"{arguments.bids_dir} has no sub-{unknown[0]}. Its subjects are {', '.join(subjects)}."
+            )
+        simulations = (dataset.read_simulation(subjects[label]) for label in labels)
+        tables = compare.compare(simulations, methods, settings, arguments.folder)
+    print("\n\n".join(map(compare.as_markdown, tables)))
+    _LOG.info("The tables and figures are in %s", arguments.folder)
+    return 0

@@ -1,0 +1,87 @@
+import itertools
+
+import numpy as np
+import pytest
+from scipy import ndimage, stats
+
+from hmt_bids.activation.contrasts import Contrast
+from hmt_bids.activation.maps import ContrastMaps
+from hmt_bids.activation.second_level import fixed_effects, one_sample_test
+from hmt_bids.activation.thresholds import cluster_table, corrected_thresholds
+
+CONTRAST = Contrast("a", "a", {"a": 1.0})
+MASK = np.random.default_rng(0).random((10, 9, 8)) < 0.9
+
+
+def smooth_noise(n_subjects, seed):
+    white = np.random.default_rng(seed).normal(size=(n_subjects, *MASK.shape))
+    return ndimage.gaussian_filter(white, (0, 1, 1, 1))
+
+
+def test_fixed_effects_weigh_runs_by_precision_where_they_have_data():
+    first = ContrastMaps(CONTRAST, np.array([1.0, 2.0, 0.0]), np.array([1.0, 4.0, 0.0]), 10)
+    second = ContrastMaps(CONTRAST, np.array([5.0, 0.0, 0.0]), np.array([3.0, 0.0, 0.0]), 20)
+    combined = fixed_effects([first, second])
+    np.testing.assert_allclose(combined.effect, [2, 2, 0])
+    np.testing.assert_allclose(combined.variance, [0.75, 4, 0])
+    assert combined.dof == 30 and combined.z[2] == 0
+
+
+def test_family_wise_p_values_agree_with_trying_every_sign():
+    effects = smooth_noise(7, 1)
+    effects[:, 1:4, 1:4, 1:4] += 0.4
+    effects[:, 4:7, 1:4, 1:4] -= 0.3
+    bar = stats.t.isf(0.0005, 6)
+
+    def t_and_mass(signs):
+        t = stats.ttest_1samp(effects * np.reshape(signs, (7, 1, 1, 1)), 0).statistic * MASK
+        mass = np.zeros(MASK.shape)
+        for excess in (t - bar, -t - bar):
+            labels, count = ndimage.label(excess > 0)
+            for label in range(1, count + 1):
+                mass[labels == label] = excess[labels == label].sum()
+        return np.abs(t), mass
+
+    null = np.array([t_and_mass(signs) for signs in itertools.product([1, -1], repeat=7)])
+    expected = (null.max(axis=(2, 3, 4), keepdims=True) >= null[0] - 1e-9).mean(axis=0)
+    result = one_sample_test(CONTRAST, effects[:, MASK], MASK, 2000, np.random.default_rng(0))
+    assert result.exhaustive and result.cluster_p.min() < 0.05
+    np.testing.assert_allclose(np.abs(result.maps.t), null[0, 0])
+    np.testing.assert_allclose([result.voxel_p, result.cluster_p], expected)
+
+
+def test_null_studies_are_rarely_significant_with_random_signs():
+    smallest = []
+    for seed in range(60):
+        result = one_sample_test(
+            CONTRAST, smooth_noise(14, seed)[:, MASK], MASK, 39, np.random.default_rng(seed)
+        )
+        smallest.append(result.voxel_p.min())
+    assert not result.exhaustive
+    assert stats.kstest(smallest, "uniform").pvalue > 0.01
+
+
+def test_a_voxel_that_is_the_same_in_everyone_is_not_tested():
+    effects = smooth_noise(8, 0)[:, MASK]
+    effects[:, 0] = 0.1
+    result = one_sample_test(CONTRAST, effects, MASK, 200, np.random.default_rng(0))
+    assert (result.maps.t[MASK][0], result.voxel_p[MASK][0]) == (0, 1)
+
+
+@pytest.mark.parametrize("effect", [0.0, 4.0])
+def test_the_fdr_threshold_passes_what_scipy_passes(effect):
+    z = np.random.default_rng(0).normal(size=2000) + effect * np.repeat([1, -1, 0], [50, 50, 1900])
+    thresholds = corrected_thresholds(z)
+    adjusted = stats.false_discovery_control(2 * stats.norm.sf(np.abs(z)))
+    np.testing.assert_array_equal(np.abs(z) >= thresholds.fdr, adjusted <= 0.05)
+    assert thresholds.bonferroni_p(np.array(thresholds.bonferroni)) == pytest.approx(0.05)
+
+
+def test_clusters_of_opposite_sign_stay_apart_and_peaks_are_in_millimetres():
+    z = np.zeros((6, 5, 4))
+    z[1:3, 1, 1], z[3:6, 1, 1] = [4, 5], [-4, -7, -4]
+    affine = np.array([[-2.0, 0, 0, 10], [0, 2, 0, -20], [0, 0, 3, 0], [0, 0, 0, 1]])
+    table = cluster_table(z, affine, {"double": 2 * z})
+    rows = np.column_stack(list(table.values())).tolist()
+    assert rows == [[1, 2, -18, 3, -7, 3, 36, -14], [2, 6, -18, 3, 5, 2, 24, 10]]
+    assert len(cluster_table(0 * z, affine, {})["cluster"]) == 0

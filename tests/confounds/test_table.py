@@ -1,0 +1,126 @@
+import numpy as np
+import pytest
+from nilearn.interfaces.fmriprep import load_confounds
+from nilearn.signal import create_cosine_drift
+
+from hmt_bids.acquisition import Acquisition
+from hmt_bids.bids.writers import write_table
+from hmt_bids.confounds.quality import quality_metrics, signal_quality
+from hmt_bids.confounds.signals import Tissues, tissue_mask
+from hmt_bids.confounds.table import all_confounds, motion_confounds
+from hmt_bids.images import Volume
+from hmt_bids.motion import Motion, Status
+
+SHAPE, VOLUMES, DUMMIES = (12, 9, 8), 102, 2
+MASK = Volume(np.ones(SHAPE, bool), np.diag([3.0, 3.0, 3.0, 1.0]))
+ACQUISITION = Acquisition(np.arange(8) / 4, 2.0 * np.arange(VOLUMES), 2.0)
+TISSUES = Tissues(*(np.indices(SHAPE)[0] // 4 == part for part in (0, 1, 2)))
+PULSE = np.sin(1.3 * np.arange(VOLUMES))
+
+
+@pytest.fixture(scope="module")
+def motion():
+    poses = np.random.default_rng(0).normal(size=(VOLUMES, 8, 6)) * [0.01, 0.01, 0.01, 1e-4, 1e-4, 1e-4]
+    poses[40:, :, 1] += 1.0
+    status = np.zeros((VOLUMES, 8), int)
+    status[40, :2], status[41, :4] = Status.OUTLIER, Status.INTERPOLATED
+    return Motion(poses, np.zeros(3), status, "hmt", slice_level=True)
+
+
+@pytest.fixture(scope="module")
+def series():
+    data = 1000 + 5 * np.random.default_rng(1).normal(size=(*SHAPE, VOLUMES))
+    data[TISSUES.white] += 3 * PULSE - 200
+    data[TISSUES.csf] += 300
+    data[..., :DUMMIES] *= 1.4
+    data[..., 70] += 40 * np.random.default_rng(2).normal(size=SHAPE)
+    return np.asfortranarray(data, np.float32)
+
+
+@pytest.fixture(scope="module")
+def table(series, motion):
+    return all_confounds(series, MASK, motion, ACQUISITION, DUMMIES, np.zeros(VOLUMES), TISSUES)
+
+
+def flagged(table, prefix):
+    return [int(column.argmax()) for column in table.named(prefix)]
+
+
+def test_motion_columns_are_the_mean_pose_and_its_expansions(motion):
+    columns = motion_confounds(motion, MASK, 0).columns
+    mean = motion.poses[..., 5].mean(axis=1)
+    assert sum(name.startswith(("trans_", "rot_")) for name in columns) == 24
+    np.testing.assert_allclose(columns["rot_z_power2"], mean**2)
+    np.testing.assert_allclose(columns["rot_z_derivative1_power2"], [np.nan, *np.diff(mean) ** 2])
+    assert columns["outlier_slice_fraction"][39:42].tolist() == [0, 0.25, 0]
+
+
+def test_outliers_mark_the_step_the_spike_and_the_dummy_scans(table):
+    assert flagged(table, "motion_outlier") == [40, 70, 71]
+    assert flagged(table, "non_steady_state_outlier") == [0, 1]
+
+
+def test_tissue_signals_come_from_their_own_tissue(table):
+    levels = [table.columns[name][DUMMIES:].mean() for name in ("white_matter", "csf", "global_signal")]
+    assert levels == pytest.approx([800, 1300, 3100 / 3], abs=1)
+
+
+def test_cosines_are_nilearns_and_zero_for_dummy_scans(table):
+    expected = create_cosine_drift(1 / 128, 2.0 * np.arange(VOLUMES - DUMMIES))[:, :-1]
+    np.testing.assert_allclose(
+        np.transpose(table.named("cosine")), np.pad(expected, ((DUMMIES, 0), (0, 0))), atol=1e-12
+    )
+
+
+def test_compcor_agrees_with_a_direct_decomposition(table, series):
+    values = (
+        series[5:8, :, :, DUMMIES:].reshape(-1, VOLUMES - DUMMIES).T
+    )  # the layer beside gray matter is left out
+    drift = create_cosine_drift(1 / 128, 2.0 * np.arange(len(values)))
+    values = values - drift @ np.linalg.lstsq(drift, values)[0]
+    left, singular, _ = np.linalg.svd(values / values.std(axis=0), full_matrices=False)
+    found = np.transpose(table.named("w_comp_cor"))[DUMMIES:]
+    np.testing.assert_allclose(np.abs(found), np.abs(left[:, : found.shape[1]]), atol=1e-6)
+    cumulative = np.cumsum(singular**2) / np.sum(singular**2)
+    assert cumulative[found.shape[1] - 2] < 0.5 <= cumulative[found.shape[1] - 1]
+    assert table.metadata["w_comp_cor_01"]["CumulativeVarianceExplained"] == pytest.approx(cumulative[1])
+
+
+def test_a_thin_tissue_still_gets_a_mask():
+    white = 0.7 * (np.indices(SHAPE)[0] == 4)
+    assert tissue_mask(white, TISSUES.gray, MASK.data).sum() == 9 * 8
+
+
+def test_without_tissues_only_their_columns_are_missing(series, motion, table):
+    plain = all_confounds(series, MASK, motion, ACQUISITION, DUMMIES, np.zeros(VOLUMES), None)
+    missing = table.columns.keys() - plain.columns.keys()
+    assert {name.split("_")[0] for name in missing} == {"csf", "white", "a", "c", "w"}
+
+
+@pytest.mark.parametrize(("compcor", "count"), [("anat_combined", 1), ("anat_separated", 2), ("temporal", 1)])
+def test_nilearn_loads_the_table(table, tmp_path, compcor, count):
+    write_table(tmp_path / "sub-1_task-a_desc-confounds_timeseries.tsv", table.columns, table.metadata)
+    bold = tmp_path / "sub-1_task-a_space-T1w_desc-preproc_bold.nii.gz"
+    bold.touch()
+    strategy = ("motion", "high_pass", "wm_csf", "global_signal", "scrub", "compcor")
+    loaded, kept = load_confounds(
+        str(bold),
+        strategy,
+        wm_csf="full",
+        compcor=compcor,
+        n_compcor=1,
+        scrub=0,
+        fd_threshold=0.5,
+        std_dvars_threshold=1.5,
+    )
+    assert loaded.shape == (VOLUMES, 24 + 3 + 8 + 1 + count)
+    assert set(range(VOLUMES)) - set(kept) == {0, 1, 2, 40, 70, 71}
+
+
+def test_metrics_leave_out_dummy_scans(table, series):
+    quality = signal_quality(series, MASK.data, DUMMIES)
+    metrics = quality_metrics(table, quality, quality)
+    assert metrics["motion_outlier_fraction"] == pytest.approx(3 / 100)
+    assert metrics["outlier_slice_fraction"] == pytest.approx(2 / 800)
+    assert metrics["disturbed_volume_fraction"] == pytest.approx(2 / 99)
+    assert metrics["max_fd_mm"] == pytest.approx(1.0, abs=0.05)
