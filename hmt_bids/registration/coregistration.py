@@ -1,34 +1,47 @@
-"""Rigid registration of a run's reference image to the T1w, by mutual information."""
+"""Rigid registration of a run's reference image to the T1w, by mutual information.
+
+The outline of the EPI's brain is seen from far, but it fits the T1w's scalp as well as its brain, and
+distortion and dropout bend it. So it only proposes. The tissue contrast inside the brain decides and refines.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import expm
 
+from hmt_bids.errors import BadDataError
+from hmt_bids.geometry import voxel_sizes
 from hmt_bids.images import Volume
 from hmt_bids.registration.coregistration_images import (
+    box_around,
     coarsened,
+    cropped,
     dilated,
     flattened,
     foreground,
+    sample,
     smoothed,
 )
 from hmt_bids.registration.coregistration_search import (
-    Score,
     climb,
     mutual_information,
     rigid_moves,
     scattered_points,
     search,
+    sharpness,
+    turns,
 )
 
-_DOUBTFUL_FIT = 0.15
+_FINEST_MM = 1.5
+_SHADING_FWHM_MM = 18.0  # head coils with many elements shade an image over distances this short
+_RIM_MM = 7.0
+_TRUST_IN_HEADERS = 1.5  # a thin slab fits several places about equally, and its header is usually right
+_DOUBTFUL_FIT = 0.35
 
 
 @dataclass(frozen=True, eq=False)
 class Coregistration:
     t1w_from_boldref: np.ndarray
-    fit: float  # the share of the mutual information that is lost by moving the boldref 6 mm
+    fit: float  # the share of the mutual information inside the brain that a move of 6 mm loses
 
     @property
     def doubtful(self) -> bool:
@@ -36,30 +49,68 @@ class Coregistration:
 
 
 def coregister(boldref: Volume, t1w: Volume, brain: np.ndarray | None = None) -> Coregistration:
-    """Register from any start. The T1w may be raw or corrected, whole or stripped."""
-    boldref, t1w = _prepared(boldref, t1w)
-    points = _points_in(boldref, 6.0)
-    coarse = smoothed(coarsened(t1w, 3.0), 4.0)
-    few = points[:1500]
-    found = search(mutual_information(smoothed(boldref, 4.0), few, coarse, 12), few, coarse, keep=6)
-    moves = rigid_moves(points)
-    found, scores = climb(mutual_information(boldref, points[:8000], t1w, 24), found, moves, (2, 2, 1, 1, 1))
-    score = mutual_information(boldref, points, t1w, 32)
-    (best,), _ = climb(score, found[[scores.argmax()]], moves, (1, 1, 0.5, 0.5, 0.5, 0.25, 0.25, 0.25))
-    return Coregistration(best, _fit(score, best, moves))
+    """Register from any start. The T1w may be raw or corrected, whole or stripped.
+
+    ``brain``, a mask on the T1w's grid, narrows the search.
+    """
+    if brain is not None:
+        t1w = cropped(t1w, box_around(brain, t1w.affine, 20.0))
+    boldref, t1w = _checked(boldref, "reference image"), _checked(t1w, "T1w")
+    flat_boldref, flat_t1w = _flat_pair(boldref, t1w)
+    interior = _interior_points(boldref)
+    moves = rigid_moves(interior)
+
+    found = np.concatenate([np.eye(4)[None], _proposals(boldref, flat_boldref, flat_t1w)])
+    score = mutual_information(flat_boldref, interior[:5000], flat_t1w, bins=16)
+    found, scores = climb(score, found, moves, (3, 2, 2, 1, 1))
+    scores *= [sharpness(score, matrix, moves) for matrix in found]
+    scores[0] *= _TRUST_IN_HEADERS
+    score = mutual_information(flat_boldref, interior, flat_t1w, bins=32)
+    (best,), _ = climb(score, found[[scores.argmax()]], moves, (1, 1, 1, 0.5, 0.5, 0.5, 0.25, 0.25))
+    return Coregistration(best, sharpness(score, best, moves))
 
 
-def _prepared(boldref: Volume, t1w: Volume) -> tuple[Volume, Volume]:
-    boldref, t1w = coarsened(boldref, 1.5), coarsened(t1w, 1.5)
-    return flattened(boldref, 40.0), smoothed(flattened(t1w, 80.0), 2.0)
+def assess(boldref: Volume, t1w: Volume, t1w_from_boldref: np.ndarray) -> Coregistration:
+    """How well a matrix fits that was found in another way."""
+    boldref, t1w = _checked(boldref, "reference image"), _checked(t1w, "T1w")
+    flat_boldref, flat_t1w = _flat_pair(boldref, t1w)
+    interior = _interior_points(boldref)
+    score = mutual_information(flat_boldref, interior, flat_t1w, bins=32)
+    return Coregistration(t1w_from_boldref, sharpness(score, t1w_from_boldref, rigid_moves(interior)))
 
 
-def _points_in(boldref: Volume, margin_mm: float) -> np.ndarray:
-    return scattered_points(
-        dilated(foreground(boldref.data), boldref.affine, margin_mm), boldref.affine, 60_000
-    )
+def _proposals(boldref: Volume, flat_boldref: Volume, flat_t1w: Volume) -> np.ndarray:
+    """The best places for what the boldref predicts of the T1w: inverse contrast within a dark skull."""
+    around = dilated(foreground(boldref.data), boldref.affine, _RIM_MM)
+    points = scattered_points(around, boldref.affine, 20_000)
+    values = sample(flat_boldref, points)
+    inside = sample(Volume(_interior(boldref), boldref.affine), points) > 0.5
+    contrast = (values - np.median(values[inside])) / (values[inside].std() + 1e-6)
+    pattern = np.where(inside, -np.clip(contrast, -1.5, 1.5), 0.0)
+    pattern[inside] -= pattern[inside].mean()
+    pattern[values < 0.5] = -0.7
+    return search(points, pattern, coarsened(flat_t1w, 2.5), turns(8.0), keep=12)
 
 
-def _fit(score: Score, matrix: np.ndarray, moves: np.ndarray) -> float:
-    moved = score(matrix @ expm(6.0 * np.concatenate([moves, -moves])))
-    return float(np.clip(1 - moved.mean() / score(matrix[None])[0], 0, 1))
+def _checked(volume: Volume, name: str) -> Volume:
+    volume = coarsened(volume, _FINEST_MM)
+    if min(volume.data.shape) < 2 or np.ptp(volume.data) == 0 or foreground(volume.data).sum() < 50:
+        raise BadDataError(f"The {name} shows no head, so the run cannot be registered to the T1w.")
+    return volume
+
+
+def _flat_pair(boldref: Volume, t1w: Volume) -> tuple[Volume, Volume]:
+    """Both without shading, and the T1w about as blurred as the boldref."""
+    fwhm_mm = float(np.prod(voxel_sizes(boldref.affine)) ** (1 / 3))
+    return flattened(boldref, _SHADING_FWHM_MM), smoothed(flattened(t1w, _SHADING_FWHM_MM), fwhm_mm)
+
+
+def _interior(boldref: Volume) -> np.ndarray:
+    """The brain without its rim. Where the field of view cuts through the brain there is no rim."""
+    tissue = foreground(boldref.data)
+    interior = ~dilated(~tissue, boldref.affine, _RIM_MM)
+    return interior if interior.sum() > 0.1 * tissue.sum() else tissue
+
+
+def _interior_points(boldref: Volume) -> np.ndarray:
+    return scattered_points(_interior(boldref), boldref.affine, 40_000)

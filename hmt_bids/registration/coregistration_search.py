@@ -8,25 +8,19 @@ from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
+from nibabel.affines import from_matvec
+from scipy import fft
 from scipy.linalg import expm
 
-from hmt_bids.geometry import matrix_from_pose, transform
+from hmt_bids.compiled import in_threads
+from hmt_bids.geometry import rotation_matrix, transform
 from hmt_bids.images import Volume
-from hmt_bids.registration.coregistration_images import coarsened, foreground, sample
+from hmt_bids.registration.coregistration_images import foreground, resampled, sample, smoothed
 from hmt_bids.registration.similarity import Reference, Samples, similarity
 
 Score = Callable[[np.ndarray], np.ndarray]
 
-# Heads are tilted mostly by nodding. Climbing mends the 10 to 15° that lie between these turns.
-_TURNS_DEG = [(pitch, 0, 0) for pitch in (0, -20, 20, -40, 40)] + [
-    (0, -20, 0),
-    (0, 20, 0),
-    (0, 0, -20),
-    (0, 0, 20),
-]
-_PLACES_TO_TURN_AT = 400
-_PLACES_APART_MM = 10.0
-_CANDIDATES = 48
+_SEARCH_SPACING_MM = 5.0
 _BRIGHTEST = 1.8  # of a flattened T1w: fat and vessels above it share a bin
 
 
@@ -36,7 +30,7 @@ def mutual_information(source: Volume, points: np.ndarray, target: Volume, bins:
     Both images must be flattened, so that tissue is at about 1.
     """
     values = sample(source, points)
-    samples = Samples.of(points, values, 0.0, np.percentile(values, 99.5))
+    samples = Samples.of(points, values, *np.percentile(values, [0.5, 99.5]))
     return partial(similarity, Reference.of(target, 0.0, _BRIGHTEST), samples, bins=bins)
 
 
@@ -52,21 +46,47 @@ def scattered_points(mask: np.ndarray, affine: np.ndarray, count: int) -> np.nda
     return transform(affine, np.clip(jittered, 0, np.subtract(mask.shape, 1)))
 
 
-def search(score: Score, points: np.ndarray, head: Volume, keep: int) -> np.ndarray:
-    """The best ``keep`` distinct rigid matrices, after trying the points' centre all over the head.
+def turns(step_deg: float) -> np.ndarray:
+    """Rotations (n, 3, 3) on a grid of up to 25°, and 40° in nodding, in which heads differ most."""
+    steps = np.arange(-(40 // step_deg), 40 // step_deg + 1)
+    angles = step_deg * np.array(list(itertools.product(steps, repeat=3)))
+    return rotation_matrix(np.radians(angles[np.linalg.norm(angles / [42, 27, 27], axis=1) <= 1]))
 
-    The identity is tried too, because the headers are usually nearly right.
+
+def search(
+    points: np.ndarray, pattern: np.ndarray, head: Volume, linear: np.ndarray, keep: int
+) -> np.ndarray:
+    """The ``keep`` best distinct matrices, of every shift combined with each linear part (n, 3, 3).
+
+    ``pattern`` is positive at the points where the flattened ``head`` should be bright, and negative where it
+    should be dark. One Fourier transform correlates the two under all shifts.
     """
+    contrast = _contrast_on_world_axes(head)
+    shape, spectrum = contrast.data.shape, fft.rfftn(contrast.data)
     centre = points.mean(axis=0)
-    places = coarsened(Volume(foreground(head.data), head.affine), _PLACES_APART_MM)
-    shifts = transform(places.affine, np.argwhere(places.data > 0.3 * places.data.max())) - centre
-    unturned = matrix_from_pose(np.hstack([shifts, np.zeros_like(shifts)]), centre)
-    shifts = shifts[np.argsort(-score(unturned), kind="stable")[:_PLACES_TO_TURN_AT]]
-    poses = np.array([[*shift, *turn] for shift, turn in itertools.product(shifts, np.radians(_TURNS_DEG))])
-    starts = matrix_from_pose(poses, centre)
-    starts = np.concatenate([[np.eye(4)], best_distinct(starts, score(starts), points, _CANDIDATES, 12.0)])
-    found, scores = climb(score, starts, rigid_moves(points), (6, 6, 4, 4, 3, 3, 2, 2))
-    return best_distinct(found, scores, points, keep, 4.0)
+    offsets, pattern = (points - centre) / _SEARCH_SPACING_MM, pattern - pattern.mean()
+
+    def best_shift(part: np.ndarray) -> tuple[np.ndarray, float]:
+        cells = np.ravel_multi_index(np.rint(part @ offsets.T).astype(int), shape, mode="wrap")
+        turned = np.bincount(cells, pattern, contrast.data.size).astype(np.float32).reshape(shape)
+        correlation = fft.irfftn(spectrum * fft.rfftn(turned).conj(), shape)
+        peak = np.unravel_index(correlation.argmax(), shape)
+        return from_matvec(part, transform(contrast.affine, np.array(peak)) - part @ centre), correlation[
+            peak
+        ]
+
+    matrices, scores = map(np.array, zip(*in_threads(best_shift, linear), strict=True))
+    return best_distinct(matrices, scores, points, keep, 1.5 * _SEARCH_SPACING_MM)
+
+
+def _contrast_on_world_axes(head: Volume) -> Volume:
+    """Brighter or darker than the surroundings, clipped so that fat and bone count no more than tissue."""
+    inside = transform(head.affine, np.argwhere(foreground(head.data)))
+    low, high = inside.min(axis=0) - 15.0, inside.max(axis=0) + 15.0
+    shape = tuple(fft.next_fast_len(int(n), real=True) for n in (high - low) / _SEARCH_SPACING_MM)
+    clipped = smoothed(Volume(np.clip(head.data, 0.75, 1.25) - 0.75, head.affine), 3.0)
+    coarse = resampled(clipped, shape, from_matvec(_SEARCH_SPACING_MM * np.eye(3), low))
+    return Volume(np.clip(coarse.data - smoothed(coarse, 15.0).data, -0.075, 0.075), coarse.affine)
 
 
 def climb(
@@ -90,6 +110,12 @@ def climb(
         best = tried_scores.argmax(axis=1)
         matrices, scores = tried[rows, best], tried_scores[rows, best]
     return matrices, scores
+
+
+def sharpness(score: Score, matrix: np.ndarray, moves: np.ndarray) -> float:
+    """The share of the score that moves of 6 mm lose, on average. A match by chance has little to lose."""
+    moved = score(matrix @ expm(6.0 * np.concatenate([moves, -moves])))
+    return float(np.clip(1 - moved.mean() / max(score(matrix[None])[0], 1e-6), 0, 1))
 
 
 def best_distinct(
