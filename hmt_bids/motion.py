@@ -39,6 +39,7 @@ class Motion:
     method: str  # the method really used
     slice_level: bool  # False where each volume has one pose
     sd: np.ndarray | None = None  # (volumes, slices, 6)
+    misfit: np.ndarray | None = None  # (volumes, slices): residual to the template, over a quiet slice's
     volume_level_poses: np.ndarray | None = None  # (volumes, 6): the fit that slice tracking is set against
     t1w_from_boldref: np.ndarray | None = None  # from the methods that match slices to the T1w
     evidence: Evidence | None = None

@@ -1,0 +1,27 @@
+"""Where moved slices lie in the boldref's voxel grid.
+
+A moved slice is still a plane, so it crosses every line of the grid along k once. Reading it at those crossings
+turns scattered 3D data into a separate 1D problem on each line.
+"""
+
+import numpy as np
+
+
+def voxel_from_pixel(boldref_from_scanner: np.ndarray, affine: np.ndarray, slices: np.ndarray) -> np.ndarray:
+    """(..., 3, 3): boldref voxel (i, j, k) from (column, row, 1), for matrices (..., 4, 4) of those slices."""
+    moved = (np.linalg.inv(affine)[:3] @ boldref_from_scanner) @ affine
+    moved[..., 2] = moved[..., 2] * slices[..., None] + moved[..., 3]
+    return np.ascontiguousarray(moved[..., :3], dtype=np.float32)
+
+
+def crossings(placement: np.ndarray) -> np.ndarray:
+    """(..., 3, 3): a slice's (column, row) and its depth k, from the (i, j, 1) of a line that it crosses."""
+    (a, b, i0), (c, d, j0), (e, f, k0) = np.moveaxis(placement.astype(float), (-2, -1), (0, 1))
+    determinant = a * d - b * c
+    column = np.stack([d, -b, b * j0 - d * i0]) / determinant
+    row = np.stack([-c, a, c * i0 - a * j0]) / determinant
+    depth = e * column + f * row
+    depth[2] += k0
+    return np.ascontiguousarray(
+        np.moveaxis(np.stack([column, row, depth]), (0, 1), (-2, -1)), dtype=np.float32
+    )

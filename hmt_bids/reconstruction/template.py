@@ -1,0 +1,139 @@
+"""The head as this run's slices see it, fitted to many moved volumes by least squares.
+
+It is a cubic spline on the boldref's grid, with knots twice as close across slices. It keeps the blur of the
+slice profile, so a slice is predicted by reading it on a plane, whatever the profile's shape.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hmt_bids.compiled import in_threads, inlined, kernel, spans
+from hmt_bids.reconstruction.placement import crossings
+from hmt_bids.reconstruction.splines import bicubic, in_plane_coefficients, split, tricubic, weights
+from hmt_bids.simd import load, store
+
+KNOTS_PER_SLICE = 2
+MARGIN = 4  # slices kept beyond each end of the slab, for tissue that moves into view
+
+# Against one slice's weight of 1: about the noise's variance over that of the image's curvature.
+_STIFFNESS = 0.15
+_TENSION = 0.002
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    coefficients: np.ndarray  # (knots, rows + 4, columns + 4)
+    support: np.ndarray  # (knots, rows, columns): the weight of the data around each knot
+
+    def at(self, voxels: np.ndarray) -> np.ndarray:
+        """Values at boldref voxel coordinates (..., 3)."""
+        flat = np.ascontiguousarray(voxels, dtype=np.float32).reshape(-1, 3)
+        values = np.empty(len(flat), np.float32)
+        _values_at(self.coefficients, flat, values)
+        return values.reshape(voxels.shape[:-1])
+
+    def on_grid(self) -> np.ndarray:
+        """(i, j, k)"""
+        knots, rows, columns = self.support.shape
+        shape = (columns, rows, (knots - 4) // KNOTS_PER_SLICE - 2 * MARGIN)
+        return self.at(np.moveaxis(np.indices(shape, dtype=np.float32), 0, -1))
+
+
+@inlined
+def knot_position(depth: float) -> float:
+    return (depth + np.float32(MARGIN)) * np.float32(KNOTS_PER_SLICE)
+
+
+@kernel
+def _values_at(coefficients: np.ndarray, voxels: np.ndarray, out: np.ndarray) -> None:
+    for n in range(len(voxels)):
+        out[n] = tricubic(coefficients, voxels[n, 0], voxels[n, 1], knot_position(voxels[n, 2]))
+
+
+def fit_template(coefficients: np.ndarray, placement: np.ndarray, slice_weights: np.ndarray) -> Template:
+    """From the in-plane coefficients of volumes (volumes, slices, rows + 4, columns + 4), and their placement."""
+    _, slices, rows, columns = np.subtract(coefficients.shape, (0, 0, 4, 4))
+    knots = KNOTS_PER_SLICE * (slices + 2 * MARGIN) + 4
+    planes = coefficients.reshape(-1, rows + 4, columns + 4)
+    crossing = crossings(placement).reshape(-1, 3, 3)
+    plane_weights = slice_weights.astype(np.float32).ravel()
+    # Slice by slice, so that the sums being added to stay in cache.
+    order = np.arange(len(planes)).reshape(-1, slices).T.ravel()
+    bend, stretch = np.diff(np.eye(knots), 2, axis=0), np.diff(np.eye(knots), axis=0)
+    penalty = _STIFFNESS * bend.T @ bend + _TENSION * stretch.T @ stretch + 1e-8 * np.eye(knots)
+    bands = np.array([np.pad(np.diag(penalty, offset), (0, offset)) for offset in range(4)]).T.copy()
+    lines, support = np.empty((2, knots, rows, columns), np.float32)
+
+    def fit_rows(span: slice) -> None:
+        for row in range(span.start, span.stop):
+            sums = np.zeros((knots, columns, 5, 4), np.float32)
+            _add_crossings(planes, crossing, plane_weights, order, row, sums)
+            _solve_lines(sums, bands, row, lines, support)
+
+    in_threads(fit_rows, spans(rows))
+    return Template(in_plane_coefficients(lines), support)
+
+
+@kernel
+def _add_crossings(
+    planes: np.ndarray,
+    crossing: np.ndarray,
+    plane_weights: np.ndarray,
+    order: np.ndarray,
+    row: int,
+    sums: np.ndarray,
+) -> None:
+    """For each interval between knots, the 4×4 normal matrix and the right-hand side of its four coefficients."""
+    knots, columns = sums.shape[:2]
+    rows, y = planes.shape[1] - 4, np.float32(row)
+    for plane in order:
+        weight = plane_weights[plane]
+        if weight <= 0:
+            continue
+        ui, u0 = crossing[plane, 0, 0], crossing[plane, 0, 1] * y + crossing[plane, 0, 2]
+        vi, v0 = crossing[plane, 1, 0], crossing[plane, 1, 1] * y + crossing[plane, 1, 2]
+        zi, z0 = crossing[plane, 2, 0], crossing[plane, 2, 1] * y + crossing[plane, 2, 2]
+        for i in range(columns):
+            x = np.float32(i)
+            u, v, z = ui * x + u0, vi * x + v0, knot_position(zi * x + z0)
+            if -0.5 <= u <= columns - 0.5 and -0.5 <= v <= rows - 0.5 and 0 <= z <= knots - 5:
+                k, fraction = split(z, knots)
+                basis = weights(fraction)
+                weighted = basis * weight
+                at = (k * columns + i) * 20
+                for lane in range(4):
+                    store(sums, at + 4 * lane, load(sums, at + 4 * lane) + weighted * basis[lane])
+                store(sums, at + 16, load(sums, at + 16) + weighted * bicubic(planes, plane, u, v))
+
+
+@kernel
+def _solve_lines(
+    sums: np.ndarray, penalty: np.ndarray, row: int, lines: np.ndarray, support: np.ndarray
+) -> None:
+    """Banded elimination, for all the lines of one row side by side."""
+    knots, columns = sums.shape[:2]
+    bands, right = np.zeros((knots + 3, 4, columns)), np.zeros((knots + 3, columns))
+    seen = np.zeros((knots + 3, columns))
+    for k in range(knots):
+        for a in range(4):
+            for i in range(columns):
+                bands[k, a, i] += penalty[k, a]
+                right[k + a, i] += sums[k, i, 4, a]
+                for b in range(4):
+                    seen[k + a, i] += sums[k, i, a, b]
+                    if b >= a:
+                        bands[k + a, b - a, i] += sums[k, i, a, b]
+    for k in range(knots):
+        for a in range(1, 4):
+            for i in range(columns):
+                factor = bands[k, a, i] / bands[k, 0, i]
+                right[k + a, i] -= factor * right[k, i]
+                for b in range(a, 4):
+                    bands[k + a, b - a, i] -= factor * bands[k, b, i]
+    for k in range(knots - 1, -1, -1):
+        for i in range(columns):
+            for a in range(1, 4):
+                right[k, i] -= bands[k, a, i] * right[k + a, i]
+            right[k, i] /= bands[k, 0, i]
+            lines[k, row, i], support[k, row, i] = right[k, i], seen[k, i]
