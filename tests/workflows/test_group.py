@@ -1,0 +1,152 @@
+"""Fixed effects and the group level, on derivatives that hold only what those read."""
+
+import json
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from hmt_bids.activation.contrasts import Contrast
+from hmt_bids.activation.maps import ContrastMaps
+from hmt_bids.anatomy.template import STANDARD_SHAPE
+from hmt_bids.bids.derivatives import describe_dataset
+from hmt_bids.bids.names import Output
+from hmt_bids.bids.staging import staging
+from hmt_bids.bids.writers import write_json
+from hmt_bids.errors import BadDataError, MissingInputError, NothingSelectedError
+from hmt_bids.settings import Settings
+from hmt_bids.workflows import group
+from hmt_bids.workflows.statistics import combine_runs
+from hmt_bids.workflows.statmaps import MapWriter
+
+BRAIN, ACTIVE = np.s_[30:45, 40:55, 40:50], np.s_[32:36, 42:46, 42:46]
+CONTRAST = Contrast("goLeft", "go <left>", {"go <left>": 1.0})
+MAPS = "task-tap_space-MNI152NLin2009aSym_contrast-goLeft"
+
+
+def add_run(root, subject, run=1, variance=1.0, contrast=CONTRAST, brain=BRAIN, **quality):
+    effect, variances = np.zeros((2, *STANDARD_SHAPE), np.float32)
+    effect[brain] = np.random.default_rng([int(subject), run]).normal(size=effect[brain].shape)
+    effect[ACTIVE] += 5
+    variances[brain] = variance
+    stem = f"sub-{subject}_task-tap_run-{run}"
+    with staging(root, Path(f"sub-{subject}", "func"), stem) as stage:
+        if contrast:
+            writer = MapWriter(stage, stem, ContrastMaps(contrast, effect, variances, 100), {})
+            writer.write("effect", None, effect, {"DegreesOfFreedom": 100})
+            writer.write("variance", None, variances, {})
+        write_json(
+            stage.path(Output.QUALITY),
+            {"method": "hmt", "mean_fd_mm": 0.1, "notes": [], "pA": None} | quality,
+        )
+        stage.publish()
+    return effect
+
+
+@pytest.fixture
+def root(tmp_path, monkeypatch):
+    monkeypatch.setattr(group, "write_group_report", lambda folder: folder / "group.html")
+    describe_dataset(tmp_path, tmp_path / "raw")
+    return tmp_path
+
+
+def summary_of(root, *labels, **options):
+    group.run_group(root, Settings(), labels, **options)
+    return json.loads((root / "group" / "summary.json").read_text())
+
+
+def read(path):
+    return nib.load(path).get_fdata()
+
+
+def test_the_group_finds_the_effect_and_names_what_is_missing_or_outlying(root):
+    effects = [add_run(root, f"0{n}", mean_fd_mm=0.4 if n == 2 else 0.1) for n in range(1, 8)]
+    effects[0] = (effects[0] + add_run(root, "01", run=2, variance=3.0) / 3) * 3 / 4
+    add_run(root, "08", contrast=None)
+    (root / "sub-09.html").touch()
+    summary = summary_of(root, expected=["01", "10"])
+
+    assert summary["MissingSubjects"] == ["09", "10"]
+    (entry,) = summary["Contrasts"]
+    assert (entry["Contrast"], entry["MissingSubjects"], entry["Clusters"]) == (
+        "go <left>",
+        ["08", "09", "10"],
+        1,
+    )
+    expected = stats.ttest_1samp([effect[BRAIN] for effect in effects], 0).statistic
+    np.testing.assert_allclose(
+        read(root / "group" / f"{MAPS}_stat-t_statmap.nii.gz")[BRAIN], expected, atol=1e-4
+    )
+    found = read(root / "group" / f"{MAPS}_stat-z_desc-thresholded_statmap.nii.gz") > 0
+    assert 55 < found[ACTIVE].sum() == found.sum()
+    (peak,) = pd.read_csv(root / "group" / f"{MAPS}_clusters.tsv", sep="\t").itertuples()
+    assert np.abs(np.subtract([peak.x, peak.y, peak.z], [-11, -25, 15])).max() <= 3
+    assert peak.cluster_p_fwe == 1 / 64
+    quality = pd.read_csv(root / "group" / "quality.tsv", sep="\t")
+    assert len(quality) == 9 and "notes" not in quality
+    assert quality.participant_id[quality.outlier == 1].tolist() == ["sub-02"]
+
+
+def test_too_few_subjects_get_the_table_and_a_reason_and_no_stale_maps(root):
+    for subject in ("01", "02", "03"):
+        add_run(root, subject)
+    (entry,) = summary_of(root)["Contrasts"]
+    assert entry["Tested"] and entry["Clusters"] == 0 and "takes 6 subjects" in entry["Notes"][0]
+
+    summary = summary_of(root, "01", "02", "05")
+    assert summary["MissingSubjects"] == ["05"]
+    assert "Too few subjects for group statistics: 2" in summary["Contrasts"][0]["Notes"][-1]
+    assert sorted(path.name for path in (root / "group").iterdir()) == [
+        "quality.json",
+        "quality.tsv",
+        "summary.json",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("odd_one", "reason"),
+    [
+        ({"contrast": Contrast("goLeft", "go <left>", {"stop": 1.0})}, "other weights in sub-03"),
+        ({"brain": np.s_[50:60, 40:50, 40:50]}, "sub-03 covers least"),
+    ],
+)
+def test_maps_that_cannot_be_pooled_are_not(root, odd_one, reason):
+    add_run(root, "01"), add_run(root, "02"), add_run(root, "03", **odd_one)
+    (entry,) = summary_of(root)["Contrasts"]
+    assert not entry["Tested"] and reason in entry["Notes"][0]
+
+
+def test_unusable_derivatives_are_refused(root):
+    with pytest.raises(MissingInputError, match="no finished run"):
+        summary_of(root)
+    for subject in ("01", "02", "03"):
+        add_run(root, subject)
+    with pytest.raises(NothingSelectedError, match="sub-07"):
+        summary_of(root, "07")
+    damaged = next(root.glob("sub-02/func/*variance_statmap.nii.gz"))
+    damaged.write_bytes(damaged.read_bytes()[:500])
+    with pytest.raises(BadDataError, match=damaged.name):
+        summary_of(root)
+    (root / "dataset_description.json").write_text('{"FormatVersion": 99}')
+    with pytest.raises(BadDataError, match="format version 99"):
+        summary_of(root)
+    assert not (root / "group").exists()
+
+
+def test_fixed_effects_match_contrasts_by_name_and_follow_their_runs(root):
+    first = add_run(root, "01")
+    second = add_run(root, "01", 2, 3.0, Contrast("goLeftX1a2b3c", CONTRAST.name, CONTRAST.weights))
+    combined = root / "sub-01" / "func" / f"sub-01_{MAPS}_stat-effect_desc-fixedeffects_statmap.nii.gz"
+    assert combined in combine_runs(root, "01")
+    np.testing.assert_allclose(read(combined)[BRAIN], (0.75 * first + 0.25 * second)[BRAIN], atol=1e-6)
+    assert combine_runs(root, "01") == []
+
+    add_run(root, "01", 2, 1.0)
+    combine_runs(root, "01")
+    np.testing.assert_allclose(read(combined)[BRAIN], (first + second)[BRAIN] / 2, atol=1e-6)
+    add_run(root, "01", 2, contrast=None)
+    combine_runs(root, "01")
+    assert not list(root.rglob("*desc-fixedeffects*"))
