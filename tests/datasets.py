@@ -1,10 +1,16 @@
-"""Tiny BIDS data sets, written with nibabel alone."""
+"""Tiny BIDS data sets, written with nibabel alone, and what the program makes of them."""
 
+import gzip
+import hashlib
 import json
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+
+from hmt_bids.bids.selection import Selection
+from hmt_bids.settings import Settings
+from hmt_bids.workflows.plan import make_plan
 
 SHAPE = (20, 24, 12)
 AFFINE = np.array([[8.0, 0, 0, -76], [0, 8, 0, -110], [0, 0, 9, -40], [0, 0, 0, 1]])
@@ -66,3 +72,40 @@ def make_dataset(root: Path, subjects=("01",), image=None, sidecar=SIDECAR, even
     for subject in subjects:
         add_run(root, BOLD.replace("sub-01", f"sub-{subject}"), image, sidecar, events)
     return root
+
+
+def plan_for(root: Path, selection=None, **settings):
+    return make_plan(root, selection or Selection(), Settings(**settings))
+
+
+def only_run(root: Path, **settings):
+    plan = plan_for(root, **settings)
+    assert [failure.message for failure in plan.refused] == []
+    (run,) = plan.runs
+    return run
+
+
+def refusal(root: Path, exit_code=65, **settings) -> str:
+    """The message for a data set whose one run must be refused."""
+    plan = plan_for(root, **settings)
+    (failure,) = plan.refused
+    assert not plan.runs
+    assert failure.errors[0].exit_code == exit_code
+    return failure.message
+
+
+def restored(data, affine, axes, flips):
+    """The same image with its axes in another order and direction, by nibabel's own reorientation."""
+    return make_image(data, affine).as_reoriented(np.array([axes, flips]).T)
+
+
+def contents(output_dir: Path) -> dict[str, str]:
+    """A digest of every file in the subjects' folders, unpacked."""
+    paths = [path for path in output_dir.glob("sub-*/**/*") if path.is_file()]
+    assert paths
+    return {
+        str(path.relative_to(output_dir)): hashlib.sha256(
+            gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
+        ).hexdigest()
+        for path in paths
+    }

@@ -1,0 +1,124 @@
+"""Jobs that fail, and workers that die, in processes and on a real Dask cluster."""
+
+import errno
+import logging
+import os
+import signal
+import socket
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
+import pytest
+
+from hmt_bids.cli.app import main
+from hmt_bids.errors import BadDataError, UsageError
+from hmt_bids.workflows import jobs
+from hmt_bids.workflows.jobs import Job, run_jobs
+from hmt_bids.workflows.resources import Resources
+from tests.datasets import contents, make_dataset
+
+
+def note_process(path):
+    import numba
+
+    path.write_text(f"{os.getpid()} {numba.get_num_threads()}")
+    logging.getLogger("hmt_bids").warning("%s was here", path.name)
+
+
+def fail(error):
+    raise error
+
+
+def die(unless_exists=None):
+    if unless_exists is None or not unless_exists.exists():
+        if unless_exists is not None:
+            unless_exists.write_text(str(os.getpid()))
+        os.kill(os.getpid(), signal.SIGKILL)
+
+
+def errors_of(works, resources, folder):
+    outcomes = list(run_jobs([Job(name, work, 1) for name, work in works.items()], resources, folder))
+    assert sorted(outcome.name for outcome in outcomes) == sorted(works)
+    return {outcome.name: outcome.error for outcome in outcomes if outcome.error}
+
+
+def test_every_kind_of_failure_costs_one_job(tmp_path):
+    faults = {
+        "bad": BadDataError("x"),
+        "full": OSError(errno.ENOSPC, "No space"),
+        "memory": MemoryError(),
+        "bug": KeyError("k"),
+    }
+    works = {name: partial(fail, error) for name, error in faults.items()}
+    errors = errors_of(works | {"good": partial(note_process, tmp_path / "good")}, Resources(1, 10), tmp_path)
+    assert {name: error.exit_code for name, error in errors.items()} == {
+        "bad": 65,
+        "full": 73,
+        "memory": 1,
+        "bug": 1,
+    }
+    assert "more memory" in str(errors["memory"]) and "KeyError" in str(errors["bug"])
+    assert (tmp_path / "good").read_text() == f"{os.getpid()} 1"
+
+
+def test_a_killed_worker_costs_only_the_job_that_keeps_killing_it(tmp_path, caplog):
+    works = {"once": partial(die, tmp_path / "died"), "always": die}
+    works |= {name: partial(note_process, tmp_path / name) for name in "abc"}
+    errors = errors_of(works, Resources(2, 10), tmp_path)
+    assert list(errors) == ["always"] and "lack of memory" in str(errors["always"])
+    for name in "abc":
+        process, threads = map(int, (tmp_path / name).read_text().split())
+        assert process != os.getpid() and threads == 1
+        assert f"{name} was here" in caplog.text
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """A scheduler's address and its two worker processes, which nothing restarts."""
+    distributed = pytest.importorskip("distributed")
+    options = {
+        "host": "127.0.0.1",
+        "protocol": "tcp",
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": logging.CRITICAL,
+    }
+    with distributed.LocalCluster(n_workers=0, **options) as local:
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", local.scheduler_address, "--no-nanny"]
+        command += ["--nthreads=1", "--no-dashboard", "--host=127.0.0.1", f"--local-directory={tmp_path}"]
+        root = Path(__file__).parents[2]
+        workers = [subprocess.Popen(command, cwd=root, stderr=subprocess.DEVNULL) for _ in range(2)]
+        try:
+            with distributed.Client(local) as client:
+                client.wait_for_workers(2, timeout=120)
+            yield local.scheduler_address, workers
+        finally:
+            for worker in workers:
+                worker.kill()
+                worker.wait()
+
+
+def test_a_dask_cluster_finishes_although_a_worker_is_killed(tmp_path, cluster):
+    address, workers = cluster
+    bids = make_dataset(tmp_path / "bids", subjects=("01", "02"))
+    works = {"once": partial(die, tmp_path / "died"), "bad": partial(fail, BadDataError("x"))}
+    works |= {name: partial(note_process, tmp_path / name) for name in "abc"}
+    assert list(errors_of(works, Resources(1, 10, dask_scheduler=address), tmp_path)) == ["bad"]
+    processes = {worker.pid for worker in workers}
+    assert int((tmp_path / "died").read_text()) in processes
+    assert {int((tmp_path / name).read_text().split()[0]) for name in "abc"} <= processes
+
+    for folder, flags in (("there", ["--dask-scheduler", address]), ("here", ["--nprocs", "1"])):
+        assert main([bids, tmp_path / folder, "participant", "--motion-only", *flags]) == 0
+    assert contents(tmp_path / "there") == contents(tmp_path / "here")
+
+
+def test_an_absent_dask_scheduler_is_a_usage_error(tmp_path, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(jobs, "_CONNECT_TIMEOUT_S", 0.2)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        resources = Resources(1, 10, dask_scheduler=f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
+        with pytest.raises(UsageError, match="No Dask scheduler answers"):
+            errors_of({"a": print}, resources, tmp_path)
