@@ -4,18 +4,20 @@ import numpy as np
 import SimpleITK as sitk
 
 from hmt_bids.anatomy import itk
+from hmt_bids.geometry import voxel_sizes
 from hmt_bids.images import Volume
 from hmt_bids.registration.coregistration_images import box_around, coarsened, cropped, resampled
 
-_SPACING_MM = 4.0
+_SHRINK = 2.5
 _ITERATIONS = (25, 25, 25)  # on spline meshes of 1, 2 and 4 cells across the brain
 
 
 def bias_field(t1w: Volume, brain: np.ndarray) -> Volume:
     """The logarithm of the field, by N4, on a coarse grid around the brain and with a mean of 0 inside it."""
-    box = box_around(brain, t1w.affine, 12.0)
-    small = coarsened(cropped(t1w, box), _SPACING_MM)
-    inside = coarsened(cropped(Volume(brain, t1w.affine), box), _SPACING_MM).data > 0.9
+    spacing_mm = min(_SHRINK * voxel_sizes(t1w.affine).min(), 8.0)
+    box = box_around(brain, t1w.affine, 8.0)
+    small = coarsened(cropped(t1w, box), spacing_mm)
+    inside = coarsened(cropped(Volume(brain, t1w.affine), box), spacing_mm).data > 0.9
     inside &= small.data > 0.3 * np.median(small.data[inside])  # the logarithm of CSF is mostly noise
     image = itk.to_image(Volume(np.where(inside, small.data, 1.0), small.affine))
     with itk.threads(1):  # the spline fit adds up its threads' sums, so its rounding depends on their number

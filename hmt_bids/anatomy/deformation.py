@@ -1,0 +1,72 @@
+"""The nonlinear part of the registration to the template, by symmetric-forces demons."""
+
+import numpy as np
+import SimpleITK as sitk
+
+from hmt_bids.anatomy import itk
+from hmt_bids.anatomy.stripping import strip
+from hmt_bids.anatomy.template import STANDARD_AFFINE, STANDARD_SHAPE, standard_brain, standard_template
+from hmt_bids.anatomy.warp import Warp
+from hmt_bids.geometry import voxel_sizes
+from hmt_bids.images import Volume
+from hmt_bids.registration.coregistration_images import coarsened, resampled
+
+_PADDING = 4  # voxels around the standard grid, over which the displacements fade to zero
+_LEVELS = ((8.0, 30), (4.0, 40), (2.0, 20))  # voxel size in millimetres, and iterations
+_FIELD_SIGMA = 1.0  # in voxels: how stiff the deformation is
+_UPDATE_SIGMA = 1.5
+
+
+def deform(t1w: Volume, t1w_from_aligned: np.ndarray) -> Warp:
+    """The warp of a bias-corrected T1w. It is no finer than the T1w's voxels allow."""
+    moving, fixed = comparable_pair(t1w, t1w_from_aligned)
+    finest_mm = 0.75 * voxel_sizes(t1w.affine).min()
+    levels = [level for level in _LEVELS if level[0] >= min(finest_mm, 4.0)]
+    to_aligned = _faded(demons(fixed, moving, levels))
+    return Warp(t1w_from_aligned, to_aligned, _inverse(to_aligned))
+
+
+def comparable_pair(t1w: Volume, t1w_from_aligned: np.ndarray) -> tuple[Volume, Volume]:
+    """The subject's brain with the template's intensities, and the template, on one grid."""
+    shape, affine = tuple(n + 2 * _PADDING for n in STANDARD_SHAPE), STANDARD_AFFINE.copy()
+    affine[:3, 3] -= _PADDING * voxel_sizes(affine)
+    template, expected = np.pad(standard_template().data, _PADDING), np.pad(standard_brain().data, _PADDING)
+    aligned = resampled(t1w, shape, t1w_from_aligned @ affine).data
+    brain = strip(Volume(aligned, affine), expected)
+    quantiles = np.linspace(0.02, 0.98, 13)
+    ours, theirs = np.quantile(aligned[brain], quantiles), np.quantile(template[expected], quantiles)
+    matched = np.interp(aligned, [0.0, *ours], [0.0, *theirs]) * brain
+    return Volume(matched.astype(np.float32), affine), Volume(template, affine)
+
+
+def demons(fixed: Volume, moving: Volume, levels: list[tuple[float, int]]) -> Volume:
+    """Displacements from each point of ``fixed`` to its match in ``moving``."""
+    field = None
+    for spacing_mm, iterations in levels:
+        images = [itk.to_image(coarsened(volume, spacing_mm)) for volume in (fixed, moving)]
+        step = sitk.FastSymmetricForcesDemonsRegistrationFilter()
+        step.SetNumberOfIterations(iterations)
+        step.SetMaximumRMSError(0.0)  # the error is summed over threads, so it must not decide when to stop
+        step.SetStandardDeviations(_FIELD_SIGMA)
+        step.SmoothUpdateFieldOn()
+        step.SetUpdateFieldStandardDeviations(_UPDATE_SIGMA)
+        if field is not None:
+            images.append(sitk.Resample(field, images[0], useNearestNeighborExtrapolator=True))
+        field = step.Execute(*images)
+    return itk.to_volume(field)
+
+
+def _faded(field: Volume) -> Volume:
+    """Without a jump at the edge of the grid, beyond which ITK takes displacements to be zero."""
+    width = _PADDING * voxel_sizes(STANDARD_AFFINE)[0] / voxel_sizes(field.affine)[0]
+    x, y, z = (
+        np.minimum(np.minimum(np.arange(n), np.arange(n)[::-1]) / width, 1) for n in field.data.shape[:3]
+    )
+    return Volume(np.einsum("ijkv,i,j,k->ijkv", field.data, x, y, z).astype(np.float32), field.affine)
+
+
+def _inverse(field: Volume) -> Volume:
+    inverse = sitk.InvertDisplacementField(
+        itk.to_image(field), 12, maxErrorToleranceThreshold=0.0, meanErrorToleranceThreshold=0.0
+    )
+    return itk.to_volume(inverse)

@@ -1,0 +1,84 @@
+"""From a raw T1w to a subject's anatomy."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hmt_bids.anatomy import itk
+from hmt_bids.anatomy.alignment import align_template
+from hmt_bids.anatomy.bias import bias_field, without_bias
+from hmt_bids.anatomy.deformation import deform
+from hmt_bids.anatomy.subject import Anatomy
+from hmt_bids.anatomy.template import standard_brain, standard_priors, standard_template
+from hmt_bids.anatomy.tissues import classify
+from hmt_bids.anatomy.warp import Warp
+from hmt_bids.errors import BadDataError
+from hmt_bids.geometry import transform
+from hmt_bids.images import Volume
+from hmt_bids.registration.coregistration_images import (
+    box_around,
+    coarsened,
+    cropped,
+    dilated,
+    foreground,
+    resampled,
+    sample,
+)
+
+_WORKING_MM = 2.0  # of the registration and the bias field
+_DOUBTFUL_FIT = 0.6
+
+
+def estimate_anatomy(t1w: Volume, threads: int = 1) -> Anatomy:
+    """Align the template, correct the bias in its brain, warp, and classify what the warped brain holds."""
+    working = coarsened(t1w, _WORKING_MM)
+    _check(working)
+    t1w_from_aligned = align_template(working)
+    expected = _template_brain_on(working, t1w_from_aligned)
+    with itk.threads(threads):
+        bias = bias_field(working, expected)
+        warp = deform(without_bias(working, bias), t1w_from_aligned)
+    t1w = without_bias(t1w, bias)
+
+    near = Volume(dilated(expected, working.affine, 14.0), working.affine)
+    brain, priors = _brain_and_priors(t1w, resampled(near, t1w.data.shape, t1w.affine).data > 0.5, warp)
+    box = box_around(brain, t1w.affine, 0.0)
+    gray, white, csf = shares = np.zeros((3, *brain.shape), np.float32)
+    shares[:, *box] = classify(cropped(t1w, box), brain[box], priors)
+    return _judged(Anatomy(t1w, brain, gray, white, csf, warp, fit=0.0))
+
+
+def _check(t1w: Volume) -> None:
+    litres = foreground(t1w.data).sum() * abs(np.linalg.det(t1w.affine)) / 1e6
+    if min(t1w.data.shape) < 8 or np.ptp(t1w.data) == 0 or not 0.2 < litres < 40:
+        raise BadDataError("it shows no whole head, or its voxel sizes are not in millimetres")
+
+
+def _template_brain_on(t1w: Volume, t1w_from_aligned: np.ndarray) -> np.ndarray:
+    brain = standard_brain()
+    placed = resampled(Volume(brain.data, t1w_from_aligned @ brain.affine), t1w.data.shape, t1w.affine)
+    expected = placed.data > 0.5
+    if (expected & foreground(t1w.data)).sum() <= 0.3 * expected.sum():
+        raise BadDataError("no brain was found in it")
+    return expected
+
+
+def _brain_and_priors(t1w: Volume, candidates: np.ndarray, warp: Warp) -> tuple[np.ndarray, np.ndarray]:
+    """The template's brain on the T1w's grid, and its tissue priors (3, voxels in that brain)."""
+    points = warp.standard_points(transform(t1w.affine, np.argwhere(candidates)))
+    inside = sample(standard_brain(), points) > 0.5
+    brain = np.zeros(candidates.shape, bool)
+    brain[candidates] = inside
+    return brain, np.array([sample(prior, points[inside]) for prior in standard_priors()])
+
+
+def _judged(anatomy: Anatomy) -> Anatomy:
+    inside = standard_brain().data
+    fit = np.corrcoef(anatomy.in_standard_space().data[inside], standard_template().data[inside])[0, 1]
+    notes = []
+    if not fit >= _DOUBTFUL_FIT:
+        notes.append(
+            f"The T1w matches the template poorly (correlation {fit:.2f}, usually above 0.75). Check the "
+            "overlays before using the tissue confounds or anything in standard space."
+        )
+    return replace(anatomy, fit=round(float(fit), 4), notes=tuple(notes))
