@@ -5,6 +5,7 @@ import io
 import math
 import re
 import unicodedata
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -50,6 +51,9 @@ def read_events(path: Path, end_s: float, warnings: list[str]) -> Events | None:
     if count := np.count_nonzero(np.isnan(durations_s[keep])):
         warnings.append(f"{path.name}: {count} of {len(rows)} events have no duration and count as instants.")
     kept = tuple(conditions[index] for index in np.flatnonzero(keep))
+    spellings = Counter(name.casefold() for name in set(kept))
+    if alike := sorted(name for name in set(kept) if spellings[name.casefold()] > 1):
+        warnings.append(f"{path.name}: the conditions {alike} differ only in case, and are modelled apart.")
     return Events(onsets_s[keep], np.nan_to_num(durations_s[keep]), kept)
 
 
@@ -60,7 +64,8 @@ def _read_rows(path: Path, warnings: list[str]) -> list[Row]:
     start, delimiter = _find_header(path, lines)
     body = [" ".join(line.split()) for line in lines[start:]] if delimiter == " " else lines[start:]
     header, *records = _split(path, body, delimiter, start)
-    names = [_column_name(cell) for cell in header[1]]
+    # A heading gives way to one that is spelt as BIDS has it: data sets keep a TrialType beside trial_type.
+    names = [cell if _column_name(cell) in header[1] else _column_name(cell) for cell in header[1]]
     if repeated := [name for name in _COLUMNS if names.count(name) > 1]:
         raise BadDataError(f"{path}: has the column {repeated[0]} twice. Expected it once. Remove one.")
     for line, cells in records:
@@ -145,6 +150,6 @@ def _check_commas(path: Path, column: str, cells: list[tuple[int, str]]) -> None
 
 def _conditions(rows: list[Row]) -> list[str]:
     """Each row's condition, empty where it has none. Only n/a is missing: None, NA and 01 are names."""
-    names = [unicodedata.normalize("NFC", row.get("trial_type", "")) for _, row in rows]
+    names = [" ".join(unicodedata.normalize("NFC", row.get("trial_type", "")).split()) for _, row in rows]
     names = ["" if name.lower() == "n/a" else name for name in names]
     return names if any(names) else [UNNAMED_CONDITION] * len(rows)

@@ -33,7 +33,7 @@ def _run(arguments: Namespace, words: list[str]) -> int:
     settings = settings_from(arguments)
     bids_dir, output_dir = arguments.bids_dir.resolve(), arguments.output_dir.resolve()
     for folder in filter(None, (output_dir, arguments.work_dir)):
-        _check_apart(bids_dir, folder.resolve())
+        check_apart(bids_dir, folder.resolve())
     resources = allowed_resources(
         arguments.nprocs, arguments.mem, arguments.omp_nthreads, arguments.dask_scheduler
     )
@@ -109,7 +109,7 @@ def _open_output(output_dir: Path, arguments: Namespace) -> None:
     prepare_caches(arguments.work_dir and arguments.work_dir.resolve(), output_dir)
 
 
-def _check_apart(bids_dir: Path, folder: Path) -> None:
+def check_apart(bids_dir: Path, folder: Path) -> None:
     """Raw data are never written to, not even through a second mount of the same folder."""
     same = folder == bids_dir or (folder.exists() and bids_dir.exists() and folder.samefile(bids_dir))
     if same or (folder.is_relative_to(bids_dir) and folder.relative_to(bids_dir).parts[0].startswith("sub-")):

@@ -1,5 +1,6 @@
 """Where messages go, and how a command's end becomes an exit code."""
 
+import io
 import logging
 import os
 import signal
@@ -46,6 +47,8 @@ def run_command(command: Callable[[], int], verbose: bool = False, quiet: bool =
     """Call ``command`` with messages going to standard error, and turn any exception into an exit code."""
     console = _Console(sys.stderr)
     console.setLevel(logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a condition's name may not fit the locale
     if quiet:
         os.environ["TQDM_DISABLE"] = "1"
     with _logging_to(console, _LogFile()), _terminable():

@@ -64,11 +64,14 @@ def run_participants(
 ) -> Tally:
     """Carry out a plan in an output folder that already has its description."""
     study = _Study(output_dir, settings, resources, force, Tally(failures=list(plan.refused)))
+    subjects = list(dict.fromkeys(run.subject for run in plan.runs))
     if settings.motion_only:
         _correct_runs(study, plan.runs)
+        # A page from an earlier, full pass would go on showing results that were just replaced.
+        _summarise_subjects(study, [subject for subject in subjects if _page(output_dir, subject).exists()])
     else:
         _correct_runs(study, _with_anatomy(study, plan.runs))
-        _summarise_subjects(study, dict.fromkeys(run.subject for run in plan.runs))
+        _summarise_subjects(study, subjects)
     return study.tally
 
 
@@ -145,9 +148,13 @@ def _summarise_subjects(study: _Study, subjects: Iterable[str]) -> None:
     study.do(jobs)
 
 
+def _page(output_dir: Path, subject: str) -> Path:
+    return output_dir / Output.REPORT.file_name(f"sub-{subject}")
+
+
 def _report_is_current(output_dir: Path, subject: str) -> bool:
-    page = output_dir / Output.REPORT.file_name(f"sub-{subject}")
-    return page.exists() and is_current(output_dir, f"sub-{subject}_report", _state(output_dir, subject))
+    recorded = is_current(output_dir, f"sub-{subject}_report", _state(output_dir, subject))
+    return recorded and _page(output_dir, subject).exists()
 
 
 def _state(output_dir: Path, subject: str) -> str:
