@@ -23,8 +23,7 @@ from hmt_bids.workflows.plan import Failure, Plan
 from hmt_bids.workflows.resources import Resources
 
 _LOG = logging.getLogger("hmt_bids")
-_ANATOMY_BYTES = 3 * 2**29
-_SUMMARY_BYTES = 2**30
+_ANATOMY_BYTES = _SUMMARY_BYTES = 2**30
 
 
 @dataclass
@@ -98,7 +97,7 @@ def _with_anatomy(study: _Study, runs: list[Run]) -> list[Run]:
     jobs = {
         run.subject: Job(
             f"sub-{run.subject} anatomy",
-            partial(_make_anatomy, run, study.output_dir, study.settings, study.force),
+            partial(_make_anatomy, run, study.output_dir, study.force),
             _ANATOMY_BYTES,
         )
         for run in runs
@@ -166,11 +165,11 @@ def _state(output_dir: Path, subject: str) -> str:
     return hashlib.sha256(repr((__version__, stamps)).encode()).hexdigest()
 
 
-def _make_anatomy(run: Run, output_dir: Path, settings: Settings, force: bool) -> None:
+def _make_anatomy(run: Run, output_dir: Path, force: bool) -> None:
     from hmt_bids.workflows.anatomy import ensure_anatomy
 
     assert run.t1w is not None
-    ensure_anatomy(run.subject, run.t1w, run.bids_dir, output_dir, settings, force)
+    ensure_anatomy(run.subject, run.t1w, run.bids_dir, output_dir, force=force)
 
 
 def _correct_run(run: Run, output_dir: Path, settings: Settings, mark: str, force: bool) -> None:

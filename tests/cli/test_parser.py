@@ -96,7 +96,9 @@ def test_help_version_and_usage_errors_import_no_numerical_library(word, said):
 
 def test_the_manual_names_every_flag():
     manual = (ROOT / "docs" / "usage.md").read_text(encoding="utf-8")
-    flags = [action.option_strings[0] for action in make_parser()._actions if action.option_strings]
+    flags = [
+        max(action.option_strings, key=len) for action in make_parser()._actions if action.option_strings
+    ]
     assert [flag for flag in flags if f"`{flag}" not in manual] == []
 
 
