@@ -20,7 +20,7 @@ _UPDATE_SIGMA = 1.5
 def deform(t1w: Volume, t1w_from_aligned: np.ndarray) -> Warp:
     """The warp of a bias-corrected T1w. It is no finer than the T1w's voxels allow."""
     moving, fixed = comparable_pair(t1w, t1w_from_aligned)
-    finest_mm = 0.75 * voxel_sizes(t1w.affine).min()
+    finest_mm = 0.9 * voxel_sizes(t1w.affine).min()
     levels = [level for level in _LEVELS if level[0] >= min(finest_mm, 4.0)]
     to_aligned = _faded(demons(fixed, moving, levels))
     return Warp(t1w_from_aligned, to_aligned, _inverse(to_aligned))

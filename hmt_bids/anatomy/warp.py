@@ -8,8 +8,6 @@ from hmt_bids.geometry import transform
 from hmt_bids.images import Volume
 from hmt_bids.registration.coregistration_images import sample
 
-_POINTS_AT_ONCE = 500_000
-
 
 @dataclass(frozen=True, eq=False)
 class Warp:
@@ -31,9 +29,5 @@ class Warp:
 
 
 def _displaced(points: np.ndarray, field: Volume) -> np.ndarray:
-    components = [Volume(field.data[..., axis], field.affine) for axis in range(3)]
-    moved = np.array(points, float, order="C").reshape(-1, 3)
-    for start in range(0, len(moved), _POINTS_AT_ONCE):
-        chunk = moved[start : start + _POINTS_AT_ONCE]
-        chunk += np.stack([sample(component, chunk) for component in components], axis=-1)
-    return moved.reshape(points.shape)
+    steps = [sample(Volume(field.data[..., axis], field.affine), points) for axis in range(3)]
+    return points + np.stack(steps, axis=-1)

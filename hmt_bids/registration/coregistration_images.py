@@ -1,8 +1,9 @@
 """Looking up, shrinking and flattening whole volumes, to prepare them for registration."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 
+from hmt_bids.compiled import in_threads, inlined, kernel, spans
 from hmt_bids.geometry import transform, voxel_sizes
 from hmt_bids.images import Volume
 from hmt_bids.registration.masks import tissue_level
@@ -11,25 +12,70 @@ FWHM_PER_SIGMA = 2.3548
 
 
 def sample(volume: Volume, points: np.ndarray, order: int = 1) -> np.ndarray:
-    """Float32 values at world points (..., 3). They fall to zero within a voxel outside the grid."""
-    indices = np.moveaxis(transform(np.linalg.inv(volume.affine), points), -1, 0)
-    return ndimage.map_coordinates(volume.data, indices, np.float32, order, mode="grid-constant")
+    """Float32 values at world points (..., 3), trilinear or (order 0) nearest.
+
+    They fall to zero within a voxel outside the grid.
+    """
+    image, matrix = _kernel_layout(volume), np.linalg.inv(volume.affine)
+    listed = np.require(points.reshape(-1, 3), float, "CW")
+    if order == 0:
+        listed, matrix = np.rint(transform(matrix, listed)), np.eye(4)
+    values = np.empty(len(listed), np.float32)
+    in_threads(
+        lambda span: _trilinear(image, matrix, listed[span], False, values[span]), spans(len(listed), 1)
+    )
+    return values.reshape(points.shape[:-1])
 
 
 def resampled(volume: Volume, shape: tuple[int, ...], affine: np.ndarray, extend: bool = False) -> Volume:
     """The volume on another grid, by trilinear interpolation. Outside it is zero, or extends its edge."""
-    mode = "nearest" if extend else "grid-constant"
-    matrix = np.linalg.solve(volume.affine, affine)[:3]
-    data = ndimage.affine_transform(
-        volume.data, matrix, output_shape=shape, output=np.float32, order=1, mode=mode
-    )
-    return Volume(data, affine)
+    image, matrix = _kernel_layout(volume), np.linalg.solve(volume.affine, affine)
+    plane = np.ascontiguousarray(np.indices((*shape[:2], 1), float).T).reshape(-1, 3)
+    values = np.empty((shape[2], len(plane)), np.float32)
+
+    def fill(span: slice) -> None:
+        for k in range(span.start, span.stop):
+            at_plane = matrix.copy()
+            at_plane[:, 3] += k * matrix[:, 2]
+            _trilinear(image, at_plane, plane, extend, values[k])
+
+    in_threads(fill, spans(shape[2], 1))
+    return Volume(values.reshape(shape[::-1]).T, affine)
+
+
+def _kernel_layout(volume: Volume) -> np.ndarray:
+    return np.require(volume.data.T, np.float32, "CW")
+
+
+@inlined
+def _neighbours(position: float, size: int) -> tuple[int, int, float, float]:
+    """The two voxels around a position, the weight of the second, and the share that lies on the grid."""
+    clamped = min(max(position, 0.0), size - 1.0) if position == position else 0.0
+    lower = int(clamped)
+    return lower, min(lower + 1, size - 1), clamped - lower, max(0.0, 1.0 - abs(position - clamped))
+
+
+@kernel
+def _trilinear(image: np.ndarray, m: np.ndarray, points: np.ndarray, extend: bool, out: np.ndarray) -> None:
+    """``image`` is indexed (k, j, i), and ``m`` takes the points to (i, j, k)."""
+    for n in range(len(points)):
+        x, y, z = points[n, 0], points[n, 1], points[n, 2]
+        i0, i1, fx, on_x = _neighbours(m[0, 0] * x + m[0, 1] * y + m[0, 2] * z + m[0, 3], image.shape[2])
+        j0, j1, fy, on_y = _neighbours(m[1, 0] * x + m[1, 1] * y + m[1, 2] * z + m[1, 3], image.shape[1])
+        k0, k1, fz, on_z = _neighbours(m[2, 0] * x + m[2, 1] * y + m[2, 2] * z + m[2, 3], image.shape[0])
+        a = image[k0, j0, i0] + fx * (image[k0, j0, i1] - image[k0, j0, i0])
+        b = image[k0, j1, i0] + fx * (image[k0, j1, i1] - image[k0, j1, i0])
+        c = image[k1, j0, i0] + fx * (image[k1, j0, i1] - image[k1, j0, i0])
+        d = image[k1, j1, i0] + fx * (image[k1, j1, i1] - image[k1, j1, i0])
+        a, c = a + fy * (b - a), c + fy * (d - c)
+        out[n] = (a + fz * (c - a)) * (1.0 if extend else on_x * on_y * on_z)
 
 
 def smoothed(volume: Volume, fwhm_mm: float | np.ndarray) -> Volume:
     """The volume under a Gaussian of one width, or of one along each of its axes."""
     sigmas = fwhm_mm / FWHM_PER_SIGMA / voxel_sizes(volume.affine)
-    return Volume(ndimage.gaussian_filter(volume.data, sigmas, output=np.float32, truncate=3), volume.affine)
+    data = ndimage.gaussian_filter(volume.data.T, sigmas[::-1], output=np.float32, truncate=3).T
+    return Volume(data, volume.affine)
 
 
 def coarsened(volume: Volume, spacing_mm: float) -> Volume:
@@ -50,14 +96,14 @@ def coarsened(volume: Volume, spacing_mm: float) -> Volume:
 
 
 def _box_means(data: np.ndarray, axis: int, centres: np.ndarray, width: float) -> np.ndarray:
-    # Plane by plane, because a matrix product would round differently with the number of threads.
-    planes = np.moveaxis(data, axis, 0)
-    means = np.zeros_like(planes, np.float32, shape=(len(centres), *planes.shape[1:]))
-    for mean, centre in zip(means, centres, strict=True):
-        overlaps = np.clip((width + 1) / 2 - np.abs(np.arange(len(planes)) - centre), 0, 1)
-        for index in np.flatnonzero(overlaps):
-            mean += np.float32(overlaps[index] / overlaps.sum()) * planes[index]
-    return np.moveaxis(means, 0, axis)
+    overlaps = np.clip((width + 1) / 2 - np.abs(np.arange(data.shape[axis]) - centres[:, None]), 0, 1)
+    weights = sparse.csr_array(overlaps / overlaps.sum(axis=1, keepdims=True), dtype=np.float32)
+    means = np.empty((*data.shape[:axis], len(centres), *data.shape[axis + 1 :]), np.float32, order="F")
+    # Plane by plane, which stays in the cache and never copies the whole image.
+    across = 1 if axis == 2 else 2
+    for source, target in zip(*(np.moveaxis(a, (across, axis), (0, 1)) for a in (data, means)), strict=True):
+        target[:] = weights @ source
+    return means
 
 
 def box_around(mask: np.ndarray, affine: np.ndarray, margin_mm: float) -> tuple[slice, ...]:
