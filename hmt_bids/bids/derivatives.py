@@ -21,12 +21,12 @@ FORMAT_VERSION = 1
 _APP = "hmt-bids"
 _DESCRIPTION = "dataset_description.json"
 
-#: Outputs for which the BIDS specification has no rule yet.
+#: Outputs for which the BIDS specification has no rule yet. The validator does not honour a closing slash.
 _NOT_IN_BIDS = (
     "*.html",
-    "logs/",
-    "figures/",
-    "group/",
+    "logs",
+    "figures",
+    "group",
     "*_boldref.*",
     "*_clusters.*",
     "*_metrics.json",

@@ -13,30 +13,30 @@ from hmt_bids.registration.coregistration_images import sample
 from hmt_bids.report.drawing import WIDTH_IN
 
 SAGITTAL, CORONAL, AXIAL = 0, 1, 2
-_MARGIN = 1.14
+_MARGIN = 1.18
 _PIXELS_HIGH = 220
+_MOST_POINTS = 50_000
+_GROUND = {"facecolor": "black", "linewidth": 0, "pad": 1.5}
 
 
 @dataclass(frozen=True, eq=False)
 class Box:
-    """The extent of a brain along the world's axes."""
+    """How a brain is spread along the world's axes."""
 
-    low: np.ndarray
-    high: np.ndarray
+    points: np.ndarray  # (n, 3)
 
     @classmethod
     def around(cls, mask: Volume) -> "Box":
         voxels = np.argwhere(mask.data) if mask.data.any() else np.array([(0, 0, 0), mask.data.shape])
-        points = transform(mask.affine, voxels)
-        return cls(points.min(axis=0), points.max(axis=0))
+        return cls(transform(mask.affine, voxels[:: 1 + len(voxels) // _MOST_POINTS]))
 
     def at(self, axis: int, share: float) -> tuple[int, float]:
-        """The plane that lies a share of the way along an axis."""
-        return axis, round(self.low[axis] + share * (self.high[axis] - self.low[axis]))
+        """The plane with a share of the brain below it, which a mask that takes in some neck hardly moves."""
+        return axis, round(np.quantile(self.points[:, axis], share))
 
     def survey(self) -> list[tuple[int, float]]:
-        axial = [self.at(AXIAL, share) for share in (0.35, 0.55, 0.75)]
-        return [self.at(SAGITTAL, 0.44), self.at(CORONAL, 0.48), *axial]
+        axial = [self.at(AXIAL, share) for share in (0.22, 0.55, 0.85)]
+        return [self.at(SAGITTAL, 0.4), self.at(CORONAL, 0.52), *axial]
 
 
 class Cuts:
@@ -44,7 +44,8 @@ class Cuts:
 
     def __init__(self, box: Box, planes: Sequence[tuple[int, float]]) -> None:
         self.planes = planes
-        centre, size = (box.low + box.high) / 2, _MARGIN * np.maximum(box.high - box.low, 20.0)
+        low, high = box.points.min(axis=0), box.points.max(axis=0)
+        centre, size = (low + high) / 2, _MARGIN * np.maximum(high - low, 20.0)
         height_mm = size[1:].max()
         panels = []
         for axis, position in planes:
@@ -77,10 +78,10 @@ class Cuts:
         """Mark left and right, and where each plane lies."""
         for (axis, position), left, right in zip(self.planes, self.edges, self.edges[1:], strict=False):
             if coordinates:
-                write(axes, (left + right) / 2, 4, f"{'xyz'[axis]} = {position:.0f}", "center")
+                _write(axes, (left + right) / 2, 4, f"{'xyz'[axis]} = {position:.0f}", "center")
             if axis != SAGITTAL:
-                write(axes, left + 6, 4, "L", "left")
-                write(axes, right - 6, 4, "R", "right")
+                _write(axes, left + 6, 4, "L", "left")
+                _write(axes, right - 6, 4, "R", "right")
 
 
 def show_gray(axes: Axes, picture: np.ndarray, white: float) -> None:
@@ -95,12 +96,12 @@ def white_level(picture: np.ndarray) -> float:
 
 def outline(axes: Axes, picture: np.ndarray, colour: str, level: float = 0.5) -> None:
     if picture.min() < level < picture.max():
-        axes.contour(picture, [level], colors=colour, linewidths=0.6)
+        axes.contour(picture, [level], colors=colour, linewidths=0.8)
 
 
 def title(axes: Axes, text: str, left: float = 0.0) -> None:
-    axes.text(left + 0.005, 0.98, text, color="white", va="top", weight="bold", transform=axes.transAxes)
+    axes.text(left + 0.004, 0.98, text, color="white", va="top", bbox=_GROUND, transform=axes.transAxes)
 
 
-def write(axes: Axes, x: float, y: float, text: str, align: str) -> None:
-    axes.text(x, y, text, color="#c8ccd2", size=8, ha=align, va="bottom")
+def _write(axes: Axes, x: float, y: float, text: str, align: str) -> None:
+    axes.text(x, y, text, color="#c8ccd2", size=8, ha=align, va="bottom", bbox=_GROUND)

@@ -22,11 +22,12 @@ class _Measure:
     key: str  # in the quality file
     title: str
     form: str
+    levels: tuple[str, ...] = ("slice", "volume", "none")  # of correction, at which it is measured
 
 
 _MEASURES = (
-    _Measure("mean_fd_mm", "Motion between volumes (mm)", ".2f"),
-    _Measure("mean_within_volume_mm", "Motion within volumes (mm)", ".2f"),
+    _Measure("mean_fd_mm", "Motion between volumes (mm)", ".2f", ("slice", "volume")),
+    _Measure("mean_within_volume_mm", "Motion within volumes (mm)", ".2f", ("slice",)),
     _Measure("outlier_slice_fraction", "Outlier slices", ".1%"),
     _Measure("disturbed_volume_fraction", "Disturbed volumes", ".0%"),
     _Measure("tsnr_after", "tSNR", ".0f"),
@@ -45,6 +46,10 @@ class _Row:
     outlier_reasons: str  # empty for a run that is not marked
     page_name: str | None
 
+    def value(self, measure: _Measure) -> float | None:
+        """None for what the run's method did not measure, so that it is not read as a still head."""
+        return self.quality.get(measure.key) if self.quality["correction_level"] in measure.levels else None
+
 
 @dataclass(frozen=True)
 class _Distribution:
@@ -60,7 +65,7 @@ def write_group_report(output_dir: Path) -> Path:
     folder, path = output_dir / GROUP_FOLDER, output_dir / Output.REPORT.file_name(GROUP_FOLDER)
     summary = read_json(folder / Output.GROUP_SUMMARY.file_name())
     rows = _rows(output_dir, finished_runs(output_dir, summary["Subjects"]))
-    measures = [m for m in _MEASURES if any(row.quality.get(m.key) is not None for row in rows)]
+    measures = [m for m in _MEASURES if any(row.value(m) is not None for row in rows)]
     maps = _maps(folder, summary)
     html = page.render(
         "group.html",
@@ -90,8 +95,8 @@ def _rows(output_dir: Path, runs: list[FinishedRun]) -> list[_Row]:
 
 
 def _distribution(measure: _Measure, rows: list[_Row]) -> _Distribution:
-    rows = [row for row in rows if row.quality.get(measure.key) is not None]
-    values = np.array([row.quality[measure.key] for row in rows])
+    rows = [row for row in rows if row.value(measure) is not None]
+    values = np.array([row.value(measure) for row in rows], dtype=float)
     last_digit = 10.0 ** -(int(measure.form[-2]) + 2 * measure.form.endswith("%"))
     locator = MaxNLocator(4, steps=[1, 2, 5, 10])
     ticks = locator.tick_values(min(values.min(), 0.0), max(values.max(), 4 * last_digit))

@@ -39,7 +39,8 @@ def _tracking(quality: Details) -> list[str]:
     settings, method = quality["processing"]["settings"], quality["method"]
     similarity = {"mi": "mutual information", "nmi": "normalised mutual information"}[settings["similarity"]]
     opening = (
-        f"Functional data were processed with hmt-bids {quality['processing']['version']}, which builds on the "
+        f"Functional data were processed with hmt-bids {quality['processing']['version']}, which builds "
+        "on the "
         f"head motion tracking of {_PAPER}."
     )
     if method == "none":
@@ -55,12 +56,14 @@ def _tracking(quality: Details) -> list[str]:
     elif method == "hmt":
         how = (
             "for each slice, in the order of acquisition, by a Gaussian particle filter "
-            f"({settings['particles'] or 4000} particles) that matched stacks of slices to the T1-weighted image "
+            f"({settings['particles'] or 4000} particles) that matched stacks of slices to the "
+            "T1-weighted image "
             f"by {similarity}, followed by Nelder-Mead optimisation."
         )
     else:
         how = (
-            "for each slice. A particle filter followed the head through the slices in the order of acquisition. "
+            "for each slice. A particle filter followed the head through the slices in the order of "
+            "acquisition. "
             "All rigid poses were then refined together against a template made from the run itself, under a "
             "smoothness prior learnt from the data."
         )
@@ -93,7 +96,8 @@ def _anatomy(quality: Details) -> list[str]:
         return []
     return [
         "The T1-weighted image was corrected for intensity bias, segmented into three tissue classes, and "
-        f"registered nonlinearly to the {STANDARD_SPACE} template with SimpleITK. The functional reference image "
+        f"registered nonlinearly to the {STANDARD_SPACE} template with SimpleITK. The functional "
+        "reference image "
         "was registered to it rigidly."
     ]
 
@@ -103,15 +107,18 @@ def _statistics(quality: Details, model: Details, combined: bool) -> list[str]:
     smoothing = f"after smoothing with a Gaussian of {fwhm:g} mm FWHM" if fwhm else "without smoothing"
     confounds = f"{len(model['Confounds'])} motion confounds, " if model["Confounds"] else ""
     sentences = [
-        f"A general linear model was fitted {smoothing}, with the SPM haemodynamic response, cosine drift terms "
-        f"({model['HighPassPeriod']:g} s), {confounds}and AR(1) noise whose variance was estimated for each volume "
+        f"A general linear model was fitted {smoothing}, with the SPM haemodynamic response, cosine drift "
+        "terms "
+        f"({model['HighPassPeriod']:g} s), {confounds}and AR(1) noise whose variance was estimated for "
+        "each volume "
         "and region.",
         *["Runs of one task were combined by fixed effects."] * combined,
         f"Maps were thresholded at a two-sided false discovery rate of {model['Alpha']:g}.",
     ]
     if quality.get("reliability"):
         sentences.append(
-            "Reliability was estimated from permutation tests on four disjoint parts of each run, by a binomial "
+            "Reliability was estimated from permutation tests on four disjoint parts of each run, by a "
+            "binomial "
             "mixture."
         )
     return sentences
@@ -124,6 +131,7 @@ def _group_test(details: Details) -> str:
     return (
         f"Each subject's runs were combined by fixed effects in {STANDARD_SPACE} space. The effects of "
         f"{len(details['Subjects'])} subjects entered a two-sided one-sample t test. Clusters were formed at "
-        f"|t| > {details['ClusterFormingT']:.2f}, and the family-wise error rate was held at {details['Alpha']:g} by "
+        f"|t| > {details['ClusterFormingT']:.2f}, and the family-wise error rate was held at "
+        f"{details['Alpha']:g} by "
         f"the largest cluster mass over {patterns} patterns of flipped signs (Nichols and Holmes, 2002)."
     )

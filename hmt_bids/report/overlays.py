@@ -9,7 +9,7 @@ from hmt_bids.images import Volume
 from hmt_bids.report.cuts import AXIAL, Box, Cuts, outline, show_gray, title, white_level
 from hmt_bids.report.drawing import picture
 
-_RED, _BLUE, _YELLOW = "#ff5a47", "#4db8ff", "#ffd84d"
+_RED, _BLUE = "#ff3b2f", "#008cff"
 _COLD_HOT = LinearSegmentedColormap.from_list(
     "cold_hot",
     [
@@ -35,23 +35,23 @@ def draw_coregistration(boldref: Volume, mask: Volume, t1w: Volume, white: Volum
     """The T1w's white matter on both images. The affines of ``boldref`` and ``mask`` lead to T1w space."""
     box = Box.around(mask)
     cuts = Cuts(box, box.survey())
-    return _outlined(cuts, {"Reference image": boldref, "T1w": t1w}, [(white, _YELLOW), (mask, _RED)])
+    return _outlined(cuts, {"Reference image": boldref, "T1w": t1w}, [(white, _BLUE), (mask, _RED)])
 
 
 @picture
 def draw_tissues(t1w: Volume, brain: Volume, white: Volume) -> Figure:
     box = Box.around(brain)
-    return _outlined(Cuts(box, box.survey()), {"T1w": t1w}, [(white, _YELLOW), (brain, _RED)])
+    return _outlined(Cuts(box, box.survey()), {"T1w": t1w}, [(white, _BLUE), (brain, _RED)])
 
 
 @picture
 def draw_normalisation(t1w: Volume, template: Volume, template_brain: Volume) -> Figure:
     """The template's outline and bright tissue on both images."""
     box = Box.around(template_brain)
-    white_level = np.percentile(template.data[template_brain.data], 68)
-    white = Volume(0.5 * template.data / white_level, template.affine)
+    bright = np.percentile(template.data[template_brain.data], 68)
+    white = Volume(0.5 * template.data / bright, template.affine)
     rows = {"T1w in standard space": t1w, "Template": template}
-    return _outlined(Cuts(box, box.survey()), rows, [(white, _YELLOW), (template_brain, _BLUE)])
+    return _outlined(Cuts(box, box.survey()), rows, [(white, _BLUE), (template_brain, _RED)])
 
 
 @picture
@@ -63,7 +63,7 @@ def draw_activation(statistic: Volume, survivors: Volume, background: Volume, br
     box = Box.around(brain)
     peak = np.unravel_index(np.argmax(statistic.data), statistic.data.shape)
     planes = list(enumerate(transform(statistic.affine, np.array(peak))))
-    cuts = Cuts(box, planes + [box.at(AXIAL, share) for share in (0.4, 0.6, 0.8)])
+    cuts = Cuts(box, planes + [box.at(AXIAL, share) for share in (0.3, 0.65, 0.9)])
     figure, (axes,) = cuts.figure(footer_in=0.42)
     anatomy, z = cuts.of(background), cuts.of(statistic)
     passed = cuts.of(Volume(survivors.data != 0, survivors.affine))

@@ -20,7 +20,7 @@ def draw_volume(raw: np.ndarray, corrected: np.ndarray, boldref: Volume, mask: n
     """One volume before and after correction, each beside its difference from the reference."""
     affine = _without_obliquity(boldref.affine)
     box = Box.around(Volume(mask, affine))
-    cuts = Cuts(box, 2 * [box.at(SAGITTAL, 0.44), box.at(CORONAL, 0.48), box.at(AXIAL, 0.58)])
+    cuts = Cuts(box, 2 * [box.at(SAGITTAL, 0.4), box.at(CORONAL, 0.52), box.at(AXIAL, 0.65)])
     figure, all_axes = cuts.figure(rows=2)
     reference = cuts.of(Volume(boldref.data, affine), order=0)
     white, half = white_level(reference), cuts.edges[3]

@@ -46,18 +46,26 @@ def write_tables_and_masks(stage: Stage, corrected: CorrectedRun, analysis: Anal
 def _write_reference_and_mask(
     stage: Stage, corrected: CorrectedRun, grid: OutputGrid, source: dict[str, Any]
 ) -> None:
-    common = source | sidecars.spatial_reference(corrected.run, grid.name)
-    grid.save(stage.path(Output.BRAIN_MASK, space=grid.name), grid.mask, {"Type": "Brain", **common})
-    boldref = corrected.correction.boldref
-    path = stage.path(Output.RESAMPLED_BOLDREF if grid.space else Output.BOLDREF, space=grid.name)
+    common, boldref = (
+        source | sidecars.spatial_reference(corrected.run, grid.name),
+        corrected.correction.boldref,
+    )
     grid.save(
-        path, grid.space.resample(boldref) if grid.space else boldref.data, {"SkullStripped": False, **common}
+        stage.path(Output.BRAIN_MASK, space=grid.name),
+        grid.mask,
+        {"Description": "The brain, as found in the reference image", "Type": "Brain", **common},
+    )
+    grid.save(
+        stage.path(Output.RESAMPLED_BOLDREF if grid.space else Output.BOLDREF, space=grid.name),
+        grid.space.resample(boldref) if grid.space else boldref.data,
+        {"Description": "The image that all slices are aligned to", "SkullStripped": False, **common},
     )
 
 
 def _series_sidecar(corrected: CorrectedRun, grid: OutputGrid) -> dict[str, Any]:
     run, correction, acquisition = corrected.run, corrected.correction, corrected.series.acquisition
     sidecar = {
+        "Description": "Reconstructed from the raw slices at their estimated poses, without smoothing",
         **sidecars.carried_over(
             run, corrected.echo, native=grid.space is None, retimed=correction.slice_time_corrected
         ),

@@ -1,0 +1,195 @@
+"""One simulated subject through the whole app, read back by the tools that users read it with."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import nibabel as nib
+import nitransforms
+import numpy as np
+import pandas as pd
+import pytest
+from nilearn.glm.first_level import first_level_from_bids
+from nilearn.image import resample_to_img
+from nilearn.interfaces.fmriprep import load_confounds
+from nilearn.masking import apply_mask
+
+from hmt_bids.cli.app import main
+from hmt_bids.evaluation.dataset import write_dataset
+from hmt_bids.evaluation.head import template_head
+from hmt_bids.evaluation.presets import TINY
+from hmt_bids.evaluation.simulator import ACTIVE_RADIUS_MM, active_centres, simulate
+from tests.datasets import add_run
+from tests.report.browser import look_at
+
+MNI = "MNI152NLin2009aSym"
+STEM = "sub-01/func/sub-01_task-blocks"
+
+
+@pytest.fixture(scope="module")
+def head():
+    return template_head()
+
+
+@pytest.fixture(scope="module")
+def simulation(head):
+    return simulate(head, replace(TINY, n_volumes=50, activation=0.1), seed=0)
+
+
+@pytest.fixture(scope="module")
+def out(simulation, tmp_path_factory):
+    """sub-01 has a T1w and a task. sub-02 has neither, and its volumes come at uneven times."""
+    bids = tmp_path_factory.mktemp("study")
+    write_dataset(bids, [simulation])
+    uneven = {"VolumeTiming": [0, 2, 4, 7, 9, 11, 14, 16], "AcquisitionDuration": 2}
+    add_run(bids, "sub-02/ses-a/func/sub-02_ses-a_task-rest_bold.nii.gz", sidecar=uneven)
+    options = ["--output-spaces", "native", "T1w", MNI, "--permutations", "200", "--nprocs", "1"]
+    assert main([bids, bids / "derivatives", "participant", *options]) == 0
+    assert main([bids, bids / "derivatives", "group"]) == 0
+    return bids / "derivatives"
+
+
+def read_json(out, ending):
+    return json.loads((out / f"{STEM}_{ending}.json").read_text())
+
+
+def distance_to_activation(head, point):
+    return np.linalg.norm(active_centres(head) - point, axis=1).min()
+
+
+def test_every_documented_file_is_there_with_a_sidecar(out):
+    endings = ["desc-hmc_boldref.nii.gz", "from-boldref_to-T1w_mode-image_desc-coreg_xfm.txt"]
+    endings += [f"desc-{table}_timeseries.tsv" for table in ("slicemotion", "confounds")]
+    endings += [f"contrast-task_stat-{stat}_desc-permutation_statmap.nii.gz" for stat in "tp"]
+    for space in ("", "space-T1w_", f"space-{MNI}_"):
+        endings += [f"{space}desc-preproc_bold.nii.gz", f"{space}desc-brain_mask.nii.gz"]
+        endings += [f"{space}contrast-task_stat-{s}_statmap.nii.gz" for s in ("effect", "variance", "t", "z")]
+    assert [ending for ending in endings if not (out / f"{STEM}_{ending}").exists()] == []
+    for path in out.glob("sub-*/**/func/*"):
+        assert path.with_name(path.name.split(".")[0] + ".json").exists(), path
+    assert [path.name for path in out.rglob(".*")] == [".bidsignore"]
+
+
+def test_the_validator_finds_no_error(out):
+    validator = Path(sys.executable).with_name("bids-validator-deno")
+    environment = os.environ | {"DENO_NO_UPDATE_CHECK": "1"}
+    result = subprocess.run([validator, out, "--json"], capture_output=True, text=True, env=environment)
+    report = json.loads(result.stdout)
+    assert [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"] == []
+    assert sorted(report["summary"]["subjects"]) == ["01", "02"]
+
+
+@pytest.mark.parametrize("compcor", ["anat_combined", "anat_separated", "temporal"])
+def test_nilearn_loads_the_confounds(out, compcor):
+    confounds, kept = load_confounds(
+        str(out / f"{STEM}_space-{MNI}_desc-preproc_bold.nii.gz"),
+        strategy=("motion", "high_pass", "wm_csf", "scrub", "compcor"),
+        motion="full",
+        wm_csf="full",
+        compcor=compcor,
+        fd_threshold=1.0,
+        scrub=0,
+    )
+    assert {"rot_z_derivative1_power2", "csf_power2", "white_matter"} <= set(confounds)
+    assert any("comp_cor" in name for name in confounds)
+    assert len(confounds) == 50 and np.isfinite(confounds).all(axis=None)
+    table = pd.read_csv(out / f"{STEM}_desc-confounds_timeseries.tsv", sep="\t")
+    assert 0 < len(kept) < 50 and not (table.framewise_displacement[kept] > 1.0).any()
+
+
+@pytest.mark.filterwarnings("ignore:.*Given mask will be used")
+def test_nilearn_fits_the_tree_and_finds_what_our_map_shows(out, head):
+    mask = nib.load(out / f"{STEM}_space-T1w_desc-brain_mask.nii.gz")
+    (model,), (images,), (events,), (confounds,) = first_level_from_bids(
+        out.parent,
+        "blocks",
+        "T1w",
+        sub_labels=["01"],
+        mask_img=mask,
+        smoothing_fwhm=5,
+        confounds_strategy=("motion",),
+        confounds_motion="basic",
+    )
+    assert (model.t_r, model.slice_time_ref) == (2.0, pytest.approx(0.475))
+    theirs = model.fit(images, events, confounds).compute_contrast("task")
+    ours = nib.load(out / f"{STEM}_space-T1w_contrast-task_stat-z_statmap.nii.gz")
+    assert np.corrcoef(apply_mask([theirs, ours], mask))[0, 1] > 0.5
+    peak = np.unravel_index(theirs.get_fdata().argmax(), theirs.shape)
+    assert distance_to_activation(head, nib.affines.apply_affine(theirs.affine, peak)) < ACTIVE_RADIUS_MM
+
+
+@pytest.mark.parametrize("space", ["T1w", MNI])
+def test_the_highest_peak_is_where_activation_was_planted(out, head, space):
+    # The simulated head is the template itself, so the two spaces agree.
+    clusters = pd.read_csv(out / f"{STEM}_space-{space}_contrast-task_clusters.tsv", sep="\t")
+    assert distance_to_activation(head, clusters.loc[0, ["x", "y", "z"]].to_numpy(float)) < ACTIVE_RADIUS_MM
+
+
+def test_the_transform_file_takes_the_native_series_to_the_one_in_t1w_space(out):
+    means = {}
+    for space in ("", "_space-T1w"):
+        image = nib.load(out / f"{STEM}{space}_desc-preproc_bold.nii.gz")
+        means[space] = nib.Nifti1Image(image.get_fdata().mean(axis=3), image.affine)
+    transform = nitransforms.linear.load(out / f"{STEM}_from-boldref_to-T1w_mode-image_desc-coreg_xfm.txt")
+    moved = nitransforms.resampling.apply(transform, means[""], means["_space-T1w"])
+    unmoved = resample_to_img(means[""], means["_space-T1w"])
+    mask = out / f"{STEM}_space-T1w_desc-brain_mask.nii.gz"
+    ours, moved, unmoved = (apply_mask(image, mask) for image in (means["_space-T1w"], moved, unmoved))
+    assert np.median(np.abs(ours - moved)) < 0.5 * np.median(np.abs(ours - unmoved))
+    stated = read_json(out, "desc-slicemotion_timeseries")["T1wFromBoldref"]
+    np.testing.assert_allclose(np.linalg.inv(transform.matrix), stated, atol=1e-4)
+
+
+def test_the_standard_mask_covers_the_templates_brain(out, head):
+    mask = nib.load(out / f"{STEM}_space-{MNI}_desc-brain_mask.nii.gz")
+    brain = nib.Nifti1Image(head.brain.data.astype(np.uint8), head.brain.affine)
+    expected = resample_to_img(brain, mask, interpolation="nearest").get_fdata() > 0
+    found = mask.get_fdata() > 0
+    assert 2 * (found & expected).sum() / (found.sum() + expected.sum()) > 0.85
+
+
+def test_a_run_without_t1w_or_events_gets_all_the_rest_and_is_told_why(out):
+    names = [path.name for path in out.glob("sub-02/ses-a/func/*")]
+    assert "sub-02_ses-a_task-rest_desc-preproc_bold.nii.gz" in names
+    assert not any("space-" in name or "statmap" in name or "xfm" in name for name in names)
+    page = look_at(out / "sub-02.html")
+    assert "T1w" in page["summary"] and "SliceTiming" in page["summary"]
+    assert page["headings"][-2:] == ["Reference image", "Methods"]
+
+
+def test_the_subjects_page_shows_every_part_in_a_browser(out):
+    page = look_at(out / "sub-01.html")
+    assert page["headings"] == [
+        "Summary",
+        "sub-01_task-blocks",
+        "Head motion",
+        "The volume that moved most",
+        "The signal over time",
+        "Gain over volume-level correction",
+        "Registration to the T1w",
+        "Activation",
+        "Reliability",
+        "Anatomy",
+        "Methods",
+    ]
+    assert len(page["image_widths"]) == 7 and min(page["image_widths"]) > 1000
+    assert "Chen, Mittelman, Kim, Meyer and Hero" in page["text"]
+
+
+def test_the_group_page_links_its_subjects_and_says_why_it_has_no_maps(out):
+    page = look_at(out / "group.html")
+    assert "Too few subjects" in page["text"]
+    assert {"sub-01.html#sub-01_task-blocks", "sub-02.html#sub-02_ses-a_task-rest"} <= set(page["links"])
+
+
+def test_a_redo_with_fewer_outputs_leaves_nothing_stale(out, tmp_path):
+    again = shutil.copytree(out, tmp_path / "again")
+    options = ["--participant-label", "01", "--motion-only", "--method", "none"]
+    assert main([out.parent, again, "participant", *options]) == 0
+    left = [path.name for path in again.glob("sub-01/*/*task-blocks*")]
+    assert len(left) == 11 and not any("space-" in name or "figure" in name for name in left)
+    assert "--motion-only" in (again / "sub-01.html").read_text()
