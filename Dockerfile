@@ -9,7 +9,7 @@ LABEL org.opencontainers.image.title="hmt-bids" \
 COPY pyproject.toml requirements.lock README.md LICENSE /usr/src/hmt-bids/
 COPY hmt_bids /usr/src/hmt-bids/hmt_bids
 RUN python3 -m venv /opt/hmt-bids \
-    && /opt/hmt-bids/bin/pip install --no-cache-dir --only-binary :all: \
+    && /opt/hmt-bids/bin/pip install --no-cache-dir \
         --constraint /usr/src/hmt-bids/requirements.lock "/usr/src/hmt-bids[dask]"
 
 # Apptainer hands the host's environment, home and working folder to the container. The launcher clears

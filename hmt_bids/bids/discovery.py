@@ -13,6 +13,8 @@ from hmt_bids.bids.text import read_json, read_text
 from hmt_bids.errors import BadDataError, HmtError, NotBidsError
 
 _ECHO = re.compile(r"_echo-\d+")
+#: Looser than BIDS, so that a run with a dot in a label or a capital in its suffix is refused and not missed.
+_IMAGE = re.compile(r"_((?i:bold)|T1w|UNIT1)((?i:\.nii(?:\.gz)?))$")
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class SubjectFiles:
 
 
 def stem_of(bold: Path) -> str:
-    return bold.name.rpartition("_bold")[0]
+    return _IMAGE.sub("", bold.name)
 
 
 def check_dataset(root: Path, validate: bool) -> None:
@@ -97,7 +99,8 @@ def check_names(root: Path, source: Source, validate: bool) -> None:
         in_place = relative.parent == Path(*folders, "func") and path.name.startswith(
             "_".join([*folders, ""])
         )
-        if not in_place or "task" not in source.entities:
+        named = "task" in source.entities and path.name.endswith(("_bold.nii", "_bold.nii.gz"))
+        if not (in_place and named):
             raise BadDataError(
                 f"{path}: is misnamed or in the wrong folder. Expected "
                 "sub-X/[ses-Y/]func/sub-X[_ses-Y]_task-T[_...]_bold.nii[.gz]. "
@@ -116,12 +119,16 @@ def check_names(root: Path, source: Source, validate: bool) -> None:
 def _index(root: Path, subject: str) -> dict[Path, dict[str, str]]:
     indexer = BIDSLayoutIndexer(validate=False, index_metadata=False)
     layout = BIDSLayout(root / f"sub-{subject}", validate=False, indexer=indexer)
-    names = layout.get(suffix=["bold", "T1w", "UNIT1"], extension=[".nii", ".nii.gz"], return_type="filename")
     images = {}
-    for path in sorted(map(Path, names), key=_natural_order):
-        # The index reads entities from the whole path, where /scratch/run-2/ would give every file a run.
-        entities = layout.parse_file_entities(f"/{path.relative_to(root).as_posix()}")
-        images[path] = {name: str(value) for name, value in entities.items()}
+    for path in sorted(map(Path, layout.get(return_type="filename")), key=_natural_order):
+        if ending := _IMAGE.search(path.name):
+            # The index reads entities from the whole path, where /scratch/run-2/ gives every file a run.
+            entities = layout.parse_file_entities(f"/{path.relative_to(root).as_posix()}")
+            entities |= {
+                "suffix": "bold" if ending[1].lower() == "bold" else ending[1],
+                "extension": ending[2],
+            }
+            images[path] = {name: str(value) for name, value in entities.items()}
     return images
 
 

@@ -81,6 +81,10 @@ def _group_level(
     from hmt_bids.bids.derivatives import finished_runs
     from hmt_bids.workflows.jobs import limited_to
 
+    if arguments.session_label or arguments.task_id or arguments.bids_filter_file:
+        _LOG.warning(
+            "The group level selects by --participant-label alone, and takes all sessions and tasks."
+        )
     labels = _distinct(arguments.participant_label)
     runs = finished_runs(output_dir, labels or None)
     if arguments.dry_run:

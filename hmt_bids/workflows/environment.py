@@ -49,7 +49,7 @@ def _cache_folder(work_dir: Path | None, output_dir: Path) -> Path:
     personal = Path(os.environ.get("XDG_CACHE_HOME") or Path(home, ".cache"), "hmt-bids")
     if personal.is_absolute() and personal.parent.parent.is_dir() and _is_writable(personal):
         return personal
-    for parent in (os.environ.get("TMPDIR"), "/tmp", output_dir):
+    for parent in (os.environ.get("TMPDIR"), "/tmp", output_dir, output_dir.parent):
         if parent and Path(parent).is_dir() and _is_writable(Path(parent)):
             passing = tempfile.mkdtemp(prefix=".hmt-bids-cache-", dir=parent)
             atexit.register(shutil.rmtree, passing, ignore_errors=True)

@@ -1,6 +1,7 @@
 """Run independent jobs here, in worker processes or on a Dask cluster. No job's failure stops another."""
 
 import errno
+import gc
 import logging
 import time
 import traceback
@@ -45,7 +46,7 @@ def run_jobs(jobs: Sequence[Job], resources: Resources, output_dir: Path) -> Ite
     if resources.dask_scheduler:
         outcomes = _on_dask(jobs, resources, output_dir)
     elif processes == 1:
-        outcomes = (attempt(job, threads) for job in jobs)
+        outcomes = _one_by_one(jobs, threads)
     else:
         _LOG.info("Working on %d at a time, with %d threads each", processes, threads)
         outcomes = _surviving(
@@ -64,7 +65,7 @@ def attempt(job: Job, threads: int) -> Outcome:
         with limited_to(threads):
             job.work()
     except HmtError as error:
-        outcome.error = error
+        outcome.error = type(error)(*error.args)  # without the traceback, whose frames hold the series
     except MemoryError:
         outcome.error = HmtError(f"Memory ran out. {_MORE_MEMORY}")
     except Exception as error:
@@ -101,8 +102,16 @@ def limited_to(threads: int) -> Iterator[None]:
         numba.set_num_threads(before)
 
 
+def _one_by_one(jobs: Sequence[Job], threads: int) -> Iterator[Outcome]:
+    for number, job in enumerate(jobs):
+        if number:
+            gc.collect()  # the last job's figures and their arrays hang in reference cycles
+        yield attempt(job, threads)
+
+
 def _attempt_in_worker(job: Job, threads: int, cache_fallback: Path | None = None) -> Outcome:
     """``attempt``, keeping the warnings for the main process, which alone writes the log."""
+    gc.collect()
     use_one_blas_thread()
     if cache_fallback is not None:
         _prepare_remote_worker(cache_fallback)
@@ -153,7 +162,8 @@ def _surviving(
 def _in_processes(jobs: Sequence[Job], processes: int, threads: int) -> Iterator[Outcome]:
     from joblib import Parallel, delayed, parallel_config
 
-    with parallel_config(backend="loky", inner_max_num_threads=threads):
+    # Idle workers soon leave, because the next stage may need their memory.
+    with parallel_config(backend="loky", inner_max_num_threads=threads, idle_worker_timeout=10):
         parallel = Parallel(processes, return_as="generator_unordered", batch_size=1, max_nbytes=None)
         yield from parallel(delayed(_attempt_in_worker)(job, threads) for job in jobs)
 

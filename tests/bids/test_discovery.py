@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from hmt_bids.bids import discovery
 from hmt_bids.bids.selection import Selection, read_filters
 from hmt_bids.errors import NotBidsError, NothingSelectedError, UsageError
 from hmt_bids.settings import Settings
@@ -29,7 +30,7 @@ T1W = "sub-01/anat/sub-01_T1w.nii.gz"
 @pytest.fixture
 def root(tmp_path):
     """An empty data set, under folders whose names pybids would take for entities."""
-    return make_dataset(tmp_path / ".hidden" / "sub-set" / "run-7" / "anat", subjects=())
+    return make_dataset(tmp_path / ".my [50%20] #1?" / "sub-set" / "run-7" / "anat", subjects=())
 
 
 def one_event(name):
@@ -91,9 +92,12 @@ def test_stray_files_are_ignored_and_names_kept(root):
     assert (str(run.folder), run.events) == ("sub-01/func", None)
 
 
-def test_only_the_selected_subjects_are_looked_at(root, monkeypatch):
-    from hmt_bids.bids import discovery
+def test_a_subject_may_be_a_link(root, tmp_path):
+    (root / "sub-01").symlink_to(make_dataset(tmp_path / "elsewhere") / "sub-01")
+    assert only_run(root).bolds == (root / BOLD,)
 
+
+def test_only_the_selected_subjects_are_looked_at(root, monkeypatch):
     make_dataset(root, subjects=("01", "010", "02"))
     indexed, layout = [], discovery.BIDSLayout
     monkeypatch.setattr(
@@ -109,13 +113,15 @@ def test_only_the_selected_subjects_are_looked_at(root, monkeypatch):
         "sub-01/func/sub-01_bold.nii.gz",
         "sub-01/func/sub-02_task-tap_bold.nii.gz",
         "sub-01/sub-01_task-tap_bold.nii.gz",
+        "sub-01/func/sub-01_task-tap_BOLD.nii.gz",
+        "sub-01/func/sub-01_task-tap_acq-1.5mm_bold.nii.gz",
         "sub-01/func/sub-01_ses-1_task-tap_bold.nii.gz",
         "sub-01/func/sub-01_run-1_task-tap_bold.nii.gz",
         "sub-01/func/sub-01_task-finger-tap_bold.nii.gz",
     ],
 )
 def test_a_misnamed_run_is_refused_aloud(root, name):
-    add_run(root, name)
+    write(root / name, moving_phantom())
     message = refusal(root)
     assert name in message and "Rename it" in message
 
