@@ -7,6 +7,7 @@ from nilearn.glm.first_level import compute_regressor
 
 from hmt_bids.acquisition import Acquisition
 from hmt_bids.activation.events import Events
+from hmt_bids.confounds.displacement import POWER_RADIUS_MM
 from hmt_bids.confounds.drift import cosine_basis, orthonormal_basis, with_constant
 from hmt_bids.confounds.table import Confounds
 from hmt_bids.geometry import POSE_NAMES
@@ -19,12 +20,11 @@ HAEMODYNAMIC_DELAY_S = 5.0
 #: An event without duration evokes as much as a block of this length, as in SPM.
 IMPULSE_S = 1.0
 
-#: Motion confounds, most needed first. A run gets the groups that it has volumes for.
-CONFOUND_GROUPS = (
-    POSE_NAMES,
-    ("within_volume_displacement", "spin_history_load"),
-    tuple(f"{name}_derivative1" for name in POSE_NAMES),
-)
+#: The changes of pose enter the model where their root mean square passes this. They take up the artefacts
+#: of sudden movements; in a still run they would only take up the task.
+RESTLESS_STEP_MM = 0.1
+
+#: Confounds may fill the model up to one column for this many volumes.
 VOLUMES_PER_COLUMN = 3
 
 _GRID_STEP_S = 0.25
@@ -105,15 +105,16 @@ def delayed_labels(
 
 
 def _motion_columns(confounds: Confounds, dummy_scans: int, room: int) -> dict[str, np.ndarray]:
-    chosen: dict[str, np.ndarray] = {}
-    for group in CONFOUND_GROUPS:
-        present = {name: confounds.columns[name][dummy_scans:] for name in group if name in confounds.columns}
-        centred = {name: np.nan_to_num(values - np.nanmean(values)) for name, values in present.items()}
-        varying = {name: values for name, values in centred.items() if np.ptp(values) > 1e-12}
-        if len(chosen) + len(varying) > room:
-            break
-        chosen |= varying
-    return chosen
+    """The poses, and their changes if the head was restless, as far as there is room for them."""
+    poses = np.column_stack([confounds.columns[name][dummy_scans:] for name in POSE_NAMES])
+    steps = np.diff(poses, axis=0, prepend=poses[:1])
+    steps_mm = np.linalg.norm(steps * np.repeat([1.0, POWER_RADIUS_MM], 3), axis=1)
+    columns = {}
+    if room >= len(POSE_NAMES):
+        columns |= dict(zip(POSE_NAMES, (poses - poses.mean(axis=0)).T, strict=True))
+    if room >= 2 * len(POSE_NAMES) and np.sqrt(np.mean(steps_mm**2)) > RESTLESS_STEP_MM:
+        columns |= {f"{name}_derivative1": values for name, values in zip(POSE_NAMES, steps.T, strict=True)}
+    return {name: values for name, values in columns.items() if np.ptp(values) > 1e-12}
 
 
 def partition(task: np.ndarray, weights: np.ndarray, nuisance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
