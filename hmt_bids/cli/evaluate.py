@@ -196,7 +196,7 @@ def _compare(arguments: Namespace) -> int:
         random_seed=arguments.random_seed,
     )
     methods = [method for method in METHODS if method in (arguments.methods or METHODS)]
-    app._check_apart(arguments.bids_dir.resolve(), arguments.folder.resolve())
+    app.check_apart(arguments.bids_dir.resolve(), arguments.folder.resolve())
     with _numerical_work(arguments):
         from hmt_bids.evaluation import compare, dataset
 
