@@ -82,7 +82,7 @@ def analyse_run(
     where = tuple(np.concatenate(regions).T)
 
     def gathered(label: str, kind: str) -> np.ndarray:
-        return np.concatenate([values[label, kind] for values, _ in fits])
+        return np.concatenate([values.pop((label, kind)) for values, _ in fits])
 
     def image(label: str, kind: str, outside: float = 0.0) -> np.ndarray:
         result = np.full(mask.data.shape, outside, dtype=np.float32, order="F")
@@ -97,7 +97,9 @@ def analyse_run(
         permutation={
             label: PermutationMaps(image(label, "t"), image(label, "p", 1.0)) for label in plan.permuted
         },
-        reliability={label: reliability.fit_mixture(gathered(label, "detections")) for label in plan.splits},
+        reliability={
+            label: reliability.fit_mixture(gathered(label, "detections").astype(int)) for label in plan.splits
+        },
         volume_weights=np.pad(np.mean([weights for _, weights in fits], axis=0), (dummy_scans, 0)),
         confound_names=design.confound_names,
         settings=settings,
@@ -149,17 +151,14 @@ def _make_plan(
         label for label in weights if is_estimable(design.labels, weights[label], design.nuisance)
     )
     block = max(1, min(round(BLOCK_S / repetition_time_s), n_volumes // MIN_BLOCKS))
-    orders = draw_orders(
-        n_volumes, settings.permutations, np.random.default_rng([settings.random_seed, 0]), block
-    )
+    rng = np.random.default_rng(settings.random_seed)
+    orders = draw_orders(n_volumes, settings.permutations, rng, block)
     splits = {}
-    if reliability.can_split(n_volumes, settings.permutations):
-        for label in permuted:
-            # A generator of its own, so that the result does not depend on the other contrasts.
-            rng = np.random.default_rng([settings.random_seed, 1])
-            splits[label] = reliability.draw_splits(
-                design.labels @ weights[label], settings.permutations, rng
-            )
+    if permuted and reliability.can_split(n_volumes, settings.permutations):
+        labellings = [design.labels @ weights[label] for label in permuted]
+        splits = dict(
+            zip(permuted, reliability.draw_splits(labellings, settings.permutations, rng), strict=True)
+        )
     return _Plan(design, outlier_share, weights, permuted, orders, splits)
 
 
@@ -203,4 +202,4 @@ def _fit_region(data: np.ndarray, plan: _Plan) -> tuple[dict[tuple[str, str], np
         if label in plan.splits:
             cleaned = residuals(data, rest), residuals(tested, rest)
             values[label, "detections"] = reliability.count_detections(*cleaned, plan.splits[label])
-    return values, 1 / variances
+    return {key: each.astype(np.float32) for key, each in values.items()}, 1 / variances

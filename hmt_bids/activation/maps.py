@@ -29,8 +29,12 @@ class ContrastMaps:
     @cached_property
     def z(self) -> np.ndarray:
         z = np.zeros_like(self.t)
-        z[self.tested] = z_from_t(self.t[self.tested], self.dof)
+        z[self.tested] = self.tested_z()
         return z
+
+    def tested_z(self) -> np.ndarray:
+        tested = self.tested
+        return z_from_t(self.effect[tested] / np.sqrt(self.variance[tested]), self.dof)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +43,7 @@ class PermutationMaps:
     p: np.ndarray  # two-sided, uncorrected
 
 
-def z_from_t(t: np.ndarray, dof: int | np.ndarray) -> np.ndarray:
+def z_from_t(t: np.ndarray, dof: int) -> np.ndarray:
     """The normal deviate with the same tail area. It stops at 37, where the area leaves double precision."""
     tail = special.stdtr(dof, -np.abs(t, dtype=np.float64))
     return np.sign(t) * -special.ndtri(np.maximum(tail, 1e-300))

@@ -74,11 +74,18 @@ def autocorrelations(data: np.ndarray, design: np.ndarray) -> np.ndarray:
 def _expected_lag_one(basis: np.ndarray) -> np.ndarray:
     """The residuals' lag-one correlation for each true coefficient of the grid."""
     n = len(basis)
-    lags = np.abs(np.subtract.outer(np.arange(n), np.arange(n))).ravel()
-    former = np.eye(n) - basis @ basis.T
-    lagged = residuals(np.vstack([np.zeros(n), former[:-1]]), basis)
+    padded = np.pad(basis, ((1, 1), (0, 0)))
+    shifted = (padded[2:] + padded[:-2]) / 2
     powers = _AR_GRID[:, None] ** np.arange(n)
-    return (powers @ np.bincount(lags, lagged.ravel())) / (powers @ np.bincount(lags, former.ravel()))
+
+    def trace_with_covariance(left: np.ndarray) -> np.ndarray:
+        """Of ``left @ basis.T``, from its sums along diagonals, so that no (n, n) matrix is made."""
+        spectrum = (np.fft.rfft(left, 2 * n, axis=0) * np.fft.rfft(basis, 2 * n, axis=0).conj()).sum(axis=1)
+        both_sides = np.fft.irfft(2 * spectrum.real)[:n]
+        return powers @ both_sides - both_sides[0] / 2
+
+    lagged = (n - 1) * _AR_GRID - trace_with_covariance(2 * shifted - basis @ (basis.T @ shifted))
+    return lagged / (n - trace_with_covariance(basis))
 
 
 def whiten(values: np.ndarray, rho: float) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Test-retest reliability (the paper's section IV-B): how often disjoint parts of a run agree on a voxel."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,11 +37,17 @@ def can_split(n_volumes: int, permutations: int) -> bool:
     return n_volumes >= SPLITS * MIN_SPLIT_VOLUMES and 1 / (permutations + 1) < ALPHA
 
 
-def draw_splits(labels: np.ndarray, permutations: int, rng: np.random.Generator) -> list[Split]:
-    """Random disjoint sets of volumes, each with its share of every label."""
-    dealt = np.lexsort((rng.random(len(labels)), labels))
-    parts = [np.sort(dealt[first::SPLITS]) for first in range(SPLITS)]
-    return [Split(part, draw_orders(len(part), permutations, rng)) for part in parts]
+def draw_splits(
+    labellings: Sequence[np.ndarray], permutations: int, rng: np.random.Generator
+) -> list[list[Split]]:
+    """For each labelling (volumes,), random disjoint sets of volumes with a fair share of every label.
+
+    All labellings use the same random numbers, so none depends on which others there are.
+    """
+    lots = rng.random(len(labellings[0]))
+    orders = [draw_orders(len(lots[first::SPLITS]), permutations, rng) for first in range(SPLITS)]
+    dealt = [np.lexsort((lots, labels)) for labels in labellings]
+    return [[Split(np.sort(each[first::SPLITS]), orders[first]) for first in range(SPLITS)] for each in dealt]
 
 
 def count_detections(data: np.ndarray, labels: np.ndarray, splits: list[Split]) -> np.ndarray:

@@ -30,7 +30,7 @@ class SignalQuality:
 
 def signal_quality(series: np.ndarray, mask: np.ndarray, dummy_scans: int) -> SignalQuality:
     """tSNR and DVARS of a series (i, j, k, volume). Dummy scans get a DVARS, and enter nothing else."""
-    chunks = map_voxels(lambda chunk: _voxel_measures(chunk, dummy_scans), series, mask)
+    chunks = list(map_voxels(lambda chunk: _voxel_measures(chunk, dummy_scans), series, mask))
     squared_steps = np.sum([steps for steps, _ in chunks], axis=0)
     mean, spread, expected_step = np.concatenate([measures for _, measures in chunks], axis=1)
     varies = spread > 0

@@ -50,12 +50,12 @@ def tissue_mask(probability: np.ndarray, gray: np.ndarray, brain: np.ndarray) ->
 def mean_signal(series: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """(volumes,)"""
     sums = map_voxels(lambda chunk: chunk.sum(axis=1, dtype=np.float64), series, mask)
-    return np.sum(sums, axis=0) / mask.sum()
+    return sum(sums) / mask.sum()
 
 
 def most_variable(series: np.ndarray, mask: np.ndarray, drift: np.ndarray) -> np.ndarray:
     """The mask of tCompCor. ``drift`` is an orthonormal basis that holds the constant."""
-    spread = np.concatenate(map_voxels(lambda chunk: residuals(chunk, drift).std(axis=0), series, mask))
+    spread = np.hstack(list(map_voxels(lambda chunk: residuals(chunk, drift).std(axis=0), series, mask)))
     return unmask(spread >= np.quantile(spread, 1 - MOST_VARIABLE_SHARE), mask)
 
 

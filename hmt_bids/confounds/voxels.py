@@ -1,6 +1,6 @@
 """Time courses of a series' voxels, a few at a time, so that no second series is ever in memory."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from threading import Semaphore
 from typing import TypeVar
 
@@ -31,14 +31,17 @@ def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> li
 
 def map_voxels(
     function: Callable[[np.ndarray], Result], series: np.ndarray, mask: np.ndarray
-) -> list[Result]:
+) -> Iterator[Result]:
     """Apply a function to successive chunks (volumes, voxels) of the mask's voxels, in storage order."""
     n_volumes = series.shape[3]
     rows = series.T.reshape(n_volumes, -1)
     voxels = np.flatnonzero(mask.T)
     step = max(1, CHUNK_VALUES // n_volumes)
     chunks = [voxels[start : start + step] for start in range(0, len(voxels), step)]
-    return in_parallel(lambda chunk: function(rows.take(chunk, axis=1)), chunks)
+    for start in range(0, len(chunks), MAX_WORKERS):
+        yield from in_threads(
+            lambda chunk: function(rows.take(chunk, axis=1)), chunks[start : start + MAX_WORKERS]
+        )
 
 
 def unmask(values: np.ndarray, mask: np.ndarray) -> np.ndarray:

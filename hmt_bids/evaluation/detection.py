@@ -34,13 +34,13 @@ def detect(corrected: np.ndarray, simulation: Simulation, settings: Settings) ->
     labels = task_labels(simulation)
     rng = np.random.default_rng(settings.random_seed)
     orders = draw_orders(len(labels), settings.permutations, rng)
-    splits = reliability.draw_splits(labels, settings.permutations, rng)
+    (splits,) = reliability.draw_splits([labels], settings.permutations, rng)
 
     def test(chunk: np.ndarray) -> np.ndarray:
         result = permutation_test(chunk, labels, orders)
         return np.stack([result.p, result.t, reliability.count_detections(chunk, labels, splits)])
 
-    p, t, detections = np.hstack(map_voxels(test, corrected, simulation.brain))
+    p, t, detections = np.hstack(list(map_voxels(test, corrected, simulation.brain)))
     active = simulation.active.T[simulation.brain.T]
     long_enough = reliability.can_split(len(labels), settings.permutations)
     return Detection(

@@ -2,14 +2,13 @@
 
 from hmt_bids.evaluation.scenarios import SCENARIOS, Scenario
 
-#: Coarse and short, with jerks large enough that the gain shows to the eye.
+#: The motion of ``jerks``, in a coarser and shorter run.
 DEMO = Scenario(
     "demo",
     motion="jerks",
     shape=(48, 54, 30),
-    n_volumes=60,
+    n_volumes=80,
     voxel_mm=(4.0, 4.0, 4.4),
-    motion_scale=2.0,
     t1w_voxel_mm=(1.5, 1.5, 1.5),
 )
 

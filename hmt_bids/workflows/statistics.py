@@ -44,7 +44,7 @@ def write_run_statistics(stage: Stage, grids: Sequence[OutputGrid], activation: 
     }
     for label, maps in activation.maps.items():
         # Other grids hold the same tests over again, so the native voxels set the threshold for all.
-        thresholds = corrected_thresholds(maps.z[maps.tested])
+        thresholds = corrected_thresholds(maps.tested_z())
         for grid in grids:
             moved = replace(maps, effect=grid.resample(maps.effect), variance=grid.resample(maps.variance))
             writer = MapWriter(stage, stage.stem, moved, model, grid.name, grid.affine, grid.save)
@@ -103,7 +103,7 @@ def combine_runs(output_dir: Path, subject: str) -> list[Path]:
             maps = replace(fixed_effects([run.read() for run in runs]), contrast=contrast)
             writer = MapWriter(stage, f"{stem}_task-{task}", maps, {"Runs": [item.run.stem for item in runs]})
             writer.write_estimates(FIXED_EFFECTS)
-            writer.write_fdr_clusters(corrected_thresholds(maps.z[maps.tested]), FIXED_EFFECTS)
+            writer.write_fdr_clusters(corrected_thresholds(maps.tested_z()), FIXED_EFFECTS)
         return stage.publish(fingerprint)
 
 

@@ -77,6 +77,15 @@ def test_autocorrelation_is_not_understated_by_a_slow_design(rho):
     assert estimates.std() < 0.05
 
 
+def test_the_expected_lag_one_correlation_is_the_ratio_of_two_traces():
+    basis = np.linalg.qr(np.column_stack([SLOW_DESIGN, ar_noise(0.0, (100, 3))]))[0]
+    former = np.eye(100) - basis @ basis.T
+    covariances = [former @ linalg.toeplitz(rho ** np.arange(100)) @ former for rho in noise._AR_GRID]
+    np.testing.assert_allclose(
+        noise._expected_lag_one(basis), [np.trace(c, 1) / np.trace(c) for c in covariances]
+    )
+
+
 def test_volume_variances_find_bad_volumes_even_where_most_are():
     truth = np.where(np.arange(100) % 10 < 6, 25.0, 1.0)
     data = np.sqrt(truth)[:, None] * ar_noise(0.0, (100, 1000))

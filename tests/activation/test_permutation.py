@@ -57,11 +57,11 @@ def test_stopping_early_changes_no_decision(rng):
 def test_orders_are_permutations_that_keep_blocks_whole(n_volumes, block):
     orders = draw_orders(n_volumes, 20, np.random.default_rng(0), block)
     assert (np.sort(orders) == np.arange(n_volumes)).all()
-    assert (np.diff(orders) != 1).sum(axis=1).max() <= n_volumes // block + 1
+    assert (np.diff(orders.astype(int)) != 1).sum(axis=1).max() <= n_volumes // block + 1
 
 
 def test_splits_are_disjoint_and_balanced(rng):
-    splits = reliability.draw_splits(LABELS, 10, rng)
+    (splits,) = reliability.draw_splits([LABELS], 10, rng)
     assert sorted(np.concatenate([split.volumes for split in splits])) == list(range(40))
     assert [LABELS[split.volumes].sum() for split in splits] == [5] * 4
 
