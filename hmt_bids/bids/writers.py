@@ -147,7 +147,7 @@ def _cells(values: Sequence[Any] | np.ndarray) -> list[str]:
 
 
 def _cell(value: Any) -> str:
-    if isinstance(value, float | np.floating):
+    if isinstance(value, (float, np.floating)):
         return f"{value:.8g}" if math.isfinite(value) else MISSING
     if isinstance(value, bool | np.bool_):
         return str(int(value))

@@ -88,15 +88,15 @@ def show_gray(axes: Axes, picture: np.ndarray, white: float) -> None:
     axes.imshow(picture, cmap="gray", vmin=0, vmax=white, origin="lower", interpolation="nearest")
 
 
-def white_level(picture: np.ndarray) -> float:
-    """The value to draw as white: a little above the bright tissue, whatever the few brightest voxels."""
-    bright = picture[picture > picture.mean()]
-    return 1.15 * float(np.percentile(bright, 95)) if bright.size else 1.0
+def white_level(picture: np.ndarray, brain: np.ndarray) -> float:
+    """The value to draw as white: a little above the brain's bright tissue, however bright the scalp is."""
+    inside = picture[(brain > 0.5) & (picture > 0)]
+    return 1.2 * float(np.percentile(inside, 95)) if inside.size else 1.0
 
 
-def outline(axes: Axes, picture: np.ndarray, colour: str, level: float = 0.5) -> None:
-    if picture.min() < level < picture.max():
-        axes.contour(picture, [level], colors=colour, linewidths=0.8)
+def outline(axes: Axes, picture: np.ndarray, colour: str) -> None:
+    if picture.min() < 0.5 < picture.max():
+        axes.contour(picture, [0.5], colors=colour, linewidths=0.8)
 
 
 def title(axes: Axes, text: str, left: float = 0.0) -> None:

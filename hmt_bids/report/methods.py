@@ -21,7 +21,7 @@ Details = Mapping[str, Any]
 def paragraphs(
     runs: Mapping[str, tuple[Details, Sequence[ContrastView]]], combined: bool
 ) -> dict[str, list[str]]:
-    """Each distinct paragraph, with the runs that it describes. A run is its quality file and its contrasts."""
+    """Each distinct paragraph, with its runs. A run is given as its quality file and its contrasts."""
     stems_of: dict[str, list[str]] = {}
     for stem, (quality, contrasts) in runs.items():
         sentences = [*_tracking(quality), *_reconstruction(quality), *_anatomy(quality)]

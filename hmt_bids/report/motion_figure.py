@@ -19,7 +19,7 @@ _MOST_BAND_POINTS = 1500
 @picture
 def draw_motion(motion: Motion, acquisition: Acquisition, zoom_volume: int) -> Figure:
     figure = Figure((WIDTH_IN, 6.0))
-    layout = {"left": 0.075, "right": 0.99, "top": 0.9, "bottom": 0.075, "wspace": 0.11, "hspace": 0.16}
+    layout = {"left": 0.085, "right": 0.99, "top": 0.9, "bottom": 0.075, "wspace": 0.11, "hspace": 0.16}
     panels = figure.subplots(6, 2, sharex="col", width_ratios=(2.3, 1), gridspec_kw=layout)
     onsets = acquisition.volume_onsets_s
     zoom = np.abs(onsets - onsets[zoom_volume]) <= max(_ZOOM_S / 2, acquisition.repetition_time_s)
@@ -30,7 +30,7 @@ def draw_motion(motion: Motion, acquisition: Acquisition, zoom_volume: int) -> F
         panels[-1, column].set_xlabel("time (s)")
     for axes, label in zip(panels[:, 0], _LABELS, strict=True):
         axes.set_ylabel(label)
-        axes.yaxis.set_label_coords(-0.07, 0.5)
+        axes.yaxis.set_label_coords(-0.085, 0.5)
     panels[0, 0].set_title("The whole run")
     panels[0, 1].set_title(f"Around volume {zoom_volume}, which moved most")
     figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="upper center", ncols=4)

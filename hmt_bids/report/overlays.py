@@ -25,33 +25,26 @@ _COLD_HOT = LinearSegmentedColormap.from_list(
 
 @picture
 def draw_mask(boldref: Volume, mask: Volume) -> Figure:
-    box = Box.around(mask)
-    cuts = Cuts(box, box.survey())
-    return _outlined(cuts, {"Reference image": boldref}, [(mask, _RED)])
+    return _outlined({"Reference image": boldref}, mask)
 
 
 @picture
 def draw_coregistration(boldref: Volume, mask: Volume, t1w: Volume, white: Volume) -> Figure:
     """The T1w's white matter on both images. The affines of ``boldref`` and ``mask`` lead to T1w space."""
-    box = Box.around(mask)
-    cuts = Cuts(box, box.survey())
-    return _outlined(cuts, {"Reference image": boldref, "T1w": t1w}, [(white, _BLUE), (mask, _RED)])
+    return _outlined({"Reference image": boldref, "T1w": t1w}, mask, white)
 
 
 @picture
 def draw_tissues(t1w: Volume, brain: Volume, white: Volume) -> Figure:
-    box = Box.around(brain)
-    return _outlined(Cuts(box, box.survey()), {"T1w": t1w}, [(white, _BLUE), (brain, _RED)])
+    return _outlined({"T1w": t1w}, brain, white)
 
 
 @picture
 def draw_normalisation(t1w: Volume, template: Volume, template_brain: Volume) -> Figure:
-    """The template's outline and bright tissue on both images."""
-    box = Box.around(template_brain)
-    bright = np.percentile(template.data[template_brain.data], 68)
+    """The template's outline and its brightest third, which is white matter, on both images."""
+    bright = np.quantile(template.data[template_brain.data], 2 / 3)
     white = Volume(0.5 * template.data / bright, template.affine)
-    rows = {"T1w in standard space": t1w, "Template": template}
-    return _outlined(Cuts(box, box.survey()), rows, [(white, _BLUE), (template_brain, _RED)])
+    return _outlined({"T1w in standard space": t1w, "Template": template}, template_brain, white)
 
 
 @picture
@@ -67,7 +60,7 @@ def draw_activation(statistic: Volume, survivors: Volume, background: Volume, br
     figure, (axes,) = cuts.figure(footer_in=0.42)
     anatomy, z = cuts.of(background), cuts.of(statistic)
     passed = cuts.of(Volume(survivors.data != 0, survivors.affine))
-    show_gray(axes, anatomy, 1.15 * white_level(anatomy))
+    show_gray(axes, anatomy, 1.1 * white_level(anatomy, cuts.of(brain)))
     limit = max(5.0, np.ceil(np.abs(statistic.data).max()))
     opacity = np.where(passed > 0.5, 1.0, 0.45 * np.clip((np.abs(z) - 2) / 2, 0, 1))
     overlay = axes.imshow(
@@ -82,14 +75,17 @@ def draw_activation(statistic: Volume, survivors: Volume, background: Volume, br
     return figure
 
 
-def _outlined(cuts: Cuts, rows: dict[str, Volume], outlines: list[tuple[Volume, str]]) -> Figure:
+def _outlined(rows: dict[str, Volume], brain: Volume, white: Volume | None = None) -> Figure:
+    box = Box.around(brain)
+    cuts = Cuts(box, box.survey())
     figure, all_axes = cuts.figure(len(rows))
-    shapes = [(cuts.of(volume), colour) for volume, colour in outlines]
+    inside = cuts.of(brain)
     for axes, (name, volume) in zip(all_axes, rows.items(), strict=True):
         image = cuts.of(volume)
-        show_gray(axes, image, white_level(image))
-        for shape, colour in shapes:
-            outline(axes, shape, colour)
+        show_gray(axes, image, white_level(image, inside))
+        if white is not None:
+            outline(axes, cuts.of(white), _BLUE)
+        outline(axes, inside, _RED)
         title(axes, name)
     cuts.annotate(all_axes[-1])
     return figure

@@ -23,7 +23,7 @@ def draw_volume(raw: np.ndarray, corrected: np.ndarray, boldref: Volume, mask: n
     cuts = Cuts(box, 2 * [box.at(SAGITTAL, 0.4), box.at(CORONAL, 0.52), box.at(AXIAL, 0.65)])
     figure, all_axes = cuts.figure(rows=2)
     reference = cuts.of(Volume(boldref.data, affine), order=0)
-    white, half = white_level(reference), cuts.edges[3]
+    white, half = white_level(reference, cuts.of(Volume(mask, affine))), cuts.edges[3]
     for axes, name, data in zip(all_axes, ("Before", "After"), (raw, corrected), strict=True):
         image = cuts.of(Volume(data, affine), order=0)
         image[:, half:] = (white + (image - reference)[:, half:] / _DIFFERENCE_RANGE) / 2
@@ -95,5 +95,7 @@ def _some_voxels(region: np.ndarray, count: int) -> np.ndarray:
 
 
 def _percent_change(signals: np.ndarray, dummy_scans: int) -> np.ndarray:
-    means = signals[:, dummy_scans:].mean(axis=1, keepdims=True)
-    return 100 * (signals - means) / (np.median(np.abs(means)) or 1.0)
+    """Signals (voxels, volumes) less their linear drift, which would otherwise fill the scale."""
+    time = np.linspace(-1, 1, signals.shape[1])
+    means, slopes = np.polynomial.polynomial.polyfit(time[dummy_scans:], signals.T[dummy_scans:], 1)
+    return 100 * (signals - means[:, None] - np.outer(slopes, time)) / (np.median(np.abs(means)) or 1.0)

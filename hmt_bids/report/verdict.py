@@ -32,7 +32,8 @@ class Verdict:
 def judge(quality: Quality) -> Verdict:
     findings = [_motion(quality), _correction(quality), *_what_is_left(quality)]
     level = list(LEVELS)[max(severity for severity, _ in findings)]
-    return Verdict(level, tuple(sentence for _, sentence in findings))
+    advice = ("Consider leaving this run out.",) if level == "poor" else ()
+    return Verdict(level, (*(sentence for _, sentence in findings), *advice))
 
 
 def _motion(quality: Quality) -> tuple[int, str]:
@@ -47,10 +48,13 @@ def _motion(quality: Quality) -> tuple[int, str]:
         words = "made at least one large, sudden movement"
     else:
         words = "kept still" if mean < STILL_FD_MM else "moved a little"
-    sentence = f"The head {words}: on average {mean:.2f} mm from one volume to the next"
+    sentence = f"The head {words}: {mean:.2f} mm from one volume to the next"
     if quality["correction_level"] == "slice":
         sentence += f" and {within:.2f} mm during a volume"
-    return _CHECK if heavy or largest >= SUDDEN_MM else _GOOD, f"{sentence}, and {largest:.1f} mm at most."
+    return (
+        _CHECK if heavy or largest >= SUDDEN_MM else _GOOD,
+        f"{sentence} on average, and {largest:.1f} mm at most.",
+    )
 
 
 def _correction(quality: Quality) -> tuple[int, str]:
