@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
-from isal import igzip, isal_zlib
+from isal import igzip, igzip_lib
 from nibabel.nifti1 import Nifti1Header
 from nibabel.nifti2 import Nifti2Header
 from nibabel.spatialimages import HeaderDataError
@@ -96,5 +96,5 @@ def _opened(path: Path) -> Iterator[BinaryIO]:
     try:
         with igzip.open(path, "rb") if path.suffix == ".gz" else path.open("rb") as file:
             yield file
-    except (EOFError, OSError, isal_zlib.error) as error:
+    except (EOFError, OSError, igzip_lib.IsalError) as error:  # type: ignore[misc]
         raise BadDataError(f"{path}: is truncated or damaged ({error}). {_COPY_AGAIN}") from None

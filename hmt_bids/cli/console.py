@@ -90,7 +90,7 @@ def _logging_to(*handlers: logging.Handler) -> Iterator[None]:
 
 @contextmanager
 def _terminable() -> Iterator[None]:
-    """Treat the SIGTERM of Slurm and Docker like Ctrl-C, so that workers stop and partial files go."""
+    """Treat the SIGTERM of Slurm and Docker like Ctrl-C, so that the workers are stopped too."""
 
     def interrupt(number: int, _: object) -> None:
         raise KeyboardInterrupt(number)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
@@ -94,7 +94,7 @@ def limited_to(threads: int) -> Iterator[None]:
     from threadpoolctl import threadpool_limits
 
     before = numba.get_num_threads()
-    numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
+    numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
     try:
         with threadpool_limits(1, user_api="blas"):
             yield
@@ -155,7 +155,9 @@ def _surviving(
                 except death:
                     yield Outcome(
                         name,
-                        HmtError(f"Its worker was killed twice, probably for lack of memory. {_MORE_MEMORY}"),
+                        HmtError(
+                            f"Even alone its worker was killed, probably for lack of memory. {_MORE_MEMORY}"
+                        ),
                     )
 
 
@@ -169,22 +171,27 @@ def _in_processes(jobs: Sequence[Job], processes: int, threads: int) -> Iterator
 
 
 def _on_dask(jobs: Sequence[Job], resources: Resources, output_dir: Path) -> Iterator[Outcome]:
-    from joblib import Parallel, delayed, parallel_config
-
-    threads = resources.threads_per_process or 1
-
-    def batch(some: Sequence[Job]) -> Iterator[Outcome]:
-        with parallel_config(backend="dask", client=client, wait_for_workers_timeout=0):
-            parallel = Parallel(-1, return_as="generator_unordered", batch_size=1, pre_dispatch="all")
-            yield from parallel(delayed(_attempt_in_worker)(job, threads, output_dir) for job in some)
-
     with _connect(str(resources.dask_scheduler)) as client:
         from distributed import KilledWorker
 
-        if not client.nthreads():
-            _LOG.info("Waiting for a worker to join the Dask cluster")
-            client.wait_for_workers(1)
-        yield from _surviving(jobs, max(1, sum(client.nthreads().values())), KilledWorker, batch)
+        slots = sum(client.nthreads().values())
+        _LOG.info("Sending the work to Dask%s", "" if slots else ", where it waits for a worker to join")
+        batch = partial(_through_client, client, resources.threads_per_process or 1, output_dir)
+        yield from _surviving(jobs, max(1, slots), KilledWorker, batch)
+
+
+def _through_client(client: Any, threads: int, output_dir: Path, jobs: Sequence[Job]) -> Iterator[Outcome]:
+    from joblib import Parallel, delayed
+    from joblib._dask import DaskDistributedBackend
+
+    class AlwaysRemote(DaskDistributedBackend):
+        def effective_n_jobs(self, n_jobs: int) -> int:
+            return 2  # given a cluster of one worker, joblib would do the work here, on the head node
+
+    parallel = Parallel(
+        -1, AlwaysRemote(client=client), return_as="generator_unordered", batch_size=1, pre_dispatch="all"
+    )
+    yield from parallel(delayed(_attempt_in_worker)(job, threads, output_dir) for job in jobs)
 
 
 def _connect(address: str) -> Any:

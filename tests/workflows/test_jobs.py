@@ -7,6 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
+import time
 from functools import partial
 from pathlib import Path
 
@@ -31,11 +32,18 @@ def fail(error):
     raise error
 
 
-def die(unless_exists=None):
-    if unless_exists is None or not unless_exists.exists():
-        if unless_exists is not None:
-            unless_exists.write_text(str(os.getpid()))
+def die_once(marker):
+    if not marker.exists():
+        marker.write_text(str(os.getpid()))
         os.kill(os.getpid(), signal.SIGKILL)
+
+
+def die_always(after_marker):
+    """Waits, so that the job which dies once has done so before it is tried alone."""
+    for _ in range(6000):
+        if after_marker.exists():
+            os.kill(os.getpid(), signal.SIGKILL)
+        time.sleep(0.02)
 
 
 def errors_of(works, resources, folder):
@@ -64,7 +72,7 @@ def test_every_kind_of_failure_costs_one_job(tmp_path):
 
 
 def test_a_killed_worker_costs_only_the_job_that_keeps_killing_it(tmp_path, caplog):
-    works = {"once": partial(die, tmp_path / "died"), "always": die}
+    works = {"once": partial(die_once, tmp_path / "died"), "always": partial(die_always, tmp_path / "died")}
     works |= {name: partial(note_process, tmp_path / name) for name in "abc"}
     errors = errors_of(works, Resources(2, 10), tmp_path)
     assert list(errors) == ["always"] and "lack of memory" in str(errors["always"])
@@ -102,13 +110,17 @@ def cluster(tmp_path):
 def test_a_dask_cluster_finishes_although_a_worker_is_killed(tmp_path, cluster):
     address, workers = cluster
     bids = make_dataset(tmp_path / "bids", subjects=("01", "02"))
-    works = {"once": partial(die, tmp_path / "died"), "bad": partial(fail, BadDataError("x"))}
+    works = {"once": partial(die_once, tmp_path / "died"), "bad": partial(fail, BadDataError("x"))}
     works |= {name: partial(note_process, tmp_path / name) for name in "abc"}
     assert list(errors_of(works, Resources(1, 10, dask_scheduler=address), tmp_path)) == ["bad"]
     processes = {worker.pid for worker in workers}
     assert int((tmp_path / "died").read_text()) in processes
     assert {int((tmp_path / name).read_text().split()[0]) for name in "abc"} <= processes
 
+    assert not errors_of(
+        {"d": partial(note_process, tmp_path / "d")}, Resources(1, 10, None, address), tmp_path
+    )
+    assert int((tmp_path / "d").read_text().split()[0]) in processes  # the last worker, not this process
     for folder, flags in (("there", ["--dask-scheduler", address]), ("here", ["--nprocs", "1"])):
         assert main([bids, tmp_path / folder, "participant", "--motion-only", *flags]) == 0
     assert contents(tmp_path / "there") == contents(tmp_path / "here")
