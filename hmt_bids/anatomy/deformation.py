@@ -1,5 +1,7 @@
 """The nonlinear part of the registration to the template, by symmetric-forces demons."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import SimpleITK as sitk
 
@@ -9,19 +11,20 @@ from hmt_bids.anatomy.template import STANDARD_AFFINE, STANDARD_SHAPE, standard_
 from hmt_bids.anatomy.warp import Warp
 from hmt_bids.geometry import voxel_sizes
 from hmt_bids.images import Volume
-from hmt_bids.registration.coregistration_images import coarsened, resampled
+from hmt_bids.registration.coregistration_images import coarsened, resampled, shading
 
 _PADDING = 4  # voxels around the standard grid, over which the displacements fade to zero
-_LEVELS = ((8.0, 30), (4.0, 40), (2.0, 20))  # voxel size in millimetres, and iterations
+LEVELS = ((8.0, 30), (4.0, 60), (2.0, 25))  # voxel size in millimetres, and iterations
 _FIELD_SIGMA = 1.0  # in voxels: how stiff the deformation is
-_UPDATE_SIGMA = 1.5
+_UPDATE_SIGMA = 2.0
+_MATCHING_FWHM_MM = 30.0
 
 
 def deform(t1w: Volume, t1w_from_aligned: np.ndarray) -> Warp:
     """The warp of a bias-corrected T1w. It is no finer than the T1w's voxels allow."""
     moving, fixed = comparable_pair(t1w, t1w_from_aligned)
     finest_mm = 0.9 * voxel_sizes(t1w.affine).min()
-    levels = [level for level in _LEVELS if level[0] >= min(finest_mm, 4.0)]
+    levels = [level for level in LEVELS if level[0] >= min(finest_mm, 4.0)]
     to_aligned = _faded(demons(fixed, moving, levels))
     return Warp(t1w_from_aligned, to_aligned, _inverse(to_aligned))
 
@@ -36,10 +39,13 @@ def comparable_pair(t1w: Volume, t1w_from_aligned: np.ndarray) -> tuple[Volume, 
     quantiles = np.linspace(0.02, 0.98, 13)
     ours, theirs = np.quantile(aligned[brain], quantiles), np.quantile(template[expected], quantiles)
     matched = np.interp(aligned, [0.0, *ours], [0.0, *theirs]) * brain
-    return Volume(matched.astype(np.float32), affine), Volume(template, affine)
+    moving, fixed = Volume(matched.astype(np.float32), affine), Volume(template, affine)
+    # Demons take any difference of brightness for a displacement, and the template has slow changes of its own.
+    wanted, found = (shading(image, image.data > 0.4, _MATCHING_FWHM_MM) for image in (fixed, moving))
+    return Volume(moving.data * wanted / found, affine), fixed
 
 
-def demons(fixed: Volume, moving: Volume, levels: list[tuple[float, int]]) -> Volume:
+def demons(fixed: Volume, moving: Volume, levels: Sequence[tuple[float, int]]) -> Volume:
     """Displacements from each point of ``fixed`` to its match in ``moving``."""
     field = None
     for spacing_mm, iterations in levels:

@@ -101,7 +101,7 @@ def _checked(volume: Volume, name: str) -> Volume:
 
 def _flat_pair(boldref: Volume, t1w: Volume) -> tuple[Volume, Volume]:
     """Both without shading, and the T1w about as blurred as the boldref."""
-    fwhm_mm = float(np.prod(voxel_sizes(boldref.affine)) ** (1 / 3))
+    fwhm_mm = voxel_sizes(boldref.affine).max()
     return flattened(boldref, _SHADING_FWHM_MM), smoothed(flattened(t1w, _SHADING_FWHM_MM), fwhm_mm)
 
 

@@ -96,8 +96,11 @@ def coarsened(volume: Volume, spacing_mm: float) -> Volume:
 
 
 def _box_means(data: np.ndarray, axis: int, centres: np.ndarray, width: float) -> np.ndarray:
-    overlaps = np.clip((width + 1) / 2 - np.abs(np.arange(data.shape[axis]) - centres[:, None]), 0, 1)
-    weights = sparse.csr_array(overlaps / overlaps.sum(axis=1, keepdims=True), dtype=np.float32)
+    # The mean of evenly spaced linear look-ups in each box, which shifts nothing whatever its width.
+    looks = int(np.ceil(width - 1e-3))
+    positions = centres[:, None] + width * ((np.arange(looks) + 0.5) / looks - 0.5)
+    distances = np.abs(np.clip(positions, 0, data.shape[axis] - 1)[..., None] - np.arange(data.shape[axis]))
+    weights = sparse.csr_array(np.maximum(1 - distances, 0).mean(axis=1), dtype=np.float32)
     means = np.empty((*data.shape[:axis], len(centres), *data.shape[axis + 1 :]), np.float32, order="F")
     # Plane by plane, which stays in the cache and never copies the whole image.
     across = 1 if axis == 2 else 2

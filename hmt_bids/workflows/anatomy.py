@@ -32,7 +32,6 @@ def ensure_anatomy(
     t1w_path: Path,
     bids_dir: Path,
     output_dir: Path,
-    settings: object = None,
     force: bool = False,
 ) -> None:
     """Make the anatomy unless it is up to date. A second job on the same subject waits for the first."""
