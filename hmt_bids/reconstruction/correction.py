@@ -18,12 +18,15 @@ from hmt_bids.reconstruction import slice_timing
 from hmt_bids.reconstruction.placement import crossings, voxel_from_pixel
 from hmt_bids.reconstruction.resampling import Lines, read_slices
 from hmt_bids.reconstruction.signal_model import *
+from hmt_bids.reconstruction.learning import *
 from hmt_bids.reconstruction.spin_history import predict_spin_history
 from hmt_bids.reconstruction.splines import in_plane_coefficients
 from hmt_bids.settings import Settings
 
 _BATCH = 8
 SOFT = 0.006
+NL = 1
+WP = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +65,8 @@ class Correction:
 
     def _departure(self, volume: int, lines: Lines) -> tuple[np.ndarray, np.ndarray]:
         placement, model = self._placement[volume], self._model
-        measured = corrected_for_spins(self._series, model.spins, model.sensitivity, volume, placement)
-        planes = in_plane_coefficients(measured - model.expected(volume, placement))
+        predicted = model.predict(volume, placement)
+        planes = in_plane_coefficients(self._series.data.T[volume] / predicted.factor - predicted.anatomy)
         offsets = self._series.acquisition.slice_offsets_s
         values, when = read_slices(planes, crossings(placement), self._softness[volume], offsets, lines)
         return values.ravel(), when.ravel()
@@ -98,26 +101,17 @@ def correct(series: Series, motion: Motion, settings: Settings) -> Correction:
     misfit = np.ones(series.usable.shape) if motion.misfit is None else motion.misfit
     weights = series.usable / np.maximum(misfit, 1) ** 2
     weights[: series.dummy_scans] = 0
-    model = refit_template(
-        series, placement, weights, NO_SPIN_HISTORY, np.zeros(map_shape(series), np.float32)
-    )
+    model = learn_template(series, placement, weights)
     if motion.misfit is not None and motion.slice_level and "spinhistory" not in settings.ignore:
-        spins = predict_spin_history(series, placement)
-        model = learn_sensitivity(
-            series, model, placement, spins, series.usable * (motion.status != Status.OUTLIER)
-        )
-        if len(model.spins.change):
-            model = refit_template(series, placement, weights, model.spins, model.sensitivity)
+        for _ in range(NL):
+            model = learn_spin_history(series, placement, weights**WP * (weights > 0), model)
+            model = learn_template(series, placement, weights, model)
     softness = np.where(series.usable, SOFT * np.maximum(misfit**2 - 2, 0), np.inf)
     reference_s = None
     if acquisition.has_slice_times and "slicetiming" not in settings.ignore:
         reference_s = acquisition.reference_offset_s(settings.slice_time_ref)
     boldref = Volume(model.template.on_grid(), series.affine)
-    load = (
-        np.sqrt((model.spins.change**2).mean(axis=(1, 2, 3)))
-        if len(model.spins.change)
-        else np.zeros(acquisition.n_volumes)
-    )
+    load = model.spins.load
     return Correction(
         boldref, load, float(np.median(model.sensitivity)), series, placement, model, softness, reference_s
     )

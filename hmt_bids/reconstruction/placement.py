@@ -10,8 +10,10 @@ import numpy as np
 def voxel_from_pixel(boldref_from_scanner: np.ndarray, affine: np.ndarray, slices: np.ndarray) -> np.ndarray:
     """(..., 3, 3): boldref voxel (i, j, k) from (column, row, 1), for matrices (..., 4, 4) of those slices."""
     moved = (np.linalg.inv(affine)[:3] @ boldref_from_scanner) @ affine
-    moved[..., 2] = moved[..., 2] * slices[..., None] + moved[..., 3]
-    return np.ascontiguousarray(moved[..., :3], dtype=np.float32)
+    origin = moved[..., 2] * slices[..., None] + moved[..., 3]
+    placement = np.empty((*origin.shape, 3), np.float32)
+    placement[..., :2], placement[..., 2] = moved[..., :2], origin
+    return placement
 
 
 def crossings(placement: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Spin history: tissue that moves across slices is excited early or late, and comes out darker or brighter.
 
-The Bloch equations are followed on a coarse set of the boldref's lines, for one typical T1. How strongly each
-voxel really answers to this prediction is learnt from the run, in ``signal_model``.
+Longitudinal magnetisation is followed along a coarse set of the boldref's lines, for one typical T1. That gives each
+slice a *change* of signal, and a *shift* of depth where one side of its profile is more saturated than the other.
+How strongly each voxel really answers to this prediction is learnt from the run, in ``learning``.
 """
 
 from dataclasses import dataclass
@@ -14,62 +15,96 @@ from hmt_bids.geometry import voxel_sizes
 from hmt_bids.images import Series
 from hmt_bids.reconstruction.placement import crossings
 from hmt_bids.reconstruction.template import MARGIN
+from hmt_bids.simd import load, quad, store, total
 
-_LINE_SPACING_MM = 8.0
 _CELLS_PER_SLICE = 8
 _PULSE_CELLS = 16
 _PULSE_OFFSETS = 64
+_WIDEST_SPACING_MM = 14.0
+_MOST_BYTES = 200e6
+Z = dict(th=1.0, ex=4, t1=1.3, fl=1.0, sh=1.0)
 
 
 @dataclass(frozen=True, eq=False)
 class SpinHistory:
-    change: np.ndarray  # (volumes, slices, line rows, line columns): signal over a still head's, less 1
+    """Against a still head: the relative change of signal, and the shift of depth in slices."""
+
+    maps: np.ndarray  # (volumes, slices, line rows, line columns, 2)
     lines_per_voxel: float
+
+    @property
+    def load(self) -> np.ndarray:
+        """(volumes,): the root mean square change."""
+        return np.sqrt(np.square(self.maps[:, :, ::3, ::3, 0]).mean(axis=(1, 2, 3)))
+
+
+NO_SPIN_HISTORY = SpinHistory(np.zeros((0, 0, 2, 2, 2), np.float32), 1.0)
 
 
 def tissue_t1_s(acquisition: Acquisition) -> float:
     """Grey matter's: 1.3 s at 3 T, and longer at higher fields."""
-    return 1.3 * ((acquisition.field_strength_t or 3.0) / 3.0) ** 0.38
+    return Z["t1"] * ((acquisition.field_strength_t or 3.0) / 3.0) ** 0.38
 
 
 def flip_angle(acquisition: Acquisition) -> float:
     """In radians. Where it is not given, the Ernst angle, which is what protocols aim for."""
     if acquisition.flip_angle_deg:
-        return float(np.radians(acquisition.flip_angle_deg))
+        return float(np.radians(acquisition.flip_angle_deg)) * Z["fl"]
     return float(np.arccos(np.exp(-acquisition.repetition_time_s / tissue_t1_s(acquisition))))
 
 
 def predict_spin_history(series: Series, placement: np.ndarray) -> SpinHistory:
-    acquisition, sizes = series.acquisition, voxel_sizes(series.affine)
-    step = _LINE_SPACING_MM / sizes[:2].mean()
+    acquisition = series.acquisition
+    order = np.concatenate(acquisition.groups)
+    depth = crossings(placement)[:, order, 2]
+    step = _line_spacing(series, depth)
     columns, rows = (np.ceil((np.array(series.data.shape[:2]) - 1) / step) + 1).astype(int)
-    thickness = min((acquisition.slice_thickness_mm or sizes[2]) / sizes[2], 1.2)
+    depth *= np.float32([step, step, 1])
+    still = np.zeros_like(depth[:1])
+    still[..., 2] = order
+
+    # The head is taken to have lain at its first pose for long enough to reach the steady state.
+    t1_s, tr_s = tissue_t1_s(acquisition), acquisition.repetition_time_s
+    lead_in = int(np.ceil(5 * t1_s / tr_s))
+    depth = np.concatenate([np.repeat(still - still[0, 0] + depth[0, 0], lead_in, axis=0), depth])
+    earlier = acquisition.slice_times_s[:1] - tr_s * np.arange(lead_in, 0, -1)[:, None]
+    times = np.concatenate([earlier, acquisition.slice_times_s])[:, order] / t1_s
+    decays = np.exp(-np.diff(times.ravel(), prepend=times[0, 0])).reshape(times.shape)
+
+    pulse = _pulse(series)
+    steady = np.empty((*times.shape, 1, 1, 2), np.float32)
+    maps = np.empty((*times.shape, rows, columns, 2), np.float32)
+    neutral = np.tile(np.float32([1, 0]), (*times.shape, 1))
+    _excite(np.repeat(still, len(times), axis=0), decays, order, pulse, neutral, 0, 1, steady)
+    steady = steady[:, :, 0, 0] + neutral
+    in_threads(
+        lambda span: _excite(depth, decays, order, pulse, steady, span.start, span.stop, maps), spans(rows, 1)
+    )
+    maps[: lead_in + series.dummy_scans] = 0
+    return SpinHistory(maps[lead_in:], 1 / step)
+
+
+def _line_spacing(series: Series, depth: np.ndarray) -> float:
+    """In voxels: close enough to resolve the bands in which a slice cuts across those before it."""
+    tilt = depth[..., :2].reshape(-1, 2)
+    lag = series.acquisition.n_slices // 2
+    slices_per_voxel = np.percentile(np.linalg.norm(tilt[lag:] - tilt[: len(tilt) - lag], axis=1), 98)
+    wanted = min(0.15 / (slices_per_voxel + 1e-9), _WIDEST_SPACING_MM / voxel_sizes(series.affine)[:2].mean())
+    return float(max(wanted, 1.0, np.sqrt(2 * series.data.nbytes / _MOST_BYTES)))
+
+
+def _pulse(series: Series) -> np.ndarray:
+    """(offsets, 3, cells): the flip's sine, its cosine, and the sine times the depth, for a soft-edged box."""
+    spacing = voxel_sizes(series.affine)[2]
+    thickness = min((series.acquisition.slice_thickness_mm or spacing) / spacing, 1.2) * Z["th"]
     cells = (
         np.arange(_PULSE_CELLS) - (_PULSE_CELLS - 2) / 2 - np.arange(_PULSE_OFFSETS)[:, None] / _PULSE_OFFSETS
     )
-    flips = flip_angle(acquisition) * 0.5 ** ((2 * cells / _CELLS_PER_SLICE / thickness) ** 4)
-    pulse = np.stack([np.sin(flips), np.cos(flips)], axis=1).astype(np.float32)
-    order = np.concatenate(acquisition.groups)
-    # The head is taken to have lain at its first pose for long enough to reach the steady state.
-    lead_in = int(np.ceil(5 * tissue_t1_s(acquisition) / acquisition.repetition_time_s))
-    earlier = (
-        acquisition.slice_times_s[:1] - acquisition.repetition_time_s * np.arange(lead_in, 0, -1)[:, None]
+    depths = cells / _CELLS_PER_SLICE
+    flips = flip_angle(series.acquisition) * 0.5 ** np.minimum(np.abs(2 * depths / thickness) ** Z["ex"], 30)
+    return np.stack([np.sin(flips), np.cos(flips), np.sin(flips) * depths * Z["sh"]], axis=1).astype(
+        np.float32
     )
-    times = np.concatenate([earlier, acquisition.slice_times_s])[:, order] / tissue_t1_s(acquisition)
-    decays = np.exp(-np.diff(times.ravel(), prepend=times[0, 0])).reshape(times.shape)
-    depth = crossings(placement)[:, order, 2] * np.float32([step, step, 1])
-    still = np.zeros_like(depth[:1])
-    still[..., 2] = order
-    depth = np.concatenate([np.repeat(still - still[0, 0] + depth[0, 0], lead_in, axis=0), depth])
-
-    change = np.empty((len(times), acquisition.n_slices, rows, columns), np.float32)
-    steady = np.empty((len(times), acquisition.n_slices, 1, 1), np.float32)
-    _excite(np.repeat(still, len(times), axis=0), decays, order, pulse, 0, 1, steady)
-    in_threads(lambda span: _excite(depth, decays, order, pulse, span.start, span.stop, change), spans(rows))
-    change /= steady
-    change -= 1
-    change[: lead_in + series.dummy_scans] = 0
-    return SpinHistory(change[lead_in:], 1 / step)
 
 
 @kernel
@@ -78,16 +113,18 @@ def _excite(
     decays: np.ndarray,
     order: np.ndarray,
     pulse: np.ndarray,
+    steady: np.ndarray,
     start: int,
     stop: int,
     out: np.ndarray,
 ) -> None:
-    """The signal of every slice on the lines of some rows. All but ``out`` list the slices in time order.
+    """Every slice's maps on some rows of lines. ``depth`` and ``decays`` list the slices in time order.
 
     A cell holds its missing magnetisation divided by ``scale``, so that shrinking ``scale`` relaxes all at once.
     """
-    volumes, slices, _, columns = out.shape
+    volumes, slices, _, columns, _ = out.shape
     cells = (slices + 2 * MARGIN) * _CELLS_PER_SLICE
+    one = np.float32(1)
     for j in range(start, stop):
         missing, scale = np.zeros((columns, cells + _PULSE_CELLS), np.float32), 1.0
         for volume in range(volumes):
@@ -99,32 +136,36 @@ def _excite(
                             left = missing[i, cell] * scale
                             missing[i, cell] = left if left > 1e-9 else 0.0
                     scale = 1.0
-                now, inverse = np.float32(scale), np.float32(1 / scale)
+                now, inverse, k = np.float32(scale), np.float32(1 / scale), order[n]
                 for i in range(columns):
                     z = depth[volume, n, 0] * i + depth[volume, n, 1] * j + depth[volume, n, 2]
                     position = int(min(max((z + MARGIN) * _CELLS_PER_SLICE, 0), cells) * _PULSE_OFFSETS + 0.5)
-                    first, offset = (
-                        np.uint64(position // _PULSE_OFFSETS),
-                        np.uint64(position % _PULSE_OFFSETS),
+                    at = i * missing.shape[1] + position // _PULSE_OFFSETS
+                    table = position % _PULSE_OFFSETS * 3 * _PULSE_CELLS
+                    signal = moment = quad(0, 0, 0, 0)
+                    for cell in range(0, _PULSE_CELLS, 4):
+                        found = one - load(missing, at + cell) * now
+                        signal += found * load(pulse, table + cell)
+                        moment += found * load(pulse, table + 2 * _PULSE_CELLS + cell)
+                        store(
+                            missing,
+                            at + cell,
+                            (one - found * load(pulse, table + _PULSE_CELLS + cell)) * inverse,
+                        )
+                    out[volume, k, j, i, 0] = total(signal) / steady[volume, k, 0] - one
+                    out[volume, k, j, i, 1] = (
+                        total(moment) / (total(signal) + np.float32(1e-6)) - steady[volume, k, 1]
                     )
-                    signal = np.float32(0)
-                    for cell in range(np.uint64(pulse.shape[2])):
-                        found = np.float32(1) - missing[i, first + cell] * now
-                        signal += found * pulse[offset, 0, cell]
-                        missing[i, first + cell] = (np.float32(1) - found * pulse[offset, 1, cell]) * inverse
-                    out[volume, order[n], j, i] = signal
 
 
 @inlined
-def change_at(change: np.ndarray, volume: int, k: int, x: float, y: float) -> float:
-    """One slice's change at a position given in lines."""
+def spins_at(maps: np.ndarray, volume: int, k: int, x: float, y: float) -> tuple[float, float]:
+    """One slice's change and shift, at a position given in lines."""
+    _, slices, rows, columns, _ = maps.shape
     zero, inside = np.float32(0), np.float32(1.001)
-    x = min(max(x, zero), np.float32(change.shape[3]) - inside)
-    y = min(max(y, zero), np.float32(change.shape[2]) - inside)
-    i, j, one = np.uint32(x), np.uint32(y), np.uint32(1)
-    x, y = x - np.float32(i), y - np.float32(j)
-    near = change[volume, k, j, i] + x * (change[volume, k, j, i + one] - change[volume, k, j, i])
-    far = change[volume, k, j + one, i] + x * (
-        change[volume, k, j + one, i + one] - change[volume, k, j + one, i]
-    )
-    return near + y * (far - near)
+    x, y = min(max(x, zero), np.float32(columns) - inside), min(max(y, zero), np.float32(rows) - inside)
+    i, j = np.int32(x), np.int32(y)
+    at = 2 * (((volume * slices + k) * rows + j) * columns + i)
+    near = load(maps, at)
+    both, x = near + (load(maps, at + 2 * columns) - near) * (y - np.float32(j)), x - np.float32(i)
+    return both[0] + x * (both[2] - both[0]), both[1] + x * (both[3] - both[1])

@@ -16,9 +16,7 @@ from hmt_bids.simd import load, store
 KNOTS_PER_SLICE = 2
 MARGIN = 4  # slices kept beyond each end of the slab, for tissue that moves into view
 
-# Against one slice's weight of 1: about the noise's variance over that of the image's curvature.
-_STIFFNESS = 0.15
-_TENSION = 0.002
+_TENSION = 0.01  # against the stiffness; it levels the template off beyond the last slice
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +49,13 @@ def _values_at(coefficients: np.ndarray, voxels: np.ndarray, out: np.ndarray) ->
         out[n] = tricubic(coefficients, voxels[n, 0], voxels[n, 1], knot_position(voxels[n, 2]))
 
 
-def fit_template(coefficients: np.ndarray, placement: np.ndarray, slice_weights: np.ndarray) -> Template:
-    """From the in-plane coefficients of volumes (volumes, slices, rows + 4, columns + 4), and their placement."""
+def fit_template(
+    coefficients: np.ndarray, placement: np.ndarray, slice_weights: np.ndarray, stiffness: float
+) -> Template:
+    """From the in-plane coefficients of volumes (volumes, slices, rows + 4, columns + 4), and their placement.
+
+    ``stiffness`` penalises curvature across slices, in proportion to the weight of the data.
+    """
     _, slices, rows, columns = np.subtract(coefficients.shape, (0, 0, 4, 4))
     knots = KNOTS_PER_SLICE * (slices + 2 * MARGIN) + 4
     planes = coefficients.reshape(-1, rows + 4, columns + 4)
@@ -61,7 +64,8 @@ def fit_template(coefficients: np.ndarray, placement: np.ndarray, slice_weights:
     # Slice by slice, so that the sums being added to stay in cache.
     order = np.arange(len(planes)).reshape(-1, slices).T.ravel()
     bend, stretch = np.diff(np.eye(knots), 2, axis=0), np.diff(np.eye(knots), axis=0)
-    penalty = _STIFFNESS * bend.T @ bend + _TENSION * stretch.T @ stretch + 1e-8 * np.eye(knots)
+    penalty = bend.T @ bend + _TENSION * stretch.T @ stretch + 1e-7 * np.eye(knots)
+    penalty *= stiffness * plane_weights.sum() / slices
     bands = np.array([np.pad(np.diag(penalty, offset), (0, offset)) for offset in range(4)]).T.copy()
     lines, support = np.empty((2, knots, rows, columns), np.float32)
 

@@ -15,8 +15,9 @@ from scipy import linalg, ndimage
 from hmt_bids.compiled import kernel
 
 _BANDS = 18  # a kick joins three poses of six parameters
-_LEVELS = (1e-9, 1e5)
-P = dict(w1=0.12, w2=1.5, nu1=1.0, nu2=1.0, ws=2.0, nus=4.0)
+_LEVELS = (1e-9, 1e6)
+_LOOSE = 30.0
+P = dict(w1=0.12, w2=1.5, nu1=1.0, nu2=1.0, ws=2.0, nus=4.0, cg=8, nsh=4.0, floor=1e-3, st=1.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,12 +33,24 @@ class Measurements:
 @dataclass(frozen=True, eq=False)
 class Smoothness:
     level: np.ndarray  # (n - 2,), in (mm/s)²/s
-    shape: np.ndarray  # (6, 6), with a mean eigenvalue of 1
+    shape: np.ndarray  # (stretches, 6, 6), with a mean eigenvalue of 1
+    stretch: np.ndarray  # (n - 2,): which shape each kick has
     credit: np.ndarray  # (n,): what each measurement's information is multiplied by
 
     @classmethod
-    def loose(cls, count: int) -> "Smoothness":
-        return cls(np.full(count - 2, 30.0), np.eye(6), np.ones(count))
+    def loose(cls, times: np.ndarray) -> "Smoothness":
+        """Where learning starts: from stiff it would take fast motion for noise, and stay there."""
+        stretch = np.unique(times[1:-1] // P["st"], return_inverse=True)[1]
+        shape = np.tile(np.eye(6), (stretch[-1] + 1, 1, 1))
+        return cls(np.full(len(stretch), _LOOSE), shape, stretch, np.ones(len(times)))
+
+    def loosened(self, times: np.ndarray, poses: np.ndarray, which: np.ndarray) -> "Smoothness":
+        """With room for ``poses`` as they are, at the excitations that ``which`` marks."""
+        gaps = (times[2:] - times[:-2]) / 2
+        needed = ndimage.uniform_filter1d((np.diff(poses, 2, axis=0) ** 2).mean(axis=1) / gaps**3, 9)
+        level, shape = np.where(which[1:-1], np.maximum(needed, _LOOSE), self.level), self.shape.copy()
+        shape[self.stretch[which[1:-1]]] = np.eye(6)
+        return Smoothness(level, shape, self.stretch, np.where(which, 1.0, self.credit))
 
 
 class Posterior:
@@ -51,7 +64,11 @@ class Posterior:
         self.information = measurements.curvature * smoothness.credit[:, None, None] + 1e-6 * np.eye(6)
         self._bands = np.zeros((6 * len(measurements.times) + _BANDS, _BANDS))
         _factor(
-            self.information, self.stencil, 1 / smoothness.level, np.linalg.inv(smoothness.shape), self._bands
+            self.information,
+            self.stencil,
+            1 / smoothness.level,
+            np.linalg.inv(smoothness.shape)[smoothness.stretch],
+            self._bands,
         )
         self.pull = measurements.slope * smoothness.credit[:, None] + _times(
             self.information, measurements.at
@@ -85,6 +102,19 @@ class Posterior:
         ridge = np.eye(6) / 0.5**2
         summed = fold(self.information) + ridge
         inverse = np.linalg.inv(summed)
+        # Where the data pin the poses, the offset answers to the prior alone; where the prior does, to the data.
+        stiffness = (
+            np.linalg.inv(self.smoothness.shape)[self.smoothness.stretch]
+            / self.smoothness.level[:, None, None]
+        )
+        prior, phase = np.zeros((period, 6, period, 6)), np.arange(period)
+        for first, second in np.ndindex(3, 3):
+            terms = stiffness * (self.stencil[:, first] * self.stencil[:, second])[:, None, None]
+            prior[(phase + first) % period, :, (phase + second) % period] += fold(
+                np.pad(terms, ((0, 2), (0, 0), (0, 0)))
+            )
+        prior = prior.reshape(6 * period, -1)
+        prior_factor = linalg.cho_factor(prior + np.eye(6 * period) * (ridge[0, 0] + 1e-12 * prior.max()))
 
         def apply(offset: np.ndarray) -> np.ndarray:
             spread = _times(self.information, np.tile(offset, (len(self.poses) // period, 1)))
@@ -92,8 +122,10 @@ class Posterior:
 
         residual = fold(self.pull - _times(self.information, self.poses))
         offset, direction, last = np.zeros((period, 6)), np.zeros((period, 6)), 1.0
-        for _ in range(12):
-            guess = _times(inverse, residual)
+        for _ in range(P["cg"]):
+            guess = _times(inverse, residual) + linalg.cho_solve(prior_factor, residual.ravel()).reshape(
+                -1, 6
+            )
             size = (guess * residual).sum()
             if size < 1e-9:
                 break
@@ -116,40 +148,44 @@ def _windowed(values: np.ndarray, sigma: float) -> np.ndarray:
     return np.maximum(values, 0) * width
 
 
+def _geometric_mean(allowed: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """The S with ``S allowed S = seen``, scaled to a mean eigenvalue of 1 and kept well conditioned."""
+    root = np.linalg.cholesky(allowed)
+    values, vectors = np.linalg.eigh(root.swapaxes(-1, -2) @ seen @ root)
+    half = np.linalg.solve(root.swapaxes(-1, -2), vectors * np.maximum(values, 0)[..., None, :] ** 0.25)
+    shape = half @ half.swapaxes(-1, -2)
+    return 6 * shape / np.trace(shape, axis1=-2, axis2=-1)[..., None, None] + P["floor"] * np.eye(6)
+
+
 def learn(posterior: Posterior) -> Smoothness:
     """One update. Each variance becomes the squares that it explains over the degrees of freedom that it has."""
     old, measurements = posterior.smoothness, posterior.measurements
     pose_covariance, kick_covariance = posterior.covariances()
-    whiten = np.linalg.inv(np.linalg.cholesky(old.shape))
-    kicks = posterior.kicks() @ whiten.T
-    precision = whiten.T @ whiten
-    squares = (kicks**2).sum(axis=1)
-    freedom = np.maximum(6 - kick_covariance.reshape(-1, 36) @ precision.ravel() / old.level, 1e-6)
     gap = float(np.median(np.diff(measurements.times)))
-
-    # A moment with little evidence of its own takes the level of the seconds around it, and those the run's.
-    log_level = np.average(np.log(old.level), weights=freedom) + np.log(
-        (squares / old.level).sum() / freedom.sum() + 1e-9
+    kicks = posterior.kicks()
+    starts = np.flatnonzero(np.diff(old.stretch, prepend=-1))
+    precision = np.linalg.inv(old.shape)
+    seen = np.add.reduceat(kicks[:, :, None] * (kicks / old.level[:, None])[:, None, :], starts)
+    unsure = np.add.reduceat(kick_covariance / old.level[:, None, None], starts)
+    allowed = np.bincount(old.stretch)[:, None, None] * precision - precision @ unsure @ precision
+    allowed = (allowed + allowed.swapaxes(1, 2)) / 2 + 1e-2 * precision
+    overall = _geometric_mean(allowed.sum(axis=0) + 3 * np.eye(6), seen.sum(axis=0) + 3 * np.eye(6))
+    seen, allowed = (
+        ndimage.convolve1d(sums, [0.5, 1, 0.5], axis=0, mode="constant") for sums in (seen, allowed)
     )
+    shape = _geometric_mean(allowed + P["nsh"] * np.linalg.inv(overall), seen + P["nsh"] * overall)
+
+    squares = (kicks * _times(precision[old.stretch], kicks)).sum(axis=1)
+    freedom = np.maximum(
+        6 - np.einsum("nab,nab->n", kick_covariance, precision[old.stretch]) / old.level, 1e-6
+    )
+    # A moment with little evidence of its own takes the level of the seconds around it, and those the run's.
     log_level = np.mean(np.log(old.level)) + np.log((squares / old.level).sum() / freedom.sum() + 1e-9)
     for seconds, nu in ((P["w2"], P["nu2"]), (P["w1"], P["nu1"])):
         evidence = _windowed(freedom, seconds / gap)
         local = np.log(_windowed(squares, seconds / gap) / evidence + 1e-12)
         log_level = (evidence * local + nu * log_level) / (evidence + nu)
     level = np.clip(np.exp(log_level), *_LEVELS)
-
-    seen = (kicks.T / old.level) @ kicks + 3 * np.eye(6)
-    allowed = (
-        len(kicks) * np.eye(6)
-        - whiten @ np.tensordot(1 / old.level, kick_covariance, 1) @ whiten.T
-        + 3 * np.eye(6)
-    )
-    values, vectors = linalg.eigh(seen, (allowed + allowed.T) / 2)
-    root = np.linalg.solve(whiten, np.linalg.inv(vectors).T)
-    stretch = vectors @ np.diag(np.sqrt(values)) @ np.linalg.inv(vectors)
-    root = np.linalg.inv(whiten) @ stretch.T
-    shape = root @ root.T
-    shape = shape / np.trace(shape) * 6 + 1e-3 * np.eye(6)
 
     curvature = measurements.curvature + 1e-3 * np.eye(6)
     left = measurements.slope - _times(measurements.curvature, posterior.poses - measurements.at)
@@ -163,7 +199,7 @@ def learn(posterior: Posterior) -> Smoothness:
     )
     noise = np.maximum(noise, 1.0)
     noise = np.maximum(noise, (misses + P["nus"] * noise) / (room + P["nus"]))
-    return Smoothness(level, shape, 1 / noise)
+    return Smoothness(level, shape, old.stretch, 1 / noise)
 
 
 @kernel
@@ -185,7 +221,7 @@ def _factor(
                 size = stencil[t, first] * stencil[t, second] * stiffness[t]
                 for a in range(6):
                     for b in range(a if first == second else 0, 6):
-                        bands[6 * (t + first) + a, 6 * (second - first) + b - a] += size * precision[a, b]
+                        bands[6 * (t + first) + a, 6 * (second - first) + b - a] += size * precision[t, a, b]
     row_before = np.zeros(2 * _BANDS)
     for row in range(len(bands) - _BANDS):
         inverse = 1 / max(bands[row, 0], 1e-9)
