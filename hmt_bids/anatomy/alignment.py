@@ -14,8 +14,8 @@ from hmt_bids.registration.coregistration_search import (
     turns,
 )
 
-# The template is larger than most adult brains. The smaller size reaches children's.
-_SIZES = (0.95, 0.85)
+# The template is larger than most adult brains. The smallest size is a young child's.
+_SIZES = (0.97, 0.87, 0.77)
 _SHADING_FWHM_MM = 30.0
 
 
@@ -25,17 +25,20 @@ def align_template(t1w: Volume) -> np.ndarray:
     Only the template's brain and a thin rim are compared. The rim is dark with or without a skull.
     """
     template, head = flattened(standard_template(), _SHADING_FWHM_MM), flattened(t1w, _SHADING_FWHM_MM)
-    points = scattered_points(dilated(standard_brain().data, template.affine, 4.0), template.affine, 20_000)
-    moves = affine_moves(points)
+    brain, affine = standard_brain().data, template.affine
+    with_rim = scattered_points(dilated(brain, affine, 4.0), affine, 20_000)
+    interior = scattered_points(~dilated(~brain, affine, 6.0), affine, 10_000)
+    moves = affine_moves(with_rim)
 
-    pattern = np.clip(sample(template, points), 0.75, 1.25)
-    linear = np.concatenate([size * turns(11.0) for size in _SIZES])
-    found = search(points, pattern, head, linear, keep=6)
+    pattern = np.clip(sample(template, with_rim), 0.75, 1.25)
+    found = np.concatenate([search(with_rim, pattern, head, size * turns(11.0), keep=3) for size in _SIZES])
 
-    score = mutual_information(
-        smoothed(template, 5.0), points[:4000], smoothed(coarsened(head, 3.0), 5.0), 16
-    )
+    # The template's outline fits a small head's scalp as well as its brain, so the interior chooses.
+    soft_template, soft_head = smoothed(template, 5.0), smoothed(coarsened(head, 3.0), 5.0)
+    score = mutual_information(soft_template, with_rim[:4000], soft_head, bins=16)
     found, _ = climb(score, found, moves, (3, 3, 2, 2, 2, 1, 1))
-    score = mutual_information(template, points, smoothed(head, 3.0), 24)
-    (best,), _ = climb(score, found[[score(found).argmax()]], moves, (2, 1, 1, 1, 1, 0.5, 0.5, 0.5))
+    chosen = mutual_information(soft_template, interior, soft_head, bins=16)(found).argmax()
+
+    score = mutual_information(template, with_rim, smoothed(head, 3.0), bins=24)
+    (best,), _ = climb(score, found[[chosen]], moves, (2, 1, 1, 1, 1, 0.5, 0.5, 0.5))
     return best

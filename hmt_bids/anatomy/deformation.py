@@ -35,14 +35,23 @@ def comparable_pair(t1w: Volume, t1w_from_aligned: np.ndarray) -> tuple[Volume, 
     affine[:3, 3] -= _PADDING * voxel_sizes(affine)
     template, expected = np.pad(standard_template().data, _PADDING), np.pad(standard_brain().data, _PADDING)
     aligned = resampled(t1w, shape, t1w_from_aligned @ affine).data
-    brain = strip(Volume(aligned, affine), expected)
+    seen = in_view(t1w, shape, t1w_from_aligned @ affine)
+    expected &= seen
+    brain = strip(Volume(aligned, affine), expected) & seen
     quantiles = np.linspace(0.02, 0.98, 13)
     ours, theirs = np.quantile(aligned[brain], quantiles), np.quantile(template[expected], quantiles)
     matched = np.interp(aligned, [0.0, *ours], [0.0, *theirs]) * brain
-    moving, fixed = Volume(matched.astype(np.float32), affine), Volume(template, affine)
-    # Demons take any difference of brightness for a displacement, and the template has slow changes of its own.
+    # Where the T1w has no data it copies the template, so that nothing pulls there.
+    moving = Volume(np.where(seen, matched, template).astype(np.float32), affine)
+    fixed = Volume(template, affine)
+    # Demons take any difference of brightness for a displacement, even the template's own slow changes.
     wanted, found = (shading(image, image.data > 0.4, _MATCHING_FWHM_MM) for image in (fixed, moving))
     return Volume(moving.data * wanted / found, affine), fixed
+
+
+def in_view(t1w: Volume, shape: tuple[int, ...], affine: np.ndarray) -> np.ndarray:
+    """The voxels of a grid that lie within the T1w's field of view."""
+    return resampled(Volume(np.ones_like(t1w.data), t1w.affine), shape, affine).data > 0.99
 
 
 def demons(fixed: Volume, moving: Volume, levels: Sequence[tuple[float, int]]) -> Volume:

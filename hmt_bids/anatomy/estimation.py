@@ -7,7 +7,7 @@ import numpy as np
 from hmt_bids.anatomy import itk
 from hmt_bids.anatomy.alignment import align_template
 from hmt_bids.anatomy.bias import bias_field, without_bias
-from hmt_bids.anatomy.deformation import deform
+from hmt_bids.anatomy.deformation import deform, in_view
 from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.anatomy.template import standard_brain, standard_priors, standard_template
 from hmt_bids.anatomy.tissues import classify
@@ -45,7 +45,7 @@ def estimate_anatomy(t1w: Volume, threads: int = 1) -> Anatomy:
     box = box_around(brain, t1w.affine, 0.0)
     gray, white, csf = shares = np.zeros((3, *brain.shape), np.float32)
     shares[:, *box] = classify(cropped(t1w, box), brain[box], priors)
-    return _judged(Anatomy(t1w, brain, gray, white, csf, warp, fit=0.0))
+    return _judged(Anatomy(t1w, brain, gray, white, csf, warp, fit=0.0), working)
 
 
 def _check(t1w: Volume) -> None:
@@ -72,13 +72,20 @@ def _brain_and_priors(t1w: Volume, candidates: np.ndarray, warp: Warp) -> tuple[
     return brain, np.array([sample(prior, points[inside]) for prior in standard_priors()])
 
 
-def _judged(anatomy: Anatomy) -> Anatomy:
-    inside = standard_brain().data
-    fit = np.corrcoef(anatomy.in_standard_space().data[inside], standard_template().data[inside])[0, 1]
+def _judged(anatomy: Anatomy, working: Volume) -> Anatomy:
+    """With its fit to the template, and warnings."""
+    brain = standard_brain()
+    seen = brain.data & in_view(working, brain.data.shape, anatomy.warp.t1w_from_aligned @ brain.affine)
+    fit = np.corrcoef(anatomy.in_standard_space().data[seen], standard_template().data[seen])[0, 1]
     notes = []
     if not fit >= _DOUBTFUL_FIT:
         notes.append(
-            f"The T1w matches the template poorly (correlation {fit:.2f}, usually above 0.75). Check the "
+            f"The T1w matches the template poorly (correlation {fit:.2f}, usually above 0.7). Check the "
             "overlays before using the tissue confounds or anything in standard space."
+        )
+    if (missing := 1 - seen.sum() / brain.data.sum()) > 0.03:
+        notes.append(
+            f"The T1w's field of view misses {missing:.0%} of the brain. Standard coordinates in that part "
+            "are extrapolated."
         )
     return replace(anatomy, fit=round(float(fit), 4), notes=tuple(notes))
