@@ -109,7 +109,7 @@ def _motion_columns(confounds: Confounds, dummy_scans: int, room: int) -> dict[s
     poses = np.column_stack([confounds.columns[name][dummy_scans:] for name in POSE_NAMES])
     steps = np.diff(poses, axis=0, prepend=poses[:1])
     steps_mm = np.linalg.norm(steps * np.repeat([1.0, POWER_RADIUS_MM], 3), axis=1)
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     if room >= len(POSE_NAMES):
         columns |= dict(zip(POSE_NAMES, (poses - poses.mean(axis=0)).T, strict=True))
     if room >= 2 * len(POSE_NAMES) and np.sqrt(np.mean(steps_mm**2)) > RESTLESS_STEP_MM:
