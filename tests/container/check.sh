@@ -62,13 +62,13 @@ inside ro sh -c '
     [ "$(wc -l < /proc/net/route)" -le 1 ]'
 
 echo "== Both levels run"
-inside rw hmt-eval simulate /data/bids --scenario tiny --subjects 2
+inside rw hmt-eval simulate /data/bids --scenario tiny --subjects 3
 inside ro hmt-bids /data/bids /out/derivatives participant --nprocs 2
 inside ro hmt-bids /data/bids /out/derivatives group
 
 echo "== The results are there"
-for pattern in sub-0{1,2}.html group.html group/quality.tsv \
-    sub-0{1,2}/func/{'*_desc-preproc_bold.nii.gz','*_space-MNI152NLin2009aSym_*_stat-z_statmap.nii.gz'}; do
+for pattern in sub-0{1,2,3}.html group.html group/{quality.tsv,'*_stat-z_statmap.nii.gz'} \
+    sub-0{1,2,3}/func/{'*_desc-preproc_bold.nii.gz','*_space-MNI152NLin2009aSym_*_stat-z_statmap.nii.gz'}; do
     compgen -G "$scratch/out/derivatives/$pattern" > /dev/null || { echo "Missing: $pattern" >&2; exit 1; }
 done
 echo "The image works with $engine."
