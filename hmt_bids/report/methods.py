@@ -62,10 +62,9 @@ def _tracking(quality: Details) -> list[str]:
         )
     else:
         how = (
-            "for each slice. A particle filter followed the head through the slices in the order of "
-            "acquisition. "
-            "All rigid poses were then refined together against a template made from the run itself, under a "
-            "smoothness prior learnt from the data."
+            "for each slice, by rigid registration to a template made from the run itself. A particle filter "
+            "searched for the head wherever local fitting lost it. The template and all poses were then "
+            "refined together, forward and backward in time, under a smoothness learnt from the data."
         )
     return [opening, f"Head motion was estimated {how}"]
 
@@ -95,10 +94,9 @@ def _anatomy(quality: Details) -> list[str]:
     if "coregistration_fit" not in quality:
         return []
     return [
-        "The T1-weighted image was corrected for intensity bias, segmented into three tissue classes, and "
-        f"registered nonlinearly to the {STANDARD_SPACE} template with SimpleITK. The functional "
-        "reference image "
-        "was registered to it rigidly."
+        "The T1-weighted image was corrected for intensity bias (N4), segmented into three tissue classes, "
+        f"and registered to the {STANDARD_SPACE} template by an affine fit and symmetric-forces demons "
+        "(SimpleITK). The functional reference image was registered to it rigidly."
     ]
 
 

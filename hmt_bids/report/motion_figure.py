@@ -1,5 +1,7 @@
 """The six pose parameters over the run, and enlarged around one volume."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -60,11 +62,15 @@ def _draw_parameter(
     margin = max(_LEAST_RANGE - (high - low), 0) / 2
     axes.set_ylim(low - margin, high + margin)
     axes.yaxis.set_major_locator(MaxNLocator(3))
-    if motion.slice_level and motion.sd is not None:
-        _draw_band(axes, times, values, 1.96 * motion.sd[..., parameter][one_per_excitation].ravel() / unit)
+    if motion.sd is not None:
+        half_width = 1.96 * motion.sd[..., parameter][one_per_excitation].ravel() / unit
+        _draw_band(axes, times, values, half_width, motion.slice_level)
 
 
-def _draw_band(axes: Axes, times: np.ndarray, values: np.ndarray, half_width: np.ndarray) -> None:
+def _draw_band(
+    axes: Axes, times: np.ndarray, values: np.ndarray, half_width: np.ndarray, slice_level: bool
+) -> None:
     starts = np.arange(0, len(times), -(-len(times) // _MOST_BAND_POINTS))
     low, high = np.fmin.reduceat(values - half_width, starts), np.fmax.reduceat(values + half_width, starts)
-    axes.fill_between(times[starts], low, high, color=AFTER, alpha=0.25, linewidth=0, label="95% interval")
+    style: dict[str, Any] = {"color": AFTER} if slice_level else {"color": BEFORE, "step": "post"}
+    axes.fill_between(times[starts], low, high, **style, alpha=0.25, lw=0, label="95% interval")

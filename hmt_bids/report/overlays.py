@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
+from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.geometry import transform
 from hmt_bids.images import Volume
 from hmt_bids.report.cuts import AXIAL, Box, Cuts, outline, show_gray, title, white_level
@@ -29,9 +30,13 @@ def draw_mask(boldref: Volume, mask: Volume) -> Figure:
 
 
 @picture
-def draw_coregistration(boldref: Volume, mask: Volume, t1w: Volume, white: Volume) -> Figure:
-    """The T1w's white matter on both images. The affines of ``boldref`` and ``mask`` lead to T1w space."""
-    return _outlined({"Reference image": boldref, "T1w": t1w}, mask, white)
+def draw_coregistration(
+    boldref: Volume, mask: np.ndarray, anatomy: Anatomy, t1w_from_boldref: np.ndarray
+) -> Figure:
+    """The run's mask and the T1w's white matter on both images."""
+    moved = t1w_from_boldref @ boldref.affine
+    rows = {"Reference image": Volume(boldref.data, moved), "T1w": anatomy.t1w}
+    return _outlined(rows, Volume(mask, moved), Volume(anatomy.white, anatomy.t1w.affine))
 
 
 @picture

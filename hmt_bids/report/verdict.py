@@ -62,16 +62,18 @@ def _correction(quality: Quality) -> tuple[int, str]:
     if quality["correction_level"] == "none":
         return _CHECK, "The series is not corrected for it."
     if quality["correction_level"] == "volume":
-        reason = "" if gain is None else ", because correcting each slice gained nothing"
+        reason = "" if gain is None else ": correcting each slice gained nothing"
         return _GOOD, f"Each volume was corrected as a whole{reason}."
-    better = "" if gain is None else f", which left {gain:.0%} less misfit than correcting whole volumes"
+    better = (
+        "" if gain is None else f", which left {_percent(gain)} less misfit than correcting whole volumes"
+    )
     return _GOOD, f"Each slice was corrected{better}."
 
 
 def _what_is_left(quality: Quality) -> list[tuple[int, str]]:
     disturbed, outliers = quality["disturbed_volume_fraction"], quality["outlier_slice_fraction"]
     if disturbed:
-        sentence = f"{max(disturbed, 0.01):.0%} of the volumes still show a jump in signal."
+        sentence = f"A jump in signal remains in {_percent(disturbed)} of the volumes."
     else:
         sentence = "No volume stands out from the rest."
     findings = [(_severity(disturbed, DISTURBED_LIMITS), sentence)]
@@ -84,6 +86,10 @@ def _what_is_left(quality: Quality) -> list[tuple[int, str]]:
     if quality.get("coregistration_doubtful"):
         findings.append((_CHECK, "The run may not line up with the anatomical image."))
     return findings
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.01 else "under 1%"
 
 
 def _severity(share: float, limits: tuple[float, float]) -> int:

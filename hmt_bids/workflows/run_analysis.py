@@ -8,13 +8,11 @@ import numpy as np
 
 from hmt_bids.activation.analysis import analyse_run
 from hmt_bids.anatomy.spaces import output_space, tissues_on
-from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.bids.names import FIGURES_FOLDER, Output
 from hmt_bids.bids.staging import Stage
 from hmt_bids.bids.writers import write_bytes
 from hmt_bids.confounds.signals import Tissues
 from hmt_bids.confounds.table import Confounds, all_confounds
-from hmt_bids.images import Volume
 from hmt_bids.registration.coregistration import Coregistration, assess, coregister
 from hmt_bids.report import motion_figure, overlays, series_figures
 from hmt_bids.settings import STANDARD_SPACE
@@ -31,12 +29,12 @@ _DOUBTFUL = (
 
 @dataclass(frozen=True, eq=False)
 class _Placement:
-    """Where the run lies in its subject's anatomy."""
+    """Where the run lies in its subject's anatomy, which is too large to keep beside the corrected series."""
 
-    anatomy: Anatomy
     coregistration: Coregistration
     tissues: Tissues
     grids: list[OutputGrid]
+    figure: bytes
 
 
 def analyse(corrected: CorrectedRun, stage: Stage) -> Analysis:
@@ -73,7 +71,8 @@ def _place_in_anatomy(corrected: CorrectedRun, output_dir: Path) -> _Placement:
     names = [STANDARD_SPACE, "T1w"] if "T1w" in corrected.settings.output_spaces else [STANDARD_SPACE]
     spaces = [output_space(name, boldref, anatomy, matrix) for name in names]
     grids = [OutputGrid(corrected.mask, corrected.run.storage, space) for space in spaces]
-    return _Placement(anatomy, coregistration, Tissues(*tissues_on(boldref, anatomy, matrix)), grids)
+    figure = overlays.draw_coregistration(boldref, corrected.mask.data, anatomy, matrix)
+    return _Placement(coregistration, Tissues(*tissues_on(boldref, anatomy, matrix)), grids, figure)
 
 
 def _map_activation(
@@ -111,17 +110,7 @@ def _draw_figures(
         "carpet": series_figures.draw_carpets(
             series, corrected.data, regions, displacements, corrected.quality
         ),
-        **_draw_registration(boldref, mask, placement),
-    }
-
-
-def _draw_registration(boldref: Volume, mask: Volume, placement: _Placement | None) -> dict[str, bytes]:
-    if placement is None:
-        return {"mask": overlays.draw_mask(boldref, mask)}
-    anatomy, affine = placement.anatomy, placement.coregistration.t1w_from_boldref @ boldref.affine
-    moved = Volume(boldref.data, affine), Volume(mask.data, affine)
-    return {
-        "coreg": overlays.draw_coregistration(*moved, anatomy.t1w, Volume(anatomy.white, anatomy.t1w.affine))
+        **({"coreg": placement.figure} if placement else {"mask": overlays.draw_mask(boldref, mask)}),
     }
 
 

@@ -39,7 +39,9 @@ def test_motion_is_drawn_in_time_order_and_in_degrees():
     poses = np.zeros((30, 4, 6))
     poses[..., 5] = np.radians(acquisition.slice_times_s / 10)
     sd = np.full_like(poses, np.radians(0.5))
-    motion = Motion(poses, np.zeros(3), np.zeros((30, 4), int), "hmt", True, sd, poses.mean(axis=1))
+    motion = Motion(
+        poses, np.zeros(3), np.zeros((30, 4), int), "hmt", True, sd, volume_level_poses=poses.mean(axis=1)
+    )
 
     whole, zoom = draw_motion.__wrapped__(motion, acquisition, 20).axes[-2:]
 

@@ -47,7 +47,7 @@ def out(simulation, tmp_path_factory):
     write_dataset(bids, [simulation])
     uneven = {"VolumeTiming": [0, 2, 4, 7, 9, 11, 14, 16], "AcquisitionDuration": 2}
     add_run(bids, "sub-02/ses-a/func/sub-02_ses-a_task-rest_bold.nii.gz", sidecar=uneven)
-    options = ["--output-spaces", "native", "T1w", MNI, "--permutations", "200", "--nprocs", "1"]
+    options = ["--output-spaces", "native", "T1w", "--permutations", "200", "--nprocs", "1"]
     assert main([bids, bids / "derivatives", "participant", *options]) == 0
     assert main([bids, bids / "derivatives", "group"]) == 0
     return bids / "derivatives"
@@ -63,12 +63,14 @@ def distance_to_activation(head, point):
 
 def test_every_documented_file_is_there_with_a_sidecar(out):
     endings = ["desc-hmc_boldref.nii.gz", "from-boldref_to-T1w_mode-image_desc-coreg_xfm.txt"]
+    endings += ["desc-preproc_bold.nii.gz", "space-T1w_desc-preproc_bold.nii.gz"]
     endings += [f"desc-{table}_timeseries.tsv" for table in ("slicemotion", "confounds")]
     endings += [f"contrast-task_stat-{stat}_desc-permutation_statmap.nii.gz" for stat in "tp"]
     for space in ("", "space-T1w_", f"space-{MNI}_"):
-        endings += [f"{space}desc-preproc_bold.nii.gz", f"{space}desc-brain_mask.nii.gz"]
+        endings += [f"{space}desc-brain_mask.nii.gz"]
         endings += [f"{space}contrast-task_stat-{s}_statmap.nii.gz" for s in ("effect", "variance", "t", "z")]
     assert [ending for ending in endings if not (out / f"{STEM}_{ending}").exists()] == []
+    assert not list(out.rglob(f"*{MNI}*_bold.*"))
     for path in out.glob("sub-*/**/func/*"):
         assert path.with_name(path.name.split(".")[0] + ".json").exists(), path
     assert [path.name for path in out.rglob(".*")] == [".bidsignore"]
@@ -86,7 +88,7 @@ def test_the_validator_finds_no_error(out):
 @pytest.mark.parametrize("compcor", ["anat_combined", "anat_separated", "temporal"])
 def test_nilearn_loads_the_confounds(out, compcor):
     confounds, kept = load_confounds(
-        str(out / f"{STEM}_space-{MNI}_desc-preproc_bold.nii.gz"),
+        str(out / f"{STEM}_space-T1w_desc-preproc_bold.nii.gz"),
         strategy=("motion", "high_pass", "wm_csf", "scrub", "compcor"),
         motion="full",
         wm_csf="full",
