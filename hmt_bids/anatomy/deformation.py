@@ -56,7 +56,7 @@ def in_view(t1w: Volume, shape: tuple[int, ...], affine: np.ndarray) -> np.ndarr
 
 def demons(fixed: Volume, moving: Volume, levels: Sequence[tuple[float, int]]) -> Volume:
     """Displacements from each point of ``fixed`` to its match in ``moving``."""
-    field = None
+    field = itk.to_image(Volume(np.zeros((2, 2, 2, 3)), fixed.affine))
     for spacing_mm, iterations in levels:
         images = [itk.to_image(coarsened(volume, spacing_mm)) for volume in (fixed, moving)]
         step = sitk.FastSymmetricForcesDemonsRegistrationFilter()
@@ -65,9 +65,7 @@ def demons(fixed: Volume, moving: Volume, levels: Sequence[tuple[float, int]]) -
         step.SetStandardDeviations(_FIELD_SIGMA)
         step.SmoothUpdateFieldOn()
         step.SetUpdateFieldStandardDeviations(_UPDATE_SIGMA)
-        if field is not None:
-            images.append(sitk.Resample(field, images[0], useNearestNeighborExtrapolator=True))
-        field = step.Execute(*images)
+        field = step.Execute(*images, sitk.Resample(field, images[0], useNearestNeighborExtrapolator=True))
     return itk.to_volume(field)
 
 

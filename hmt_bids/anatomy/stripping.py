@@ -23,9 +23,9 @@ def strip(t1w: Volume, expected: np.ndarray) -> np.ndarray:
 
     core = ~grown(~expected, _DOUBT_MM)
     fluid, white = np.percentile(t1w.data[core], [2, 90])
-    tissue = (
-        (t1w.data > fluid + 0.25 * (white - fluid)) & (t1w.data < 1.2 * white) & grown(expected, _DOUBT_MM)
-    )
-    thick = ndimage.binary_propagation(core, mask=core | ~grown(~(tissue | core), _BRIDGE_MM))
+    brightness = (t1w.data - fluid) / max(white - fluid, 1e-6)
+    tissue = (brightness > 0.25) & (t1w.data < 1.2 * white) & grown(expected, _DOUBT_MM)
+    solid = core | (tissue & (brightness > 0.35))  # a thin skull, blurred, is brighter than fluid
+    thick = ndimage.binary_propagation(core, mask=core | ~grown(~solid, _BRIDGE_MM))
     brain = core | (tissue & grown(thick, 1.3 * _BRIDGE_MM))
     return ndimage.binary_fill_holes(brain | ~grown(~grown(brain, _SULCUS_MM), _SULCUS_MM - 1.5))

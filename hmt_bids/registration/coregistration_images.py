@@ -17,7 +17,7 @@ def sample(volume: Volume, points: np.ndarray, order: int = 1) -> np.ndarray:
     They fall to zero within a voxel outside the grid.
     """
     image, matrix = _kernel_layout(volume), np.linalg.inv(volume.affine)
-    listed = np.require(points.reshape(-1, 3), float, "CW")
+    listed = np.require(points.reshape(-1, 3), float, ("C", "W"))
     if order == 0:
         listed, matrix = np.rint(transform(matrix, listed)), np.eye(4)
     values = np.empty(len(listed), np.float32)
@@ -44,7 +44,7 @@ def resampled(volume: Volume, shape: tuple[int, ...], affine: np.ndarray, extend
 
 
 def _kernel_layout(volume: Volume) -> np.ndarray:
-    return np.require(volume.data.T, np.float32, "CW")
+    return np.require(volume.data.T, np.float32, ("C", "W"))
 
 
 @inlined

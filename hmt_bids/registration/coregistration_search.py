@@ -125,9 +125,10 @@ def best_distinct(
     matrices = matrices[np.argsort(-scores, kind="stable")]
     placed = np.einsum("mij,pj->mpi", matrices[:, :3, :3], points[:: len(points) // 16 + 1])
     placed += matrices[:, None, :3, 3]
-    chosen, free = [], np.ones(len(matrices), bool)
+    chosen: list[int] = []
+    free = np.ones(len(matrices), bool)
     while free.any() and len(chosen) < count:
-        chosen.append(free.argmax())
+        chosen.append(int(free.argmax()))
         free &= np.square(placed - placed[chosen[-1]]).sum(axis=2).mean(axis=1) > apart_mm**2
     return matrices[chosen]
 

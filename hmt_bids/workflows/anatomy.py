@@ -83,8 +83,8 @@ def _estimate(t1w_path: Path) -> Anatomy:
 
 
 def _write(stage: Stage, anatomy: Anatomy, sources: dict[str, list[str]]) -> None:
-    def save(output: Output, data: np.ndarray, sidecar: dict[str, object], **fields: str) -> None:
-        write_volume(stage.path(output, **fields), Volume(data, anatomy.t1w.affine), sources | sidecar)
+    def save(output: Output, data: np.ndarray, sidecar: dict[str, object], label: str = "") -> None:
+        write_volume(stage.path(output, label=label), Volume(data, anatomy.t1w.affine), sources | sidecar)
 
     def save_standard(output: Output, volume: Volume, sidecar: dict[str, object]) -> None:
         write_volume(stage.path(output, space=STANDARD_SPACE), volume, sources | sidecar, STANDARD_SPACE)
