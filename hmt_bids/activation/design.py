@@ -108,12 +108,15 @@ def _motion_columns(confounds: Confounds, dummy_scans: int, room: int) -> dict[s
     """The poses, and their changes if the head was restless, as far as there is room for them."""
     poses = np.column_stack([confounds.columns[name][dummy_scans:] for name in POSE_NAMES])
     steps = np.diff(poses, axis=0, prepend=poses[:1])
-    steps_mm = np.linalg.norm(steps * np.repeat([1.0, POWER_RADIUS_MM], 3), axis=1)
+    steps_mm = steps * np.repeat([1.0, POWER_RADIUS_MM], 3)
     columns: dict[str, np.ndarray] = {}
     if room >= len(POSE_NAMES):
         columns |= dict(zip(POSE_NAMES, (poses - poses.mean(axis=0)).T, strict=True))
-    if room >= 2 * len(POSE_NAMES) and np.sqrt(np.mean(steps_mm**2)) > RESTLESS_STEP_MM:
+    if room > 2 * len(POSE_NAMES) and np.linalg.norm(steps_mm) / np.sqrt(len(steps)) > RESTLESS_STEP_MM:
         columns |= {f"{name}_derivative1": values for name, values in zip(POSE_NAMES, steps.T, strict=True)}
+        # Spin history outlasts a movement by a volume, and there it looks like the delay of a response.
+        main_step = np.linalg.svd(steps_mm, full_matrices=False)[0][:, 0]
+        columns["main_step_lag1"] = np.concatenate([[0.0], main_step[:-1]])
     return {name: values for name, values in columns.items() if np.ptp(values) > 1e-12}
 
 

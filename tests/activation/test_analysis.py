@@ -85,7 +85,8 @@ def test_the_false_positive_rate_holds_under_drift_and_autocorrelation(rho):
 def test_the_false_positive_rate_holds_when_motion_and_noise_follow_the_task():
     moving = response("go right", delayed=False)
     edges = np.random.default_rng(2).normal(0, 30, (*SHAPE, 1))
-    result = analyse(noise() * (1 + 4 * moving) + edges * moving, nod=0.02 * moving)
+    spin_history = np.convolve(np.diff(moving, prepend=0), [0.3, 1.0])[:VOLUMES]
+    result = analyse(noise() * (1 + 4 * moving) + edges * (moving + spin_history), nod=0.1 * moving)
     assert max(false_positive_rates(result, 0.005)) < 0.01
 
 
