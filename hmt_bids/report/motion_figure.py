@@ -21,7 +21,7 @@ _MOST_BAND_POINTS = 1500
 @picture
 def draw_motion(motion: Motion, acquisition: Acquisition, zoom_volume: int) -> Figure:
     figure = Figure((WIDTH_IN, 6.0))
-    layout = {"left": 0.085, "right": 0.99, "top": 0.9, "bottom": 0.075, "wspace": 0.11, "hspace": 0.16}
+    layout = {"left": 0.085, "right": 0.99, "top": 0.9, "bottom": 0.075, "wspace": 0.13, "hspace": 0.16}
     panels = figure.subplots(6, 2, sharex="col", width_ratios=(2.3, 1), gridspec_kw=layout)
     onsets = acquisition.volume_onsets_s
     zoom = np.abs(onsets - onsets[zoom_volume]) <= max(_ZOOM_S / 2, acquisition.repetition_time_s)

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.geometry import transform
 from hmt_bids.images import Volume
+from hmt_bids.registration.coregistration_images import flattened
 from hmt_bids.report.cuts import AXIAL, Box, Cuts, outline, show_gray, title, white_level
 from hmt_bids.report.drawing import picture
 
@@ -35,7 +36,11 @@ def draw_coregistration(
 ) -> Figure:
     """The run's mask and the T1w's white matter on both images."""
     moved = t1w_from_boldref @ boldref.affine
-    rows = {"Reference image": Volume(boldref.data, moved), "T1w": anatomy.t1w}
+    # Coil shading would hide the faint contrast of white matter that the picture is for.
+    rows = {
+        "Reference image, without its shading": Volume(flattened(boldref, 40.0).data, moved),
+        "T1w": anatomy.t1w,
+    }
     return _outlined(rows, Volume(mask, moved), Volume(anatomy.white, anatomy.t1w.affine))
 
 

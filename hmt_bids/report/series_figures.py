@@ -76,6 +76,7 @@ def draw_carpets(
         for edge in edges[1:-1]:
             axes.axhline(edge - 0.5, color="white", linewidth=1.5)
     carpet_axes[-1].set_xlabel("volume")
+    carpet_axes[-1].locator_params(axis="x", integer=True)
     figure.colorbar(image, figure.add_axes((0.94, 0.2, 0.008, 0.35)), label="change of signal (%)")
     return figure
 
