@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-METHODS = ("none", "v2v", "s2v", "hmt", "hmt-refined")
+PAPER_METHODS = ("none", "v2v", "s2v", "hmt")
+METHODS = (*PAPER_METHODS, "hmt-refined")
 METHODS_THAT_NEED_T1W = ("v2v", "s2v", "hmt")
 SLICE_ORDERS = ("ascending", "descending", "interleaved-even", "interleaved-odd")
 STANDARD_SPACE = "MNI152NLin2009aSym"

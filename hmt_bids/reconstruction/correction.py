@@ -12,21 +12,27 @@ import numpy as np
 from hmt_bids.compiled import in_threads
 from hmt_bids.geometry import transform
 from hmt_bids.images import Series, Volume
-from hmt_bids.motion import Motion, Status
+from hmt_bids.motion import Motion
 from hmt_bids.progress import progress
 from hmt_bids.reconstruction import slice_timing
+from hmt_bids.reconstruction.learning import (
+    MIDDLING,
+    learn_shading,
+    learn_spin_history,
+    learn_template,
+    slice_weights,
+)
 from hmt_bids.reconstruction.placement import crossings, voxel_from_pixel
 from hmt_bids.reconstruction.resampling import Lines, read_slices
-from hmt_bids.reconstruction.signal_model import *
-from hmt_bids.reconstruction.learning import *
-from hmt_bids.reconstruction.spin_history import predict_spin_history
+from hmt_bids.reconstruction.signal_model import SignalModel
 from hmt_bids.reconstruction.splines import in_plane_coefficients
-from hmt_bids.settings import Settings
+from hmt_bids.reconstruction.template import MARGIN
+from hmt_bids.settings import PAPER_METHODS, Settings
 
 _BATCH = 8
-SOFT = 0.006
-NL = 1
-WP = 1
+#: A slice whose residual variance passes this multiple of a quiet one's is leaned on less, and its neighbours more.
+_TOLERATED_VARIANCE = 2.0
+_SOFTENING = 0.006
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +55,10 @@ class Correction:
         out = np.empty(self._series.data.shape, np.float32, order="F")
         columns, rows, slices = out.shape[:3]
         starts = np.indices((1, rows, columns), dtype=np.float32).reshape(3, -1)[::-1].T.copy()
-        for volume, values in enumerate(self._volumes(Lines(starts, slices), self.boldref.data.T.ravel())):
-            out.T[volume] = values.reshape(slices, rows, columns)
+        for volume, values in enumerate(
+            self._volumes(Lines(starts, slices), self._model.template.on_grid().T.ravel())
+        ):
+            out.T[volume] = values.reshape(slices, rows, columns) * self._model.shading.on_slices
         return out
 
     def volumes_at(self, points: np.ndarray) -> Iterator[np.ndarray]:
@@ -58,9 +66,10 @@ class Correction:
         voxels = transform(np.linalg.inv(self._series.affine), points).astype(np.float32)
         inside = ((voxels >= -0.5) & (voxels <= np.array(self._series.data.shape[:3]) - 0.5)).all(axis=-1)
         starts = voxels[inside]
+        shading = self._model.shading.at(starts)
         for values in self._volumes(Lines(starts, 1), self._model.template.at(starts)):
             volume = np.zeros(inside.shape, np.float32)
-            volume[inside] = values
+            volume[inside] = values * shading
             yield volume
 
     def _departure(self, volume: int, lines: Lines) -> tuple[np.ndarray, np.ndarray]:
@@ -96,22 +105,26 @@ class Correction:
 
 
 def correct(series: Series, motion: Motion, settings: Settings) -> Correction:
+    """The signal model is learnt from ``series`` itself, so one motion serves every echo."""
     acquisition = series.acquisition
     placement = voxel_from_pixel(motion.boldref_from_scanner, series.affine, np.arange(acquisition.n_slices))
     misfit = np.ones(series.usable.shape) if motion.misfit is None else motion.misfit
-    weights = series.usable / np.maximum(misfit, 1) ** 2
-    weights[: series.dummy_scans] = 0
-    model = learn_template(series, placement, weights)
-    if motion.misfit is not None and motion.slice_level and "spinhistory" not in settings.ignore:
-        for _ in range(NL):
-            model = learn_spin_history(series, placement, weights**WP * (weights > 0), model)
-            model = learn_template(series, placement, weights, model)
-    softness = np.where(series.usable, SOFT * np.maximum(misfit**2 - 2, 0), np.inf)
+    weights = slice_weights(series, misfit)
+    model = None
+    if motion.method not in PAPER_METHODS:
+        model = learn_template(series, placement, weights, grade=MIDDLING)
+        if motion.slice_level and "spinhistory" not in settings.ignore:
+            model = learn_spin_history(series, placement, weights, model)
+        model = learn_shading(series, placement, weights, model)
+    model = learn_template(series, placement, weights, model)
+
+    boldref = Volume(model.template.on_grid() * model.shading.on_slices.T, series.affine)
+    load, strength = np.zeros(acquisition.n_volumes), 0.0
+    if model.has_spin_history:
+        strength = float(np.average(model.sensitivity[MARGIN:-MARGIN], weights=boldref.data.T**2))
+        load = strength * np.sqrt(np.mean(model.spins.load**2, axis=1))
+    softness = np.where(series.usable, _SOFTENING * np.maximum(misfit**2 - _TOLERATED_VARIANCE, 0), np.inf)
     reference_s = None
     if acquisition.has_slice_times and "slicetiming" not in settings.ignore:
         reference_s = acquisition.reference_offset_s(settings.slice_time_ref)
-    boldref = Volume(model.template.on_grid(), series.affine)
-    load = model.spins.load
-    return Correction(
-        boldref, load, float(np.median(model.sensitivity)), series, placement, model, softness, reference_s
-    )
+    return Correction(boldref, load, strength, series, placement, model, softness, reference_s)

@@ -1,7 +1,7 @@
 """Learning the signal model from a run whose poses are known, at least roughly."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -9,15 +9,28 @@ from scipy import ndimage
 from hmt_bids.compiled import in_threads, kernel
 from hmt_bids.geometry import voxel_sizes
 from hmt_bids.images import Series
+from hmt_bids.reconstruction.shading import Shading
 from hmt_bids.reconstruction.signal_model import SignalModel
 from hmt_bids.reconstruction.spin_history import NO_SPIN_HISTORY, predict_spin_history
 from hmt_bids.reconstruction.splines import in_plane_coefficients
 from hmt_bids.reconstruction.template import MARGIN, fit_template
+from hmt_bids.registration.masks import tissue_level
 
-TEMPLATE_VOLUMES = 60
-SHARP = 0.004  # a stiffness that only keeps noise from ringing between slices
+
+@dataclass(frozen=True)
+class Grade:
+    """How many volumes a template is made of, and how stiff it is across slices."""
+
+    volumes: int
+    stiffness: float
+
+
+#: While the poses are rough, a sharp template would learn their errors as zigzags across slices, and keep them.
+ROUGH, MIDDLING, FINAL = Grade(24, 0.05), Grade(30, 0.012), Grade(60, 0.004)
+
 _TEMPLATE_BYTES = 200e6
 _SPIN_VOLUMES = 40
+_SHADING_VOLUMES, _SHADING_PIXELS = 40, 30_000
 _SENSITIVITY_SPREAD = 0.35  # between tissues, as a share of its mean
 _LEAST_EXPLAINED = 0.02  # of the residual's variance, for the prediction to count as borne out
 
@@ -43,26 +56,30 @@ def learn_template(
     placement: np.ndarray,
     weights: np.ndarray,
     model: SignalModel | None = None,
-    count: int = TEMPLATE_VOLUMES,
-    stiffness: float = SHARP,
+    grade: Grade = FINAL,
 ) -> SignalModel:
-    """A new template from up to ``count`` volumes, after undoing the spin history that ``model`` knows of."""
-    count = min(count, max(8, int(_TEMPLATE_BYTES / series.data[..., 0].nbytes)))
+    """A new template, after undoing the spin history and shading that ``model`` knows of."""
+    count = min(grade.volumes, max(8, int(_TEMPLATE_BYTES / series.data[..., 0].nbytes)))
     volumes = spread_out(weights.mean(axis=1), count)
     columns, rows, slices = series.data.shape[:3]
     coefficients = np.empty((len(volumes), slices, rows + 4, columns + 4), np.float32)
 
     def prepare(n: int) -> None:
         data = series.data.T[volumes[n]]
-        if model and model.has_spin_history:
+        if model:
             data = data / model.predict(int(volumes[n]), placement[volumes[n]], anatomy=False).factor
         coefficients[n] = in_plane_coefficients(data)
 
     in_threads(prepare, range(len(volumes)))
-    template = fit_template(coefficients, placement[volumes], weights[volumes], stiffness)
+    template = fit_template(coefficients, placement[volumes], weights[volumes], grade.stiffness)
     if model:
         return replace(model, template=template)
-    return SignalModel(template, NO_SPIN_HISTORY, np.zeros((slices + 2 * MARGIN, rows, columns), np.float32))
+    return SignalModel(
+        template,
+        NO_SPIN_HISTORY,
+        np.zeros((slices + 2 * MARGIN, rows, columns), np.float32),
+        Shading.flat(series.data.shape[:3]),
+    )
 
 
 def sum_into_maps(
@@ -89,13 +106,13 @@ def learn_spin_history(
 ) -> SignalModel:
     """Predict spin history, and regress the residuals on it. Where the data do not bear it out, drop it."""
     model = replace(model, spins=predict_spin_history(series, placement))
-    volumes = spread_out(model.spins.load * weights.any(axis=1), _SPIN_VOLUMES)
+    volumes = spread_out(model.spins.load.mean(axis=1) * weights.any(axis=1), _SPIN_VOLUMES)
 
     def add(volume: int, sums: np.ndarray) -> None:
         predicted = model.predict(volume, placement[volume])
         _add_regression(
             series.data.T[volume],
-            predicted.anatomy,
+            predicted.anatomy * model.shading.on_slices,
             predicted.change,
             predicted.voxel,
             np.sqrt(weights[volume]),
@@ -104,14 +121,34 @@ def learn_spin_history(
 
     xx, xy, yy = sum_into_maps(add, volumes, series, sigma_mm=2.0).astype(float)
     overall = xy.sum() / (xx.sum() + 1e-30)
-    import os
-
-    if os.environ.get("V"):
-        print("   spin", overall, overall * xy.sum() / yy.sum(), 1 / model.spins.lines_per_voxel)
     if overall <= 0 or overall * xy.sum() < _LEAST_EXPLAINED * yy.sum():
         return model.without_spin_history()
     ridge = yy / len(volumes) / (_SENSITIVITY_SPREAD * overall) ** 2 + 1e-9 * xx.mean()
     return replace(model, sensitivity=np.clip((xy + ridge * overall) / (xx + ridge), 0, 4).astype(np.float32))
+
+
+def learn_shading(
+    series: Series, placement: np.ndarray, weights: np.ndarray, model: SignalModel
+) -> SignalModel:
+    """The model with a better shading, and so with a template that is out of date."""
+    rng = np.random.default_rng(0)
+    anatomy = model.template.on_grid().T
+    bright = np.argwhere(anatomy > 0.5 * tissue_level(anatomy))
+
+    def sample(draw: tuple[int, np.ndarray]) -> np.ndarray:
+        volume, (k, row, column) = draw
+        tissue = np.einsum("nab,bn->na", placement[volume, k], [column, row, np.ones_like(row)])
+        factor = model.predict(volume, placement[volume], anatomy=False).factor[k, row, column]
+        expected, weight = model.template.at(tissue) * factor, weights[volume, k] ** 0.25
+        residual = series.data[column, row, k, volume] - expected
+        # What a whole volume gains is taken for real signal.
+        residual -= expected * (residual @ expected) / (expected @ expected + 1e-30)
+        return np.column_stack([column, row, k, tissue, weight * expected, weight * residual])
+
+    volumes = spread_out(np.sqrt(weights.mean(axis=1)), _SHADING_VOLUMES)
+    draws = [(int(volume), rng.choice(bright, _SHADING_PIXELS // len(volumes)).T) for volume in volumes]
+    samples = np.concatenate(in_threads(sample, draws))
+    return replace(model, shading=model.shading.improved(samples[:, :3], samples[:, 3:6], *samples[:, 6:].T))
 
 
 @kernel

@@ -1,6 +1,6 @@
-"""What a slice should look like at its pose: the template, with its spin history.
+"""What a slice should look like at its pose: the template, with its spin history and the coil's shading.
 
-    pixel = template(x + sensitivity(x) · shift) · (1 + sensitivity(x) · change)
+    pixel = template(x + sensitivity(x) · shift) · (1 + sensitivity(x) · change) · shading(pixel)
 
 ``shift`` and ``change`` are predicted from the poses. ``sensitivity`` is regressed from the run itself, voxel by
 voxel, so it takes up each tissue's T1 and the true flip angle. Maps such as this one have the shape
@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hmt_bids.compiled import inlined, kernel
+from hmt_bids.reconstruction.shading import Shading
 from hmt_bids.reconstruction.spin_history import NO_SPIN_HISTORY, SpinHistory, spins_at
 from hmt_bids.reconstruction.splines import tricubic
 from hmt_bids.reconstruction.template import MARGIN, Template, knot_position
@@ -26,7 +27,7 @@ class Prediction:
 
     anatomy: np.ndarray  # the template
     change: np.ndarray
-    factor: np.ndarray  # what spin history multiplies the anatomy by
+    factor: np.ndarray  # what spin history and shading multiply the anatomy by
     voxel: np.ndarray  # its flat index in a map
 
 
@@ -35,13 +36,14 @@ class SignalModel:
     template: Template
     spins: SpinHistory
     sensitivity: np.ndarray
+    shading: Shading
 
     @property
     def has_spin_history(self) -> bool:
         return len(self.spins.maps) > 0
 
     def without_spin_history(self) -> "SignalModel":
-        return SignalModel(self.template, NO_SPIN_HISTORY, np.zeros_like(self.sensitivity))
+        return SignalModel(self.template, NO_SPIN_HISTORY, np.zeros_like(self.sensitivity), self.shading)
 
     def predict(self, volume: int, placement: np.ndarray, anatomy: bool = True) -> Prediction:
         """For one volume's placement. With ``anatomy`` off, that costly part is left unset."""
@@ -51,6 +53,7 @@ class SignalModel:
             self.template.coefficients, self.sensitivity, self.spins.maps, self.spins.lines_per_voxel,
             volume, placement, anatomy, values, voxel,
         )  # fmt: skip
+        values[2] *= self.shading.on_slices
         return Prediction(values[0], values[1], values[2], voxel)
 
 

@@ -6,6 +6,7 @@ How strongly each voxel really answers to this prediction is learnt from the run
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -22,7 +23,6 @@ _PULSE_CELLS = 16
 _PULSE_OFFSETS = 64
 _WIDEST_SPACING_MM = 14.0
 _MOST_BYTES = 200e6
-Z = dict(th=1.0, ex=4, t1=1.3, fl=1.0, sh=1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +32,14 @@ class SpinHistory:
     maps: np.ndarray  # (volumes, slices, line rows, line columns, 2)
     lines_per_voxel: float
 
-    @property
+    @cached_property
     def load(self) -> np.ndarray:
-        """(volumes,): the root mean square change."""
-        return np.sqrt(np.square(self.maps[:, :, ::3, ::3, 0]).mean(axis=(1, 2, 3)))
+        """(volumes, slices): the root mean square change, over the middle of the field of view."""
+        rows, columns = self.maps.shape[2:4]
+        middle = self.maps[
+            :, :, rows // 5 : rows - rows // 5 : 2, columns // 5 : columns - columns // 5 : 2, 0
+        ]
+        return np.sqrt(np.einsum("vkji,vkji->vk", middle, middle) / np.prod(middle.shape[2:]))
 
 
 NO_SPIN_HISTORY = SpinHistory(np.zeros((0, 0, 2, 2, 2), np.float32), 1.0)
@@ -43,13 +47,13 @@ NO_SPIN_HISTORY = SpinHistory(np.zeros((0, 0, 2, 2, 2), np.float32), 1.0)
 
 def tissue_t1_s(acquisition: Acquisition) -> float:
     """Grey matter's: 1.3 s at 3 T, and longer at higher fields."""
-    return Z["t1"] * ((acquisition.field_strength_t or 3.0) / 3.0) ** 0.38
+    return 1.3 * ((acquisition.field_strength_t or 3.0) / 3.0) ** 0.38
 
 
 def flip_angle(acquisition: Acquisition) -> float:
     """In radians. Where it is not given, the Ernst angle, which is what protocols aim for."""
     if acquisition.flip_angle_deg:
-        return float(np.radians(acquisition.flip_angle_deg)) * Z["fl"]
+        return float(np.radians(acquisition.flip_angle_deg))
     return float(np.arccos(np.exp(-acquisition.repetition_time_s / tissue_t1_s(acquisition))))
 
 
@@ -96,15 +100,13 @@ def _line_spacing(series: Series, depth: np.ndarray) -> float:
 def _pulse(series: Series) -> np.ndarray:
     """(offsets, 3, cells): the flip's sine, its cosine, and the sine times the depth, for a soft-edged box."""
     spacing = voxel_sizes(series.affine)[2]
-    thickness = min((series.acquisition.slice_thickness_mm or spacing) / spacing, 1.2) * Z["th"]
+    thickness = min((series.acquisition.slice_thickness_mm or spacing) / spacing, 1.2)
     cells = (
         np.arange(_PULSE_CELLS) - (_PULSE_CELLS - 2) / 2 - np.arange(_PULSE_OFFSETS)[:, None] / _PULSE_OFFSETS
     )
     depths = cells / _CELLS_PER_SLICE
-    flips = flip_angle(series.acquisition) * 0.5 ** np.minimum(np.abs(2 * depths / thickness) ** Z["ex"], 30)
-    return np.stack([np.sin(flips), np.cos(flips), np.sin(flips) * depths * Z["sh"]], axis=1).astype(
-        np.float32
-    )
+    flips = flip_angle(series.acquisition) * 0.5 ** np.minimum((2 * depths / thickness) ** 4, 30)
+    return np.stack([np.sin(flips), np.cos(flips), np.sin(flips) * depths], axis=1).astype(np.float32)
 
 
 @kernel

@@ -7,28 +7,37 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hmt_bids.geometry import MM_AND_DEGREE, matrix_from_pose
+from hmt_bids.geometry import MM_AND_DEGREE, matrix_from_pose, voxel_sizes
 from hmt_bids.images import Series
-from hmt_bids.reconstruction.learning import learn_spin_history, learn_template
+from hmt_bids.reconstruction.learning import (
+    Grade,
+    learn_shading,
+    learn_spin_history,
+    learn_template,
+    slice_weights,
+)
 from hmt_bids.reconstruction.placement import voxel_from_pixel
 from hmt_bids.reconstruction.signal_model import SignalModel
 from hmt_bids.tracking.slice_fit import SliceFit, fit_slices
-from hmt_bids.tracking.smoother import Measurements
+from hmt_bids.tracking.smoother import Measurements, apply_each
 from hmt_bids.tracking.tiles import Tiles, TileSets
 from hmt_bids.tracking.trust import coverage, steadiness
 
+_SPIN_ERROR = 0.15  # slices of error in depth, for each unit of predicted change
 _PRIOR_PIXELS = 5  # a slice with few pixels borrows the run's noise level
 
 
 @dataclass(frozen=True, eq=False)
 class Fitter:
+    """All that poses are judged by. Each ``with_`` method learns one part anew, from given poses."""
+
     series: Series
     brain: np.ndarray
     centre: np.ndarray
     tiles: TileSets
     model: SignalModel
     steadiness: np.ndarray | float
-    trust: np.ndarray
+    trust: np.ndarray  # steadiness times the template's coverage
 
     def placement(self, poses: np.ndarray) -> np.ndarray:
         """(volumes, slices, 3, 3), from one pose for each volume or for each excitation."""
@@ -72,7 +81,18 @@ class Fitter:
                 self.by_excitation(slope),
                 self.by_excitation(curvature),
             )
-        return Measurements(times, poses, *in_pose_parameters(poses, slope, curvature))
+        slope, curvature = in_pose_parameters(poses, slope, curvature)
+        if self.model.has_spin_history:
+            # (H⁻¹ + σ²)⁻¹: the spin model's error adds to that of the pixels, however many they are.
+            discount = np.linalg.inv(np.eye(6) + self._spin_error()[:, None, None] ** 2 * curvature)
+            slope, curvature = apply_each(discount, slope), discount @ curvature
+        return Measurements(times, poses, slope, curvature)
+
+    def _spin_error(self) -> np.ndarray:
+        """(excitations,): how far off a pose may be, in millimetres, for the spin history that is mispredicted."""
+        slices = self.by_excitation(np.ones(self.series.usable.shape))
+        load = np.sqrt(self.by_excitation(self.model.spins.load**2)) / slices
+        return _SPIN_ERROR * voxel_sizes(self.series.affine)[2] * load
 
     def misfit(self, fit: SliceFit) -> np.ndarray:
         """(volumes, slices): the residual over that of the same slice in a quiet volume.
@@ -85,9 +105,16 @@ class Fitter:
         variance = _variance(fit.misfit + (fit.gain - usual * shared[:, None]) ** 2 * fit.energy, fit)
         return np.sqrt(variance / np.percentile(variance[steady], 25, axis=0))
 
-    def with_template(self, poses: np.ndarray, weights: np.ndarray, count: int, stiffness: float) -> "Fitter":
-        model = learn_template(self.series, self.placement(poses), weights, self.model, count, stiffness)
+    def weights(self, fit: SliceFit) -> np.ndarray:
+        """(volumes, slices): how much to learn from each slice."""
+        return slice_weights(self.series, self.misfit(fit))
+
+    def with_template(self, poses: np.ndarray, weights: np.ndarray, grade: Grade) -> "Fitter":
+        model = learn_template(self.series, self.placement(poses), weights, self.model, grade)
         return replace(self, model=model, trust=coverage(model.template) * self.steadiness)
+
+    def with_shading(self, poses: np.ndarray, weights: np.ndarray) -> "Fitter":
+        return replace(self, model=learn_shading(self.series, self.placement(poses), weights, self.model))
 
     def with_spin_history(self, poses: np.ndarray, weights: np.ndarray) -> "Fitter":
         return replace(

@@ -15,7 +15,6 @@ from hmt_bids.progress import progress
 from hmt_bids.reconstruction.placement import voxel_from_pixel
 from hmt_bids.tracking.fitting import Fitter, in_pose_parameters
 from hmt_bids.tracking.particle_filter import Gaussian, equalised_weights, measurement_update
-from hmt_bids.tracking.slice_fit import SliceFit
 from hmt_bids.tracking.tiles import Tiles
 
 PARTICLES = 24
@@ -109,10 +108,10 @@ class _Excitations:
 
 
 def search(
-    fitter: Fitter, poses: np.ndarray, fit: SliceFit, particles: int, rng: np.random.Generator
+    fitter: Fitter, poses: np.ndarray, particles: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """New poses (excitations, 6), given the fit of the old ones, and which of them were searched for."""
-    series = fitter.series
+    """New poses (excitations, 6), and which of them were searched for."""
+    series, fit = fitter.series, fitter.fit(poses, fitter.tiles.coarse, derivatives=False)
     period = len(series.acquisition.groups)
     signal = fit.energy.sum() / (fit.weight.sum() + 1e-30)
     variance = (fitter.by_excitation(fit.squares) + 1e-4 * signal) / (fitter.by_excitation(fit.weight) + 1)

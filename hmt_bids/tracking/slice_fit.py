@@ -61,7 +61,7 @@ def fit_slices(
         _accumulate(
             series.data.T, series.usable, tiles.positions, tiles.bounds, which[span], placement[span], frame,
             model.template.coefficients, trust, model.sensitivity, model.spins.maps, model.spins.lines_per_voxel,
-            derivatives, gram[span], totals[span],
+            model.shading.on_slices, derivatives, gram[span], totals[span],
         )  # fmt: skip
 
     in_threads(fill, spans(len(which), per_thread=1 if len(which) < 1000 else 4))
@@ -139,6 +139,7 @@ def _accumulate(
     sensitivity: np.ndarray,
     spins: np.ndarray,
     lines_per_voxel: float,
+    shading: np.ndarray,
     derivatives: bool,
     gram: np.ndarray,
     totals: np.ndarray,
@@ -183,13 +184,19 @@ def _accumulate(
             y[n] = yu * us[n] + yv * vs[n] + y0
             z[n] = zu * us[n] + zv * vs[n] + z0
         for n in range(count):
-            voxel[n], factor[n] = nearest(trust.shape, x[n], y[n], z[n]), one
+            voxel[n] = nearest(trust.shape, x[n], y[n], z[n])
         for n in range(count):
-            weight[n], measured[n] = flat_trust[voxel[n]], image[np.uint32(vs[n]), np.uint32(us[n])]
+            row, column = np.uint32(vs[n]), np.uint32(us[n])
+            weight[n], measured[n], factor[n] = (
+                flat_trust[voxel[n]],
+                image[row, column],
+                shading[k, row, column],
+            )
         if len(spins):
             for n in range(count):
                 change, shift = spins_at(spins, volume, k, x[n] * scale, y[n] * scale)
-                factor[n], shift = spin_effect(flat_sensitivity[voxel[n]], change, shift)
+                change, shift = spin_effect(flat_sensitivity[voxel[n]], change, shift)
+                factor[n] *= change
                 z[n] += shift
         for n in range(count):
             i, fx[n] = split(x[n], width)
@@ -244,9 +251,9 @@ def _accumulate(
             _apply(frame[:, :3], frame[0, 3], frame[1, 3], frame[2, 3], x, y, z, count)
             _apply(frame[:, 4:], zero, zero, zero, gx, gy, gz, count)
             for axis in range(3):
-                column = columns[axis]
+                along = columns[axis]
                 for n in range(count):
-                    column[n] *= gain * weight[n] * factor[n]
+                    along[n] *= gain * weight[n] * factor[n]
             for axis in range(3):
                 turn, a, b = columns[3 + axis], (axis + 1) % 3, (axis + 2) % 3
                 lever_a, lever_b, along_a, along_b = work[a], work[b], columns[a], columns[b]

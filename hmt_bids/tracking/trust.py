@@ -20,7 +20,7 @@ def coverage(template: Template) -> np.ndarray:
     trust[1:-1, 1:-1, 1:-1] = np.clip(2 * seen / np.percentile(seen[MARGIN:-MARGIN], 75), 0, 1)[
         1:-1, 1:-1, 1:-1
     ]
-    return trust
+    return trust**2
 
 
 def steadiness(

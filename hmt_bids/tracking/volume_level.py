@@ -4,7 +4,7 @@ import numpy as np
 
 from hmt_bids.geometry import MM_AND_DEGREE, matrix_from_pose, pose_from_matrix, transform
 from hmt_bids.images import Series, Volume
-from hmt_bids.reconstruction.learning import learn_template, slice_weights
+from hmt_bids.reconstruction.learning import FINAL, MIDDLING, learn_template, slice_weights
 from hmt_bids.reconstruction.placement import voxel_from_pixel
 from hmt_bids.registration.masks import epi_brain_mask
 from hmt_bids.tracking.fitting import Fitter
@@ -13,6 +13,7 @@ from hmt_bids.tracking.tiles import Tiles, choose_tiles
 from hmt_bids.tracking.trust import coverage
 
 _LONGEST_STEP = 4.0
+_MOST_STEPS = 12
 _SETTLED = 0.1
 
 
@@ -32,15 +33,29 @@ def start(series: Series, seed: int) -> tuple[Fitter, np.ndarray, SliceFit]:
     )
     fitter = Fitter(series, brain, centre, tiles, model, 1.0, coverage(model.template))
 
-    poses, fit = np.zeros((acquisition.n_volumes, 6)), None
-    for _ in range(12):
-        before, (poses, _, fit) = poses, improve(fitter, poses, tiles.sparse)
+    poses = np.zeros((acquisition.n_volumes, 6))
+    for _ in range(_MOST_STEPS):
+        before = poses
+        poses, _, fit = improve(fitter, poses, tiles.sparse)
         if np.abs(poses - before).max() < _SETTLED:
             break
     matrices = matrix_from_pose(poses * MM_AND_DEGREE, centre)
     median = matrix_from_pose(np.median(poses[series.dummy_scans :], axis=0) * MM_AND_DEGREE, centre)
-    assert fit is not None
     return fitter, pose_from_matrix(np.linalg.solve(median, matrices), centre) / MM_AND_DEGREE, fit
+
+
+def settle(fitter: Fitter, poses: np.ndarray, fit: SliceFit) -> tuple[Fitter, np.ndarray]:
+    """From rough poses to good ones, for a run that gets no slice-level tracking."""
+    fitter = fitter.with_template(poses, fitter.weights(fit), MIDDLING)
+    for _ in range(2):
+        poses, _, fit = improve(fitter, poses, fitter.tiles.coarse)
+    weights = fitter.weights(fit)
+    fitter = (
+        fitter.with_shading(poses, weights)
+        .with_template(poses, weights, FINAL)
+        .with_steadiness(poses, weights)
+    )
+    return fitter, improve(fitter, poses, fitter.tiles.fine)[0]
 
 
 def improve(fitter: Fitter, poses: np.ndarray, tiles: Tiles) -> tuple[np.ndarray, np.ndarray, SliceFit]:

@@ -1,0 +1,67 @@
+"""Coil shading, which stays with the scanner while the head moves through it.
+
+Its logarithm is a polynomial over the field of view. Only motion reveals it: tissue that has moved from ``x`` to the
+pixel ``p`` is brighter by ``shading(p) / shading(x)``.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import legendre
+
+_DEGREE = 4
+_TERMS = np.array([term for term in np.ndindex((_DEGREE + 1,) * 3) if 0 < sum(term) <= _DEGREE])
+_PRIOR_SD = 0.6 / _TERMS.sum(axis=1) ** 1.5
+_INDEPENDENT_SAMPLES = 1000  # what is left of a residual is smooth, so most samples repeat each other
+_LEAST_EXPLAINED = 0.01
+_LARGEST_LOG = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Shading:
+    shape: tuple[int, ...]  # (i, j, k)
+    weights: np.ndarray  # of each Legendre term
+
+    @classmethod
+    def flat(cls, shape: tuple[int, ...]) -> "Shading":
+        return cls(shape, np.zeros(len(_TERMS)))
+
+    def at(self, voxels: np.ndarray) -> np.ndarray:
+        """At voxel coordinates (n, 3)."""
+        logs = [
+            self._terms(part) @ self.weights for part in np.array_split(voxels, len(voxels) // 20_000 + 1)
+        ]
+        return _exponential(np.concatenate(logs))
+
+    @cached_property
+    def on_slices(self) -> np.ndarray:
+        """(slices, rows, columns)"""
+        cube = np.zeros((_DEGREE + 1,) * 3)
+        cube[tuple(_TERMS.T)] = self.weights
+        axes = [(2 * np.arange(size) + 1) / size - 1 for size in self.shape]
+        return np.ascontiguousarray(_exponential(legendre.leggrid3d(*axes, cube)).T)
+
+    def improved(
+        self, pixels: np.ndarray, tissue: np.ndarray, expected: np.ndarray, residual: np.ndarray
+    ) -> "Shading":
+        """One Gauss-Newton step, from pixels (n, 3) and where their tissue lies in the boldref.
+
+        Flat, unless it explains a fair share of the residual. The template must be fitted anew afterwards.
+        """
+        design = (self._terms(pixels) - self._terms(tissue)) * expected[:, None]
+        unshaded = residual + design @ self.weights
+        noise = (residual @ residual + 1e-30) / _INDEPENDENT_SAMPLES
+        weights = np.linalg.solve(design.T @ design + np.diag(noise / _PRIOR_SD**2), design.T @ unshaded)
+        left = unshaded - design @ weights
+        explains = left @ left < (1 - _LEAST_EXPLAINED) * (unshaded @ unshaded)
+        return Shading(self.shape, weights) if explains else Shading.flat(self.shape)
+
+    def _terms(self, voxels: np.ndarray) -> np.ndarray:
+        unit = np.clip((2 * voxels + 1) / self.shape - 1, -1.2, 1.2)
+        x, y, z = (legendre.legvander(unit[:, axis], _DEGREE).T[_TERMS[:, axis]] for axis in range(3))
+        return (x * y * z).T
+
+
+def _exponential(logs: np.ndarray) -> np.ndarray:
+    return np.exp(np.clip(logs, -_LARGEST_LOG, _LARGEST_LOG)).astype(np.float32)
