@@ -17,10 +17,11 @@ from hmt_bids.images import Series, Volume
 from hmt_bids.registration.masks import epi_brain_mask, tissue_level
 from hmt_bids.registration.similarity import Reference, Samples, similarity
 
-_FWHM_PER_SIGMA = 2.355
+_SIGMA_PER_WIDTH = 0.3  # of a box
+_OTHER_BLUR_MM = 1.0  # from the readout and from motion; a T1w that is too sharp biases the poses
 _REFERENCE_MM = 1.5
 _ROOM_TO_MOVE_MM = 25.0
-_AROUND_BRAIN_MM = 10.0
+_AROUND_BRAIN_MM = 5.0  # the outline counts, but the scalp looks quite different in the two images
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Detail:
 
 #: Enough to rank particles, which lie a millimetre or so apart.
 COARSE = Detail(pixels=600, bins=10)
-FINE = Detail(pixels=9000, bins=32)
+FINE = Detail(pixels=9000, bins=48)
 
 
 class Matcher:
@@ -114,6 +115,6 @@ def _as_the_epi_sees_it(
         source, np.linalg.solve(t1w.affine, t1w_from_boldref @ affine)[:3], output_shape=shape, order=1
     )
     extent_mm = np.array([*sizes[:2], series.acquisition.slice_thickness_mm or sizes[2]])
-    data = ndimage.gaussian_filter(data, extent_mm / _FWHM_PER_SIGMA / _REFERENCE_MM * 0.75)
+    data = ndimage.gaussian_filter(data, np.hypot(_SIGMA_PER_WIDTH * extent_mm, _OTHER_BLUR_MM) / _REFERENCE_MM)
     in_brain = data[tuple(np.rint(transform(np.linalg.inv(epi_from_fine), inside)).astype(int).T)]
     return Reference.of(Volume(data, affine), 0.0, 1.1 * float(np.percentile(in_brain, 99.5)))
