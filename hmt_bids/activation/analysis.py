@@ -1,6 +1,7 @@
-"""All the statistics of one run: the GLM, the permutation test and its reliability, region by region."""
+"""All the statistics of one run: the GLM, the permutation test and its reliability."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -22,6 +23,9 @@ from hmt_bids.settings import Settings
 
 MIN_DOF = 3
 
+#: The noise is learnt from about this many voxels, spread over the brain.
+NOISE_SAMPLE = 4000
+
 #: Volumes are permuted in blocks of this length, which keeps the correlation that whitening leaves.
 BLOCK_S = 8.0
 MIN_BLOCKS = 16
@@ -34,9 +38,7 @@ class RunActivation:
     maps: dict[str, ContrastMaps] = field(default_factory=dict)
     permutation: dict[str, PermutationMaps] = field(default_factory=dict)
     reliability: dict[str, Reliability] = field(default_factory=dict)
-    volume_weights: np.ndarray | None = (
-        None  # (volumes,) the brain's mean; 1 is full weight, dummy scans have 0
-    )
+    volume_weights: np.ndarray | None = None  # (volumes,) 1 is full weight, dummy scans have 0
     confound_names: tuple[str, ...] = ()
     settings: Settings = field(default_factory=Settings)
     notes: tuple[str, ...] = ()
@@ -47,7 +49,8 @@ class _Plan:
     """What all regions share."""
 
     design: Design
-    outlier_share: np.ndarray  # (volumes,)
+    scale: np.ndarray  # (volumes, 1) of the noise, where 1 is a quiet volume's
+    autocorrelation: noise.Autocorrelation
     weights: dict[str, np.ndarray]  # by label, over the design's conditions
     permuted: tuple[str, ...]  # the labels that get a permutation test
     orders: np.ndarray
@@ -70,19 +73,18 @@ def analyse_run(
     contrasts, notes = _choose_contrasts(design, events, settings)
     if not contrasts:
         return RunActivation(notes=tuple(notes))
-    outlier_share = confounds.columns["outlier_slice_fraction"][dummy_scans:]
-    plan = _make_plan(design, contrasts, outlier_share, acquisition.repetition_time_s, settings)
-
     steady = corrected[..., dummy_scans:]
     regions = split_brain(mask, steady.shape[3])
-    fits = in_parallel(
-        lambda voxels: _fit_region(percent_signal(steady, mask, voxels, settings.smoothing_fwhm), plan),
-        regions,
-    )
+    read = partial(percent_signal, steady, mask, fwhm_mm=settings.smoothing_fwhm)
+    step = max(1, sum(map(len, regions)) // NOISE_SAMPLE)
+    sample = np.hstack(in_parallel(lambda voxels: read(voxels[::step]), regions))
+    outlier_share = confounds.columns["outlier_slice_fraction"][dummy_scans:]
+    plan = _make_plan(design, contrasts, sample, outlier_share, acquisition.repetition_time_s, settings)
+    fits = in_parallel(lambda voxels: _fit_region(read(voxels), plan), regions)
     where = tuple(np.concatenate(regions).T)
 
     def gathered(label: str, kind: str) -> np.ndarray:
-        return np.concatenate([values.pop((label, kind)) for values, _ in fits])
+        return np.concatenate([values.pop((label, kind)) for values in fits])
 
     def image(label: str, kind: str, outside: float = 0.0) -> np.ndarray:
         result = np.full(mask.data.shape, outside, dtype=np.float32, order="F")
@@ -100,7 +102,7 @@ def analyse_run(
         reliability={
             label: reliability.fit_mixture(gathered(label, "detections").astype(int)) for label in plan.splits
         },
-        volume_weights=np.pad(np.mean([weights for _, weights in fits], axis=0), (dummy_scans, 0)),
+        volume_weights=np.pad(plan.scale[:, 0] ** -2, (dummy_scans, 0)),
         confound_names=design.confound_names,
         settings=settings,
         notes=(*notes, *_notes_on_permutation(plan, contrasts)),
@@ -141,6 +143,7 @@ def _weights(contrast: Contrast, design: Design) -> np.ndarray:
 def _make_plan(
     design: Design,
     contrasts: list[Contrast],
+    sample: np.ndarray,
     outlier_share: np.ndarray,
     repetition_time_s: float,
     settings: Settings,
@@ -159,7 +162,9 @@ def _make_plan(
         splits = dict(
             zip(permuted, reliability.draw_splits(labellings, settings.permutations, rng), strict=True)
         )
-    return _Plan(design, outlier_share, weights, permuted, orders, splits)
+    scale = np.sqrt(noise.volume_variances(sample, design.columns, outlier_share))[:, None]
+    autocorrelation = noise.Autocorrelation.learn(sample / scale, design.columns / scale)
+    return _Plan(design, scale, autocorrelation, weights, permuted, orders, splits)
 
 
 def _notes_on_permutation(plan: _Plan, contrasts: list[Contrast]) -> list[str]:
@@ -176,14 +181,11 @@ def _notes_on_permutation(plan: _Plan, contrasts: list[Contrast]) -> list[str]:
     return notes
 
 
-def _fit_region(data: np.ndarray, plan: _Plan) -> tuple[dict[tuple[str, str], np.ndarray], np.ndarray]:
-    """Values (voxels,) by contrast label and kind, and the weights of the volumes."""
-    design = plan.design
-    columns = np.hstack([design.responses, design.nuisance])
-    variances = noise.volume_variances(data, columns, plan.outlier_share)
-    scale = np.sqrt(variances)[:, None]
-    data, columns = data / scale, columns / scale
-    rho = noise.autocorrelations(data, columns)
+def _fit_region(data: np.ndarray, plan: _Plan) -> dict[tuple[str, str], np.ndarray]:
+    """Values (voxels,) by contrast label and kind."""
+    design, scale = plan.design, plan.scale
+    data, columns = data / scale, design.columns / scale
+    rho = plan.autocorrelation.of_voxels(data)
 
     values = {}
     contrasts = np.pad(list(plan.weights.values()), ((0, 0), (0, design.nuisance.shape[1])))
@@ -192,7 +194,7 @@ def _fit_region(data: np.ndarray, plan: _Plan) -> tuple[dict[tuple[str, str], np
     ):
         values[label, "effect"], values[label, "variance"] = effect, variance
 
-    typical = float(np.median(rho))
+    typical = plan.autocorrelation.typical
     data = noise.whiten(data, typical)
     labels, nuisance = (noise.whiten(part / scale, typical) for part in (design.labels, design.nuisance))
     for label in plan.permuted:
@@ -202,4 +204,4 @@ def _fit_region(data: np.ndarray, plan: _Plan) -> tuple[dict[tuple[str, str], np
         if label in plan.splits:
             cleaned = residuals(data, rest), residuals(tested, rest)
             values[label, "detections"] = reliability.count_detections(*cleaned, plan.splits[label])
-    return {key: each.astype(np.float32) for key, each in values.items()}, 1 / variances
+    return {key: each.astype(np.float32) for key, each in values.items()}

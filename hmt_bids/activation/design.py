@@ -41,8 +41,12 @@ class Design:
     confound_names: tuple[str, ...]
 
     @property
+    def columns(self) -> np.ndarray:
+        return np.hstack([self.responses, self.nuisance])
+
+    @property
     def dof(self) -> int:
-        return len(self.nuisance) - orthonormal_basis(np.hstack([self.responses, self.nuisance])).shape[1]
+        return len(self.nuisance) - orthonormal_basis(self.columns).shape[1]
 
 
 def build_design(

@@ -1,7 +1,9 @@
-"""A region's noise: how large it is in each volume, and how it carries over to the next.
+"""A run's noise: how large it is in each volume, and how it carries over to the next.
 
 The noise of voxel ``v`` in volume ``t`` is ``scale[t] * u[t, v]``, where ``u`` is stationary AR(1).
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -44,31 +46,49 @@ def volume_variances(data: np.ndarray, design: np.ndarray, outlier_share: np.nda
 
 
 def _residual_power(errors: np.ndarray) -> np.ndarray:
-    """Variance over voxels in each volume. What the whole region shares is more often brain than artefact."""
+    """Variance over voxels in each volume. What they all share is more often brain than artefact."""
     spread = np.sqrt(np.square(errors).mean(axis=0))
     return (errors / np.where(spread > 0, spread, 1.0)).var(axis=1)
 
 
-def autocorrelations(data: np.ndarray, design: np.ndarray) -> np.ndarray:
-    """Each voxel's AR(1) coefficient, in steps of ``AR_STEP``.
+@dataclass(frozen=True, eq=False)
+class Autocorrelation:
+    """Turns the lag-one correlation of a voxel's residuals into its AR(1) coefficient.
 
     Residuals understate it, and single voxels measure it poorly; either would raise the false-positive rate.
-    So the estimates are drawn toward their mean as far as chance explains their scatter, and then corrected
-    for the design (after Worsley et al. 2002).
+    So the estimates are drawn toward the brain's mean as far as chance explains their scatter, and then
+    corrected for the design (after Worsley et al. 2002).
     """
-    basis = orthonormal_basis(design)
-    errors = residuals(data, basis)
+
+    basis: np.ndarray  # of the design, orthonormal
+    mean: float  # of the residuals' correlations
+    real_share: float  # of their scatter
+    expected: np.ndarray  # their value for each coefficient of the grid
+
+    @classmethod
+    def learn(cls, sample: np.ndarray, design: np.ndarray) -> "Autocorrelation":
+        """From data (volumes, voxels) that stand for the brain."""
+        basis = orthonormal_basis(design)
+        observed = _lag_one(residuals(sample, basis))
+        mean = float(observed.mean())
+        by_chance = (1 - mean**2) / len(sample)
+        # The ratio of two sums falls short of the ratio of their expectations by about 2 rho / n.
+        expected = np.maximum.accumulate(_expected_lag_one(basis) * (1 - 2 / len(sample)))
+        return cls(basis, mean, 1 - by_chance / max(observed.var(), by_chance), expected)
+
+    @property
+    def typical(self) -> float:
+        return float(np.interp(self.mean, self.expected, _AR_GRID))
+
+    def of_voxels(self, data: np.ndarray) -> np.ndarray:
+        """In steps of ``AR_STEP``, so that voxels can share a fit."""
+        shrunk = self.mean + self.real_share * (_lag_one(residuals(data, self.basis)) - self.mean)
+        return np.round(np.interp(shrunk, self.expected, _AR_GRID) / AR_STEP) * AR_STEP
+
+
+def _lag_one(errors: np.ndarray) -> np.ndarray:
     power = np.square(errors).sum(axis=0)
-    varies = power > 0
-    if not varies.any():
-        return np.zeros(data.shape[1])
-    observed = (errors[1:] * errors[:-1]).sum(axis=0) / np.where(varies, power, 1.0)
-    mean, scatter = observed[varies].mean(), observed[varies].var()
-    by_chance = (1 - mean**2) / len(data)
-    shrunk = mean + (observed - mean) * (1 - by_chance / max(scatter, by_chance))
-    # The ratio of two sums falls short of the ratio of their expectations by about 2 rho / n.
-    expected = np.maximum.accumulate(_expected_lag_one(basis) * (1 - 2 / len(data)))
-    return np.round(np.interp(shrunk, expected, _AR_GRID) / AR_STEP) * AR_STEP
+    return (errors[1:] * errors[:-1]).sum(axis=0) / np.where(power > 0, power, 1.0)
 
 
 def _expected_lag_one(basis: np.ndarray) -> np.ndarray:

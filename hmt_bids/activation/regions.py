@@ -1,4 +1,4 @@
-"""The brain in compact regions. Each gets its own noise model, and only a few are in memory at a time."""
+"""The brain in compact regions, which can be smoothed one by one and need not be in memory together."""
 
 import numpy as np
 
@@ -6,8 +6,8 @@ from hmt_bids.confounds.voxels import CHUNK_VALUES
 from hmt_bids.geometry import voxel_sizes
 from hmt_bids.images import Volume
 
-#: Large enough that a volume's noise is measured in it to about 15% after smoothing.
-MAX_REGION_MM3 = 60_000.0
+#: Small enough that a region's arrays stay near the processor, and that every thread gets some.
+MAX_REGION_VOXELS = 4000
 
 FWHM_PER_SD = np.sqrt(8 * np.log(2))
 
@@ -17,7 +17,7 @@ _VOLUMES_AT_ONCE = 64
 def split_brain(mask: Volume, n_volumes: int) -> list[np.ndarray]:
     """Voxel indices (n, 3) of each region, from halving the brain again and again across its longest side."""
     sizes = voxel_sizes(mask.affine)
-    limit = max(min(MAX_REGION_MM3 / sizes.prod(), CHUNK_VALUES / n_volumes), 200)
+    limit = max(min(MAX_REGION_VOXELS, CHUNK_VALUES / n_volumes), 200)
 
     def halve(voxels: np.ndarray) -> list[np.ndarray]:
         if len(voxels) <= limit:

@@ -39,7 +39,7 @@ def write_run_statistics(stage: Stage, grids: Sequence[OutputGrid], activation: 
         "HaemodynamicResponse": HRF_MODEL,
         "HighPassPeriod": HIGH_PASS_PERIOD_S,
         "Confounds": activation.confound_names,
-        "NoiseModel": "AR(1), with a variance for each volume and region",
+        "NoiseModel": "AR(1), with a variance for each volume",
         "SmoothingFWHM": activation.settings.smoothing_fwhm,
     }
     for label, maps in activation.maps.items():

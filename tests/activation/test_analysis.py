@@ -90,15 +90,14 @@ def test_the_false_positive_rate_holds_when_motion_and_noise_follow_the_task():
     assert max(false_positive_rates(result, 0.005)) < 0.01
 
 
-def test_volumes_spoilt_in_one_region_lose_their_weight_there():
+def test_spoilt_volumes_lose_their_weight():
     clean = analyse(planted(noise()))
     changes = planted(noise())
-    changes[:10, :10, :9, ::10] += np.random.default_rng(2).normal(0, 150, (10, 10, 9, 12))
+    changes[..., ::10] += np.random.default_rng(2).normal(0, 150, (*SHAPE, 12))
     spoilt = analyse(changes)
     # With equal weights the noise would be five times as large, and t a fifth.
-    assert spoilt.maps["side"].t[ACTIVE].mean() > 0.7 * clean.maps["side"].t[ACTIVE].mean()
-    np.testing.assert_array_equal(spoilt.maps["side"].t[12:, 12:, 12:], clean.maps["side"].t[12:, 12:, 12:])
-    assert spoilt.volume_weights[::10].max() < spoilt.volume_weights[1::10].min()
+    assert spoilt.maps["side"].t[ACTIVE].mean() > 0.8 * clean.maps["side"].t[ACTIVE].mean()
+    assert spoilt.volume_weights[::10].max() < 0.02 and (spoilt.volume_weights[1::10] == 1).all()
 
 
 def test_dummy_scans_and_the_number_of_threads_change_nothing():

@@ -72,7 +72,8 @@ def test_the_fit_is_generalised_least_squares_even_with_a_repeated_column():
 
 @pytest.mark.parametrize("rho", [0.0, 0.3, 0.6])
 def test_autocorrelation_is_not_understated_by_a_slow_design(rho):
-    estimates = noise.autocorrelations(ar_noise(rho, (100, 2000)), SLOW_DESIGN)
+    data = ar_noise(rho, (100, 2000))
+    estimates = noise.Autocorrelation.learn(data, SLOW_DESIGN).of_voxels(data)
     assert estimates.mean() == pytest.approx(rho, abs=0.03)
     assert estimates.std() < 0.05
 
@@ -105,7 +106,7 @@ def test_regions_smooth_as_nilearn_smooths_the_whole_masked_series():
     mask = Volume(np.pad(np.random.default_rng(0).random((14, 12, 9)) < 0.8, 2), affine)
     series = np.asfortranarray(100 + ar_noise(0.0, (*mask.data.shape, 70)), np.float32)
     smoothed = smooth_img(nib.Nifti1Image(series * mask.data[..., None], affine), 9.0).get_fdata()
-    parts = regions.split_brain(mask, 70)
+    parts = regions.split_brain(mask, 5000)
     assert len(parts) > 2
     assert sorted(np.concatenate(parts).tolist()) == np.argwhere(mask.data).tolist()
     for voxels in parts:
