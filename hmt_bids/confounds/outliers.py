@@ -17,7 +17,7 @@ class _Rule:
     words: str
     sign: int  # 1 where more is worse
     least_sd: float = 0.0  # keeps a trivial difference among very similar runs from counting
-    limit: float = np.inf  # beyond this a run is marked whatever the others are like
+    limit: float = np.inf  # for runs with too few peers to be compared
 
 
 _RULES = {
@@ -34,13 +34,13 @@ def outlying_runs(metrics: Mapping[str, np.ndarray], peers: np.ndarray) -> list[
     reasons: list[list[str]] = [[] for _ in peers]
     for name, rule in _RULES.items():
         values = metrics.get(name, np.full(len(peers), np.nan))
-        scores = np.zeros(len(peers))
+        scores = np.full(len(peers), np.nan)
         for group in np.unique(peers):
             members = (peers == group) & np.isfinite(values)
             if members.sum() >= MIN_RUNS:
                 scores[members] = rule.sign * _robust_z(values[members], rule.least_sd)
         for run, (value, score) in enumerate(zip(values, scores, strict=True)):
-            if value > rule.limit:
+            if np.isnan(score) and value > rule.limit:
                 reasons[run].append(f"{rule.words} above {rule.limit:g}")
             elif score > OUTLIER_Z:
                 reasons[run].append(f"unusually {'high' if rule.sign > 0 else 'low'} {rule.words}")

@@ -36,9 +36,7 @@ _QUALITY_COLUMNS = {
     "name": {
         "Description": "The run's file name up to _bold. Its quality file holds the columns after these"
     },
-    "outlier": {
-        "Description": "1 for a run that is much worse than others of its task, or past a fixed limit"
-    },
+    "outlier": {"Description": "1 for a run that is much worse than the others of its task"},
     "outlier_reasons": {"Description": "What marks the run"},
 }
 

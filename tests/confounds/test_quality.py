@@ -59,6 +59,10 @@ def test_only_runs_that_are_much_worse_than_their_peers_are_marked():
     assert reasons == [[], [], ["unusually low tSNR"], [], ["unusually high framewise displacement"], [], []]
 
 
+def test_no_run_stands_out_where_all_move_alike():
+    assert outlying_runs({"mean_fd_mm": np.linspace(1.2, 1.4, 8)}, np.array(["rest"] * 8)) == [[]] * 8
+
+
 def test_a_run_past_a_fixed_limit_is_marked_without_peers():
     assert outlying_runs({"mean_fd_mm": np.array([0.8])}, np.array(["rest"])) == [
         ["framewise displacement above 0.5"]
