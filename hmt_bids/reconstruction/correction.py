@@ -33,6 +33,7 @@ _BATCH = 8
 #: A slice whose residual variance passes this multiple of a quiet one's is leaned on less, and its neighbours more.
 _TOLERATED_VARIANCE = 2.0
 _SOFTENING = 0.006
+_RESTLESS_LOAD = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,13 +111,12 @@ def correct(series: Series, motion: Motion, settings: Settings) -> Correction:
     placement = voxel_from_pixel(motion.boldref_from_scanner, series.affine, np.arange(acquisition.n_slices))
     misfit = np.ones(series.usable.shape) if motion.misfit is None else motion.misfit
     weights = slice_weights(series, misfit)
-    model = None
-    if motion.method not in PAPER_METHODS:
-        model = learn_template(series, placement, weights, grade=MIDDLING)
-        if motion.slice_level and "spinhistory" not in settings.ignore:
-            model = learn_spin_history(series, placement, weights, model)
-        model = learn_shading(series, placement, weights, model)
-    model = learn_template(series, placement, weights, model)
+    if motion.method in PAPER_METHODS:
+        model = learn_template(series, placement, weights)
+    else:
+        model = _learn_model(
+            series, placement, weights, motion.slice_level and "spinhistory" not in settings.ignore
+        )
 
     boldref = Volume(model.template.on_grid() * model.shading.on_slices.T, series.affine)
     load, strength = np.zeros(acquisition.n_volumes), 0.0
@@ -128,3 +128,18 @@ def correct(series: Series, motion: Motion, settings: Settings) -> Correction:
     if acquisition.has_slice_times and "slicetiming" not in settings.ignore:
         reference_s = acquisition.reference_offset_s(settings.slice_time_ref)
     return Correction(boldref, load, strength, series, placement, model, softness, reference_s)
+
+
+def _learn_model(
+    series: Series, placement: np.ndarray, weights: np.ndarray, spin_history: bool
+) -> SignalModel:
+    model = learn_template(series, placement, weights, grade=MIDDLING)
+    if spin_history:
+        model = learn_spin_history(series, placement, weights, model)
+    if model.has_spin_history and np.median(model.spins.load) > _RESTLESS_LOAD:
+        # The first template has taken up some of the spin history, since few volumes were free of it.
+        model = learn_template(
+            series, placement, weights, learn_shading(series, placement, weights, model), MIDDLING
+        )
+        model = learn_spin_history(series, placement, weights, model)
+    return learn_template(series, placement, weights, learn_shading(series, placement, weights, model))

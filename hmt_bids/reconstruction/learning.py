@@ -141,14 +141,12 @@ def learn_shading(
         factor = model.predict(volume, placement[volume], anatomy=False).factor[k, row, column]
         expected, weight = model.template.at(tissue) * factor, weights[volume, k] ** 0.25
         residual = series.data[column, row, k, volume] - expected
-        # What a whole volume gains is taken for real signal.
-        residual -= expected * (residual @ expected) / (expected @ expected + 1e-30)
-        return np.column_stack([column, row, k, tissue, weight * expected, weight * residual])
+        pixels = np.column_stack([column, row, k])
+        return model.shading.equations(pixels, tissue, weight * expected, weight * residual)
 
     volumes = spread_out(np.sqrt(weights.mean(axis=1)), _SHADING_VOLUMES)
     draws = [(int(volume), rng.choice(bright, _SHADING_PIXELS // len(volumes)).T) for volume in volumes]
-    samples = np.concatenate(in_threads(sample, draws))
-    return replace(model, shading=model.shading.improved(samples[:, :3], samples[:, 3:6], *samples[:, 6:].T))
+    return replace(model, shading=model.shading.improved(np.concatenate(in_threads(sample, draws))))
 
 
 @kernel

@@ -42,14 +42,19 @@ class Shading:
         axes = [(2 * np.arange(size) + 1) / size - 1 for size in self.shape]
         return np.ascontiguousarray(_exponential(legendre.leggrid3d(*axes, cube)).T)
 
-    def improved(
+    def equations(
         self, pixels: np.ndarray, tissue: np.ndarray, expected: np.ndarray, residual: np.ndarray
-    ) -> "Shading":
-        """One Gauss-Newton step, from pixels (n, 3) and where their tissue lies in the boldref.
+    ) -> np.ndarray:
+        """Rows for ``improved``, from pixels (n, 3) of one volume and where their tissue lies in the boldref.
 
-        Flat, unless it explains a fair share of the residual. The template must be fitted anew afterwards.
+        What the whole volume gains is taken for real signal, and left out.
         """
-        design = (self._terms(pixels) - self._terms(tissue)) * expected[:, None]
+        rows = np.column_stack([(self._terms(pixels) - self._terms(tissue)) * expected[:, None], residual])
+        return rows - np.outer(expected, expected @ rows / (expected @ expected + 1e-30))
+
+    def improved(self, equations: np.ndarray) -> "Shading":
+        """One Gauss-Newton step, or flat where that explains too little. The template must then be refitted."""
+        design, residual = equations[:, :-1], equations[:, -1]
         unshaded = residual + design @ self.weights
         noise = (residual @ residual + 1e-30) / _INDEPENDENT_SAMPLES
         weights = np.linalg.solve(design.T @ design + np.diag(noise / _PRIOR_SD**2), design.T @ unshaded)

@@ -6,6 +6,8 @@ from scipy import ndimage
 from hmt_bids.geometry import voxel_sizes
 from hmt_bids.images import Volume
 
+_SHADING_MM = 12.0
+
 
 def tissue_level(image: np.ndarray) -> float:
     """The typical intensity of tissue: the median of the brighter of two classes."""
@@ -27,7 +29,14 @@ def _largest_part(mask: np.ndarray) -> np.ndarray:
 def epi_brain_mask(volume: Volume) -> np.ndarray:
     """The largest bright body, with the scalp and eyes cut off at their thin bridges."""
     sizes = voxel_sizes(volume.affine)
-    bright = volume.data > 0.45 * tissue_level(volume.data)
+    level = tissue_level(volume.data)
+    tissue = (volume.data > 0.3 * level).astype(np.float32)
+    signal, share = (
+        ndimage.gaussian_filter(each, _SHADING_MM / sizes, truncate=2)
+        for each in (volume.data * tissue, tissue)
+    )
+    # Many-channel coils leave the middle of the head at a fraction of the rim's brightness.
+    bright = volume.data > 0.5 * np.maximum(signal / (share + 1e-6), 0.45 * level)
     depth_mm = max(6.0, 1.01 * sizes[:2].max())
     core = _largest_part(ndimage.distance_transform_edt(bright, sampling=sizes) > depth_mm)
     if core.any():

@@ -84,12 +84,14 @@ class Fitter:
         slope, curvature = in_pose_parameters(poses, slope, curvature)
         if self.model.has_spin_history:
             # (H⁻¹ + σ²)⁻¹: the spin model's error adds to that of the pixels, however many they are.
-            discount = np.linalg.inv(np.eye(6) + self._spin_error()[:, None, None] ** 2 * curvature)
+            discount = np.linalg.inv(np.eye(6) + self.spin_error()[:, None, None] ** 2 * curvature)
             slope, curvature = apply_each(discount, slope), discount @ curvature
         return Measurements(times, poses, slope, curvature)
 
-    def _spin_error(self) -> np.ndarray:
+    def spin_error(self) -> np.ndarray:
         """(excitations,): how far off a pose may be, in millimetres, for the spin history that is mispredicted."""
+        if not self.model.has_spin_history:
+            return np.zeros(len(self.series.acquisition.excitation_times_s))
         slices = self.by_excitation(np.ones(self.series.usable.shape))
         load = np.sqrt(self.by_excitation(self.model.spins.load**2)) / slices
         return _SPIN_ERROR * voxel_sizes(self.series.affine)[2] * load

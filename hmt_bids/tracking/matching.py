@@ -115,6 +115,8 @@ def _as_the_epi_sees_it(
         source, np.linalg.solve(t1w.affine, t1w_from_boldref @ affine)[:3], output_shape=shape, order=1
     )
     extent_mm = np.array([*sizes[:2], series.acquisition.slice_thickness_mm or sizes[2]])
-    data = ndimage.gaussian_filter(data, np.hypot(_SIGMA_PER_WIDTH * extent_mm, _OTHER_BLUR_MM) / _REFERENCE_MM)
+    data = ndimage.gaussian_filter(
+        data, np.hypot(_SIGMA_PER_WIDTH * extent_mm, _OTHER_BLUR_MM) / _REFERENCE_MM
+    )
     in_brain = data[tuple(np.rint(transform(np.linalg.inv(epi_from_fine), inside)).astype(int).T)]
     return Reference.of(Volume(data, affine), 0.0, 1.1 * float(np.percentile(in_brain, 99.5)))

@@ -12,6 +12,7 @@ from hmt_bids.motion import Motion, Status
 from hmt_bids.progress import progress
 from hmt_bids.registration.coregistration import coregister
 from hmt_bids.settings import Settings
+from hmt_bids.tracking.interpolation import interpolate_poses
 from hmt_bids.tracking.matching import COARSE, Matcher
 from hmt_bids.tracking.particle_filter import Gaussian, equalised_weights, measurement_update, time_update
 
@@ -167,20 +168,3 @@ def motion_covariance(poses: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """Eq. 11, for poses measured at the given excitations. A floor of 0.05 mm and degrees keeps it full rank."""
     moves = np.diff(poses, axis=0) / np.sqrt(np.diff(steps))[:, None]
     return moves.T @ moves / max(len(moves), 1) + np.diag((0.05 * MM_AND_DEGREE) ** 2)
-
-
-def interpolate_poses(times: np.ndarray, poses: np.ndarray, measured: np.ndarray) -> np.ndarray:
-    """Fill the poses that were not measured, from a parabola fitted to two measured ones on each side.
-
-    Before the first and after the last measured pose, it is held.
-    """
-    known = np.flatnonzero(measured)
-    filled = poses.copy()
-    for t in np.flatnonzero(~measured) if len(known) else ():
-        after = int(np.searchsorted(known, t))
-        if after in (0, len(known)):
-            filled[t] = poses[known[min(after, len(known) - 1)]]
-        else:
-            near = known[max(after - 2, 0) : after + 2]
-            filled[t] = np.polyfit(times[near] - times[t], poses[near], min(2, len(near) - 1))[-1]
-    return filled

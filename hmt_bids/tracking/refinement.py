@@ -12,9 +12,9 @@ from hmt_bids.tracking.smoothness import learn
 from hmt_bids.tracking.template_error import lingering_offset, repeating_offset
 from hmt_bids.tracking.tiles import Tiles
 
-#: The posterior takes its learnt smoothness and its template for exact. Simulations put the true error at this
-#: many of its standard deviations, together with this share of the template error that was found and removed.
-_OVERCONFIDENCE, _TEMPLATE_ERROR_LEFT = 1.3, 0.5
+#: The posterior takes its learnt smoothness and its signal model for exact. Simulations put the true error at
+#: these multiples of its standard deviation, of the template error that was found, and of the spin model's.
+_ERROR_PER_SD, _ERROR_PER_OFFSET, _ERROR_PER_SPIN_ERROR = 1.2, 0.5, 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Estimate:
     def poses(self) -> np.ndarray:
         return self.posterior.poses
 
-    def sd(self) -> np.ndarray:
+    def sd(self, spin_error: np.ndarray) -> np.ndarray:
         """(excitations, 6)"""
         period = len(self.poses) // len(self.fit.gain)
         weights = np.einsum("naa->na", self.posterior.information)
@@ -35,7 +35,8 @@ class Estimate:
             ndimage.gaussian_filter1d(weights * each, period / 2, axis=0) for each in (self.lingering**2, 1)
         )
         variances = np.einsum("naa->na", self.posterior.covariances()[0])
-        return np.sqrt(_OVERCONFIDENCE**2 * variances + _TEMPLATE_ERROR_LEFT**2 * squares / total)
+        variances = _ERROR_PER_SD**2 * variances + _ERROR_PER_OFFSET**2 * squares / total
+        return np.sqrt(variances + (_ERROR_PER_SPIN_ERROR * spin_error[:, None]) ** 2)
 
 
 def follow(fitter: Fitter, poses: np.ndarray, smoothness: Smoothness, steps: int) -> Estimate:

@@ -1,0 +1,60 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from hmt_bids.evaluation.distance import mean_distance, t1w_distances, voxel_distances
+from hmt_bids.evaluation.head import head_from_pair
+from hmt_bids.evaluation.scenarios import SCENARIOS
+from hmt_bids.evaluation.simulator import simulate
+from hmt_bids.geometry import grid_points, matrix_from_pose, pose_from_matrix, transform
+from hmt_bids.images import Volume
+from tests import blobs
+
+SMALL = {"shape": (36, 40, 16), "voxel_mm": (4.0, 4.0, 4.0), "n_volumes": 12, "t1w_voxel_mm": (2.0, 2.0, 2.0)}
+
+
+@pytest.fixture(scope="module")
+def head():
+    affine = np.array([[2.0, 0, 0, -75], [0, 2, 0, -85], [0, 0, 2, -55], [0, 0, 0, 1]])
+    volume = Volume(blobs.head(grid_points((76, 86, 56), affine)), affine)
+    return head_from_pair(volume, volume)
+
+
+@pytest.fixture(scope="module")
+def paper(head):
+    return simulate(head, replace(SCENARIOS["paper"], noise=0, activation=0, blur_mm=0, **SMALL), seed=1)
+
+
+def test_each_slice_shows_the_tissue_that_its_true_pose_points_at(paper):
+    pixels, truth = grid_points(paper.scenario.shape, paper.series.affine), paper.motion
+    for volume, k in ((0, 5), (7, 10)):
+        tissue = blobs.head(
+            transform(truth.t1w_from_boldref @ truth.boldref_from_scanner[volume, k], pixels[:, :, k])
+        )
+        assert np.corrcoef(tissue.ravel(), paper.series.data[:, :, k, volume].ravel())[0, 1] > 0.9995
+
+
+def test_the_papers_motion_is_sized_as_in_the_paper(paper):
+    unmoved = replace(paper.motion, poses=0 * paper.motion.poses)
+    assert mean_distance(t1w_distances(unmoved, paper)) == pytest.approx(4.5, rel=0.05)
+
+
+def test_distance_forgives_another_frame_but_not_in_t1w_space(paper):
+    truth = paper.motion
+    elsewhere = matrix_from_pose(np.array([3.0, 0, 4, 0, 0, 0]), truth.centre) @ truth.boldref_from_scanner
+    moved = replace(truth, poses=pose_from_matrix(elsewhere, truth.centre))
+    assert mean_distance(voxel_distances(moved, paper)) == pytest.approx(0, abs=1e-9)
+    assert mean_distance(t1w_distances(moved, paper)) == pytest.approx(5)
+    wobble = truth.poses + np.resize([1, -1], 12)[:, None, None] * np.array([0.3, 0, 0, 0, 0, 0])
+    assert mean_distance(voxel_distances(replace(truth, poses=wobble), paper)) == pytest.approx(0.3, rel=0.02)
+
+
+def test_a_still_run_is_steady_but_for_its_noise_and_its_task(head):
+    run = simulate(head, replace(SCENARIOS["still"], **SMALL | {"n_volumes": 22}), seed=0)
+    data, rest = run.series.data, run.brain & ~run.active
+    assert np.median(data[rest][:, :10].std(axis=1, ddof=1)) == pytest.approx(20, rel=0.08)
+    assert data[rest][:, 0].mean() == pytest.approx(data[rest][:, 9].mean(), rel=1e-3)
+    assert data[run.active][:, 16:21].mean() / data[run.active][:, :10].mean() == pytest.approx(
+        1.03, abs=0.005
+    )

@@ -1,0 +1,151 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from hmt_bids.geometry import grid_points, transform
+from hmt_bids.reconstruction.correction import correct
+from hmt_bids.reconstruction.placement import voxel_from_pixel
+from hmt_bids.reconstruction.spin_history import predict_spin_history
+from hmt_bids.settings import Settings
+from tests import blobs
+
+POINTS = grid_points(blobs.SHAPE, blobs.AFFINE)
+HEAD = blobs.head(POINTS)
+INSIDE = HEAD > 600
+SPATIAL = Settings(ignore=("slicetiming",))
+
+
+def rms(errors):
+    return np.sqrt(np.mean(np.square(errors)))
+
+
+def nodding(times):
+    return np.sin(2 * np.pi * 0.43 * times) * [0, 0, 1, 4, 0, 0]
+
+
+def bloch(motion, acquisition):
+    """Each pixel's signal over a still head's, from the pulses that its tissue has met, with a plain profile."""
+    flip, depths = np.radians(acquisition.flip_angle_deg), np.linspace(-0.9, 0.9, 13)[:, None, None]
+    order, times = np.concatenate(acquisition.groups), acquisition.slice_times_s
+    shots = [(volume, k) for volume in range(acquisition.n_volumes) for k in order]
+
+    def signal(matrices):
+        slab = np.linalg.inv(blobs.AFFINE) @ np.linalg.inv(matrices)
+        out = np.ones((blobs.SHAPE[1], *blobs.SHAPE[2:], acquisition.n_volumes))
+        for n, (volume, k) in enumerate(shots):
+            tissue = transform(matrices[volume, k], POINTS[18, :, k] + depths * [0, 0, 5.0])
+            spins, last = 1.0, -1e3
+            for shot in shots[max(n - 60, 0) : n + 1]:
+                angle = flip * 0.5 ** ((2 * (transform(slab[shot], tissue)[..., 2] - shot[1])) ** 4)
+                found = 1 - (1 - spins) * np.exp((last - times[shot]) / 1.3)
+                spins, last = found * np.cos(angle), times[shot]
+            out[:, k, volume] = (found * np.sin(angle)).sum(axis=0)
+        return out
+
+    return signal(motion.boldref_from_scanner) / signal(np.broadcast_to(np.eye(4), (*times.shape, 4, 4)))
+
+
+@pytest.fixture(scope="module")
+def nodded():
+    series, truth = blobs.scan(blobs.interleaved(16), nodding, noise=3)
+    return series, truth, bloch(truth, series.acquisition)
+
+
+def test_without_motion_the_series_comes_back_as_it_was():
+    series, truth = blobs.scan(blobs.interleaved(5), blobs.still)
+    np.testing.assert_allclose(correct(series, truth, SPATIAL).native(), series.data, atol=0.02)
+
+
+def test_moved_slices_give_back_the_head_at_any_points():
+    series, truth = blobs.scan(blobs.interleaved(10), blobs.swaying, noise=0)
+    correction = correct(series, truth, SPATIAL)
+    assert rms((series.data - HEAD[..., None])[INSIDE]) > 40
+    assert rms((correction.native() - HEAD[..., None])[INSIDE]) < 3
+    assert rms((correction.boldref.data - HEAD)[INSIDE]) < 3
+    between = np.vstack([POINTS[INSIDE] + [1.3, -0.7, 2.1], [500, 0, 0]])
+    volumes = np.array(list(correction.volumes_at(between)))
+    assert rms(volumes[:, :-1] - blobs.head(between[:-1])) < 4
+    assert not volumes[:, -1].any()
+
+
+def test_a_signal_that_changes_at_random_keeps_its_size_and_its_edge():
+    amplitudes = np.random.default_rng(0).normal(0, 0.05, 16)
+
+    def ball(points):
+        return (1 - np.tanh((np.linalg.norm(points - [10, 5, 3], axis=-1) - 14) / 3)) / 2
+
+    series, truth = blobs.scan(
+        blobs.interleaved(16),
+        blobs.swaying,
+        0,
+        tissue=lambda at, v: blobs.head(at) * (1 + amplitudes[v] * ball(at)),
+    )
+    corrected = correct(series, truth, SPATIAL).native()[INSIDE] / HEAD[INSIDE, None]
+    kept = np.polyfit(amplitudes, corrected.T, 1)[0]
+    assert np.polyfit(ball(POINTS[INSIDE]), kept, 1)[0] == pytest.approx(1, abs=0.03)
+
+
+def test_global_signal_stays_and_is_moved_to_the_reference_time():
+    series, truth = blobs.scan(blobs.interleaved(14), blobs.still, noise=0)
+    times = series.acquisition.slice_times_s
+    series.data[:] *= 1 + 0.05 * np.sin(0.4 * times.T)
+    series.data[..., 0] *= 2
+    corrected = correct(replace(series, dummy_scans=1), truth, Settings(slice_time_ref=1.0)).native()
+    expected = HEAD[..., None] * (1 + 0.05 * np.sin(0.4 * times.max(axis=1)))
+    np.testing.assert_allclose(corrected[..., 2:-2], expected[..., 2:-2], atol=2)
+    np.testing.assert_allclose(corrected[..., 1], expected[..., 1], atol=8)
+    np.testing.assert_allclose(corrected[..., 0], series.data[..., 0], atol=0.05)
+
+
+def test_missing_and_corrupt_slices_are_filled_from_their_neighbours():
+    series, truth = blobs.scan(blobs.interleaved(8), blobs.still, noise=0)
+    series.data[..., 3] *= 1.05
+    series.data[:, :, 6, 3], series.usable[3, 6] = 0, False
+    series.data[:, :, 11, 3] *= 0.5
+    misfit = np.ones(series.usable.shape)
+    misfit[3, 11] = 50
+    corrected = correct(series, replace(truth, misfit=misfit), SPATIAL).native()
+    assert rms((corrected[..., 3] / HEAD - 1.05)[INSIDE]) < 0.005
+
+
+def test_the_predicted_spin_history_is_that_of_the_bloch_equations(nodded):
+    series, truth, expected = nodded
+    spins = predict_spin_history(
+        series, voxel_from_pixel(truth.boldref_from_scanner, blobs.AFFINE, np.arange(18))
+    )
+    for volume, k in ((6, 4), (9, 9), (13, 12)):
+        rows = transform(
+            np.linalg.inv(blobs.AFFINE) @ truth.boldref_from_scanner[volume, k], POINTS[18, :, k]
+        )[:, 1]
+        change = spins.maps[volume, k, :, 0, 0]
+        predicted = 1 + np.interp(rows * spins.lines_per_voxel, np.arange(len(change)), change)
+        assert np.ptp(expected[:, k, volume]) > 0.15
+        np.testing.assert_allclose(predicted[3:-3], expected[3:-3, k, volume], atol=0.02)
+
+
+@pytest.mark.parametrize("strength", [0.0, 0.5, 1.0])
+def test_spin_history_is_corrected_as_far_as_the_data_show_it(nodded, strength):
+    series, truth, factor = nodded
+    series = replace(
+        series, data=np.asfortranarray(series.data * (1 + strength * (factor - 1)), np.float32), dummy_scans=3
+    )
+    correction, ignored = (
+        correct(series, truth, Settings(ignore=("slicetiming", *more))) for more in ((), ("spinhistory",))
+    )
+    assert correction.spin_history_strength == pytest.approx(strength, abs=0.15)
+    assert ignored.spin_history_strength == 0
+    assert correction.spin_history_load.shape == ignored.spin_history_load.shape == (16,)
+    left, untouched = (each.native()[INSIDE][:, 3:].std(axis=1).mean() for each in (correction, ignored))
+    assert left <= (0.4 if strength else 1.0) * untouched
+
+
+def test_coil_shading_stays_where_it_was_and_stops_flickering():
+    series, truth = blobs.scan(blobs.interleaved(12), lambda times: 3 * blobs.swaying(times / 4), noise=1)
+    coil = np.exp(POINTS[..., 1] / 200 + (POINTS[..., 0] / 90) ** 2)
+    series.data[:] *= coil[..., None]
+    ours, plain = (
+        correct(series, replace(truth, method=name), SPATIAL).native() for name in ("hmt-refined", "hmt")
+    )
+    assert ours[INSIDE].std(axis=1).mean() < 0.3 * plain[INSIDE].std(axis=1).mean()
+    assert rms((ours.mean(axis=-1) / (HEAD * coil) - 1)[INSIDE]) < 0.005
