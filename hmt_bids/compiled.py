@@ -6,7 +6,7 @@ own parallel loops, needs no OpenMP, and is safe inside forked or threaded worke
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numba
@@ -14,20 +14,22 @@ import numba
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+#: A number inside a kernel, whose width is numba's to infer.
+Scalar = Any
+
 # Everything but the promises that no value is NaN or infinite.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
+_compile: Any = partial(numba.njit, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, and keep the machine code on disk."""
-    return numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+    return _compile(cache=True, nogil=True)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A helper that is compiled into the kernels that call it."""
-    return numba.njit(forceinline=True, fastmath=_FAST_MATH, error_model="numpy", no_cpython_wrapper=True)(
-        function
-    )
+    return _compile(forceinline=True, no_cpython_wrapper=True)(function)
 
 
 @cache

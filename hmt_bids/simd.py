@@ -2,15 +2,19 @@
 
 A cubic spline reads four neighbours along each axis. The compiler does not turn those reads into vector
 instructions by itself; with this type each row is one load and one multiply-add, on x86 and on ARM.
-Quads add, subtract and multiply with each other and with float32 numbers, and ``quad[n]`` is a lane.
+Quads add, subtract and multiply with each other and with numbers, and ``quad[n]`` is a lane.
 """
 
 import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba import extending, types
+from numba.core import cgutils
+from numba.extending import models, overload, register_model
+
+# Callers leave out an intrinsic's first parameter, which numba's type stubs do not know.
+intrinsic: Any = extending.intrinsic
 
 _VECTOR = ir.VectorType(ir.FloatType(), 4)
 _FLAGS = ("contract", "nsz")
@@ -86,6 +90,27 @@ def total(typing: Any, value: Any) -> Any:
         return builder.extract_element(vector, ir.IntType(32)(0))
 
     return types.float32(value), generate
+
+
+def _call(builder: Any, name: str, value: Any) -> Any:
+    function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(_VECTOR, [_VECTOR]), name)
+    return builder.call(function, [value])
+
+
+@intrinsic
+def magnitude(typing: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _call(builder, "llvm.fabs.v4f32", arguments[0])
+
+    return _QUAD(value), generate
+
+
+@intrinsic
+def inverse_root(typing: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fdiv(ir.Constant(_VECTOR, [1.0] * 4), _call(builder, "llvm.sqrt.v4f32", arguments[0]))
+
+    return _QUAD(value), generate
 
 
 @intrinsic

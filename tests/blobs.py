@@ -12,16 +12,14 @@ AFFINE = np.array([[4.0, 0, 0, -70], [0, 4, 0, -78], [0, 0, 5, -42], [0, 0, 0, 1
 CENTRE = np.array([0.0, 0.0, -30.0])
 
 _RNG = np.random.default_rng(7)
-_WAVES = _RNG.normal(size=(12, 3)) * [0.2, 0.2, 0.13]
-_PHASES = _RNG.uniform(0, 2 * np.pi, 12)
+WAVES = _RNG.normal(size=(12, 3)) * [0.2, 0.2, 0.13]
+PHASES = _RNG.uniform(0, 2 * np.pi, 12)
 
 
 def head(points):
     """An ellipsoid with a soft edge, textured by plane waves."""
     radius = np.linalg.norm(points / [52, 62, 36], axis=-1)
-    return (
-        500 * (1 - np.tanh((radius - 1) * 7)) * (1 + 0.06 * np.sin(points @ _WAVES.T + _PHASES).sum(axis=-1))
-    )
+    return 500 * (1 - np.tanh((radius - 1) * 7)) * (1 + 0.06 * np.sin(points @ WAVES.T + PHASES).sum(axis=-1))
 
 
 def interleaved(n_volumes, multiband=1, tr=1.5):

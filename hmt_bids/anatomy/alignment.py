@@ -4,7 +4,6 @@ import numpy as np
 
 from hmt_bids.anatomy.template import standard_brain, standard_template
 from hmt_bids.images import Volume
-from hmt_bids.registration.coregistration_images import coarsened, dilated, flattened, sample, smoothed
 from hmt_bids.registration.coregistration_search import (
     affine_moves,
     climb,
@@ -13,6 +12,7 @@ from hmt_bids.registration.coregistration_search import (
     search,
     turns,
 )
+from hmt_bids.registration.volumes import coarsened, dilated, flattened, sample, smoothed
 
 # The template is larger than most adult brains. The smallest size is a young child's.
 _SIZES = (0.97, 0.87, 0.77)

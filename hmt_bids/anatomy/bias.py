@@ -6,7 +6,7 @@ import SimpleITK as sitk
 from hmt_bids.anatomy import itk
 from hmt_bids.geometry import voxel_sizes
 from hmt_bids.images import Volume
-from hmt_bids.registration.coregistration_images import box_around, coarsened, cropped, resampled
+from hmt_bids.registration.volumes import box_around, coarsened, cropped, resampled
 
 _SHRINK = 2.5
 _ITERATIONS = (25, 25, 25)  # on spline meshes of 1, 2 and 4 cells across the brain

@@ -11,7 +11,7 @@ from hmt_bids.anatomy.template import STANDARD_AFFINE, STANDARD_SHAPE, standard_
 from hmt_bids.anatomy.warp import Warp
 from hmt_bids.geometry import voxel_sizes
 from hmt_bids.images import Volume
-from hmt_bids.registration.coregistration_images import coarsened, resampled, shading
+from hmt_bids.registration.volumes import coarsened, resampled, shading
 
 _PADDING = 4  # voxels around the standard grid, over which the displacements fade to zero
 LEVELS = ((8.0, 30), (4.0, 60), (2.0, 25))  # voxel size in millimetres, and iterations

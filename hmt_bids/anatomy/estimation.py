@@ -15,7 +15,7 @@ from hmt_bids.anatomy.warp import Warp
 from hmt_bids.errors import BadDataError
 from hmt_bids.geometry import transform
 from hmt_bids.images import Volume
-from hmt_bids.registration.coregistration_images import (
+from hmt_bids.registration.volumes import (
     box_around,
     coarsened,
     cropped,

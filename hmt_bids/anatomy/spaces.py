@@ -8,7 +8,7 @@ from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.anatomy.template import STANDARD_AFFINE, STANDARD_SHAPE
 from hmt_bids.geometry import grid_points, transform, voxel_sizes
 from hmt_bids.images import Volume
-from hmt_bids.registration.coregistration_images import box_around, cropped, resampled, sample, smoothed
+from hmt_bids.registration.volumes import box_around, cropped, resampled, sample, smoothed
 from hmt_bids.settings import STANDARD_SPACE
 
 _MARGIN_MM = 10.0

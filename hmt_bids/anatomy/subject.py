@@ -8,7 +8,7 @@ from hmt_bids.anatomy.template import STANDARD_AFFINE, STANDARD_SHAPE
 from hmt_bids.anatomy.warp import Warp
 from hmt_bids.geometry import grid_points
 from hmt_bids.images import Volume
-from hmt_bids.registration.coregistration_images import sample
+from hmt_bids.registration.volumes import sample
 
 
 @dataclass(frozen=True, eq=False)

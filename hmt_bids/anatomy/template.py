@@ -7,7 +7,7 @@ import numpy as np
 from nibabel.affines import from_matvec
 
 from hmt_bids.images import Volume
-from hmt_bids.registration.coregistration_images import coarsened, resampled
+from hmt_bids.registration.volumes import coarsened, resampled
 
 #: A box around the brain in 2 mm voxels, whose centres have even coordinates.
 STANDARD_SHAPE = (79, 96, 80)

@@ -6,7 +6,7 @@ import numpy as np
 
 from hmt_bids.geometry import transform
 from hmt_bids.images import Volume
-from hmt_bids.registration.coregistration_images import sample
+from hmt_bids.registration.volumes import sample
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Where messages go, and how a command's end becomes an exit code."""
 
+import atexit
 import gc
 import io
 import logging
@@ -51,6 +52,7 @@ def run_command(command: Callable[[], int], verbose: bool = False, quiet: bool =
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a condition's name may not fit the locale
     gc.set_threshold(100_000)  # at Python's 700, collecting takes a quarter of the time of the imports
+    atexit.register(gc.freeze)  # and a last collection would only delay the exit
     if quiet:
         os.environ["TQDM_DISABLE"] = "1"
     with _logging_to(console, _LogFile()), _terminable():

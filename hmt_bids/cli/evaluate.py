@@ -15,7 +15,7 @@ from hmt_bids.cli.console import run_command
 from hmt_bids.cli.parser import Parser
 from hmt_bids.cli.values import Number
 from hmt_bids.errors import NothingSelectedError, UsageError
-from hmt_bids.evaluation.presets import DEMO, PRESETS
+from hmt_bids.evaluation.scenarios import DEMO, SCENARIOS
 from hmt_bids.settings import METHODS, Settings
 from hmt_bids.workflows.environment import prepare_caches, use_one_blas_thread
 from hmt_bids.workflows.jobs import limited_to
@@ -65,7 +65,9 @@ def _add_demo(parser: ArgumentParser) -> None:
 def _add_simulate(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("folder", metavar="BIDS_DIR", type=Path, help="a new or empty folder, or an earlier simulation")
-    add("--scenario", choices=PRESETS, default="paper", help="acquisition and motion (default: %(default)s)")
+    add(
+        "--scenario", choices=SCENARIOS, default="paper", help="acquisition and motion (default: %(default)s)"
+    )
     add(
         "--subjects",
         type=Number(int, 1, 99),
@@ -159,7 +161,7 @@ def _demo(arguments: Namespace) -> int:
 def _simulate(arguments: Namespace) -> int:
     if bool(arguments.t1w) != bool(arguments.t2w) or (arguments.brain_mask and not arguments.t1w):
         raise UsageError("A head of your own needs both --t1w and --t2w.")
-    preset = PRESETS[arguments.scenario]
+    preset = SCENARIOS[arguments.scenario]
     scenario = replace(
         preset,
         n_volumes=arguments.volumes or preset.n_volumes,

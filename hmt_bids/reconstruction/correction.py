@@ -54,12 +54,14 @@ class Correction:
     def native(self) -> np.ndarray:
         """(i, j, k, volume), float32 in Fortran order."""
         out = np.empty(self._series.data.shape, np.float32, order="F")
-        columns, rows, slices = out.shape[:3]
+        columns, rows, slices = self.boldref.data.shape
         starts = np.indices((1, rows, columns), dtype=np.float32).reshape(3, -1)[::-1].T.copy()
         for volume, values in enumerate(
             self._volumes(Lines(starts, slices), self._model.template.on_grid().T.ravel())
         ):
-            out.T[volume] = values.reshape(slices, rows, columns) * self._model.shading.on_slices
+            np.multiply(
+                values.reshape(slices, rows, columns), self._model.shading.on_slices, out=out.T[volume]
+            )
         return out
 
     def volumes_at(self, points: np.ndarray) -> Iterator[np.ndarray]:

@@ -30,7 +30,7 @@ ROUGH, MIDDLING, FINAL = Grade(24, 0.05), Grade(30, 0.012), Grade(60, 0.004)
 
 _TEMPLATE_BYTES = 200e6
 _SPIN_VOLUMES = 40
-_SHADING_VOLUMES, _SHADING_PIXELS = 40, 30_000
+_SHADING_VOLUMES, _SHADING_PIXELS = 24, 24_000
 _SENSITIVITY_SPREAD = 0.35  # between tissues, as a share of its mean
 _LEAST_EXPLAINED = 0.02  # of the residual's variance, for the prediction to count as borne out
 

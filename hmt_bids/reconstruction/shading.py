@@ -39,8 +39,8 @@ class Shading:
         """(slices, rows, columns)"""
         cube = np.zeros((_DEGREE + 1,) * 3)
         cube[tuple(_TERMS.T)] = self.weights
-        axes = [(2 * np.arange(size) + 1) / size - 1 for size in self.shape]
-        return np.ascontiguousarray(_exponential(legendre.leggrid3d(*axes, cube)).T)
+        x, y, z = [(2 * np.arange(size) + 1) / size - 1 for size in self.shape]
+        return np.ascontiguousarray(_exponential(legendre.leggrid3d(x, y, z, cube)).T)
 
     def equations(
         self, pixels: np.ndarray, tissue: np.ndarray, expected: np.ndarray, residual: np.ndarray

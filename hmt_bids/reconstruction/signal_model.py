@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hmt_bids.compiled import inlined, kernel
+from hmt_bids.compiled import Scalar, inlined, kernel
 from hmt_bids.reconstruction.shading import Shading
 from hmt_bids.reconstruction.spin_history import NO_SPIN_HISTORY, SpinHistory, spins_at
 from hmt_bids.reconstruction.splines import tricubic
@@ -58,7 +58,7 @@ class SignalModel:
 
 
 @inlined
-def nearest(shape: tuple[int, int, int], x: float, y: float, z: float) -> int:
+def nearest(shape: tuple[int, int, int], x: float, y: float, z: float) -> Scalar:
     """The flat index of the closest voxel in a map."""
     half, zero = np.float32(0.5), np.float32(0)
     i = np.int32(min(max(x + half, zero), np.float32(shape[2] - 1)))
@@ -68,7 +68,7 @@ def nearest(shape: tuple[int, int, int], x: float, y: float, z: float) -> int:
 
 
 @inlined
-def spin_effect(sensitivity: float, change: float, shift: float) -> tuple[float, float]:
+def spin_effect(sensitivity: Scalar, change: Scalar, shift: Scalar) -> tuple[Scalar, Scalar]:
     """The factor on the signal, and the shift of depth, in tissue of this sensitivity."""
     factor = max(np.float32(1) + sensitivity * change, np.float32(_LEAST_FACTOR))
     return factor, min(sensitivity, np.float32(_MOST_SHIFT_SENSITIVITY)) * shift
@@ -99,9 +99,11 @@ def _predict(
                     placement[k, axis, 1] * np.float32(row) + placement[k, axis, 2],
                 )
                 for n in range(columns):
-                    work[axis, n] = start + step * np.float32(n)
+                    work[axis, n] = start + step * np.float32(np.int32(n))
             for n in range(columns):
-                voxel[n], changes[n], factors[n] = nearest(sensitivity.shape, x[n], y[n], z[n]), 0, 1
+                voxel[n] = nearest(sensitivity.shape, x[n], y[n], z[n])
+            for n in range(columns):
+                changes[n], factors[n] = 0, 1
             if len(maps):
                 for n in range(columns):
                     changes[n], shift = spins_at(maps, volume, k, x[n] * scale, y[n] * scale)

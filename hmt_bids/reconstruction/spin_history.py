@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from hmt_bids.acquisition import Acquisition
-from hmt_bids.compiled import in_threads, inlined, kernel, spans
+from hmt_bids.compiled import Scalar, in_threads, inlined, kernel, spans
 from hmt_bids.geometry import voxel_sizes
 from hmt_bids.images import Series
 from hmt_bids.reconstruction.placement import crossings
@@ -63,7 +63,7 @@ def predict_spin_history(series: Series, placement: np.ndarray) -> SpinHistory:
     depth = crossings(placement)[:, order, 2]
     step = _line_spacing(series, depth)
     columns, rows = (np.ceil((np.array(series.data.shape[:2]) - 1) / step) + 1).astype(int)
-    depth *= np.float32([step, step, 1])
+    depth *= np.array([step, step, 1], np.float32)
     still = np.zeros_like(depth[:1])
     still[..., 2] = order
 
@@ -78,7 +78,7 @@ def predict_spin_history(series: Series, placement: np.ndarray) -> SpinHistory:
     pulse = _pulse(series)
     steady = np.empty((*times.shape, 1, 1, 2), np.float32)
     maps = np.empty((*times.shape, rows, columns, 2), np.float32)
-    neutral = np.tile(np.float32([1, 0]), (*times.shape, 1))
+    neutral = np.tile(np.array([1, 0], np.float32), (*times.shape, 1))
     _excite(np.repeat(still, len(times), axis=0), decays, order, pulse, neutral, 0, 1, steady)
     steady = steady[:, :, 0, 0] + neutral
     in_threads(
@@ -161,7 +161,7 @@ def _excite(
 
 
 @inlined
-def spins_at(maps: np.ndarray, volume: int, k: int, x: float, y: float) -> tuple[float, float]:
+def spins_at(maps: np.ndarray, volume: int, k: int, x: Scalar, y: Scalar) -> tuple[Scalar, Scalar]:
     """One slice's change and shift, at a position given in lines."""
     _, slices, rows, columns, _ = maps.shape
     zero, inside = np.float32(0), np.float32(1.001)

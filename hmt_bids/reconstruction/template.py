@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hmt_bids.compiled import in_threads, inlined, kernel, spans
+from hmt_bids.compiled import Scalar, in_threads, inlined, kernel, spans
 from hmt_bids.reconstruction.placement import crossings
-from hmt_bids.reconstruction.splines import bicubic, in_plane_coefficients, split, tricubic, weights
-from hmt_bids.simd import load, store
+from hmt_bids.reconstruction.splines import in_plane_coefficients, mix, split, tricubic, weights
+from hmt_bids.simd import load, store, total
 
 KNOTS_PER_SLICE = 2
 MARGIN = 4  # slices kept beyond each end of the slab, for tissue that moves into view
@@ -39,7 +39,7 @@ class Template:
 
 
 @inlined
-def knot_position(depth: float) -> float:
+def knot_position(depth: Scalar) -> Scalar:
     return (depth + np.float32(MARGIN)) * np.float32(KNOTS_PER_SLICE)
 
 
@@ -90,25 +90,51 @@ def _add_crossings(
 ) -> None:
     """For each interval between knots, the 4×4 normal matrix and the right-hand side of its four coefficients."""
     knots, columns = sums.shape[:2]
-    rows, y = planes.shape[1] - 4, np.float32(row)
+    height, width = planes.shape[1:]
+    work, indices = np.empty((7, columns), np.float32), np.empty((2, columns), np.uint32)
+    u, v, z, fu, fv, fz, weight = work[0], work[1], work[2], work[3], work[4], work[5], work[6]
+    pixel, cell = indices[0], indices[1]
+    low, last_u, last_v, last_z = (
+        np.float32(-0.5),
+        np.float32(width - 4.5),
+        np.float32(height - 4.5),
+        np.float32(knots - 5),
+    )
     for plane in order:
-        weight = plane_weights[plane]
-        if weight <= 0:
+        own = plane_weights[plane]
+        if own <= 0:
             continue
-        ui, u0 = crossing[plane, 0, 0], crossing[plane, 0, 1] * y + crossing[plane, 0, 2]
-        vi, v0 = crossing[plane, 1, 0], crossing[plane, 1, 1] * y + crossing[plane, 1, 2]
-        zi, z0 = crossing[plane, 2, 0], crossing[plane, 2, 1] * y + crossing[plane, 2, 2]
+        for axis in range(3):
+            step, start = (
+                crossing[plane, axis, 0],
+                crossing[plane, axis, 1] * np.float32(row) + crossing[plane, axis, 2],
+            )
+            for i in range(columns):
+                work[axis, i] = start + step * np.float32(np.int32(i))
         for i in range(columns):
-            x = np.float32(i)
-            u, v, z = ui * x + u0, vi * x + v0, knot_position(zi * x + z0)
-            if -0.5 <= u <= columns - 0.5 and -0.5 <= v <= rows - 0.5 and 0 <= z <= knots - 5:
-                k, fraction = split(z, knots)
-                basis = weights(fraction)
-                weighted = basis * weight
-                at = (k * columns + i) * 20
-                for lane in range(4):
-                    store(sums, at + 4 * lane, load(sums, at + 4 * lane) + weighted * basis[lane])
-                store(sums, at + 16, load(sums, at + 16) + weighted * bicubic(planes, plane, u, v))
+            knot = knot_position(z[i])
+            inside = (
+                (low <= u[i])
+                & (u[i] <= last_u)
+                & (low <= v[i])
+                & (v[i] <= last_v)
+                & (low <= knot)
+                & (knot <= last_z)
+            )
+            k, fz[i] = split(knot, knots)
+            weight[i], cell[i] = own * np.float32(inside), (k * columns + i) * 20
+        for i in range(columns):
+            (a, fu[i]), (b, fv[i]) = split(u[i], width), split(v[i], height)
+            pixel[i] = b * width + a
+        for i in range(columns):
+            value = total(
+                mix(planes, plane * height * width + pixel[i], width, weights(fv[i])) * weights(fu[i])
+            )
+            basis, at = weights(fz[i]), cell[i]
+            weighted = basis * weight[i]
+            for lane in range(4):
+                store(sums, at + 4 * lane, load(sums, at + 4 * lane) + weighted * basis[lane])
+            store(sums, at + 16, load(sums, at + 16) + weighted * value)
 
 
 @kernel

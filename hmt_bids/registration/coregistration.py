@@ -11,16 +11,6 @@ import numpy as np
 from hmt_bids.errors import BadDataError
 from hmt_bids.geometry import voxel_sizes
 from hmt_bids.images import Volume
-from hmt_bids.registration.coregistration_images import (
-    box_around,
-    coarsened,
-    cropped,
-    dilated,
-    flattened,
-    foreground,
-    sample,
-    smoothed,
-)
 from hmt_bids.registration.coregistration_search import (
     climb,
     mutual_information,
@@ -29,6 +19,16 @@ from hmt_bids.registration.coregistration_search import (
     search,
     sharpness,
     turns,
+)
+from hmt_bids.registration.volumes import (
+    box_around,
+    coarsened,
+    cropped,
+    dilated,
+    flattened,
+    foreground,
+    sample,
+    smoothed,
 )
 
 _FINEST_MM = 1.5
@@ -60,14 +60,24 @@ def coregister(boldref: Volume, t1w: Volume, brain: np.ndarray | None = None) ->
     interior = _interior_points(boldref)
     moves = rigid_moves(interior)
 
-    found = np.concatenate([np.eye(4)[None], _proposals(boldref, flat_boldref, flat_t1w)])
-    score = mutual_information(flat_boldref, interior[:5000], flat_t1w, bins=16)
-    found, scores = climb(score, found, moves, (3, 2, 2, 1, 1))
-    scores *= [sharpness(score, matrix, moves) for matrix in found]
-    scores[0] *= _TRUST_IN_HEADERS
-    score = mutual_information(flat_boldref, interior, flat_t1w, bins=32)
-    (best,), _ = climb(score, found[[scores.argmax()]], moves, (1, 1, 1, 0.5, 0.5, 0.5, 0.25, 0.25))
-    return Coregistration(best, sharpness(score, best, moves))
+    rough = mutual_information(flat_boldref, interior[:5000], flat_t1w, bins=16)
+    fine = mutual_information(flat_boldref, interior, flat_t1w, bins=32)
+
+    def attempt(step_deg: float, keep: int) -> Coregistration:
+        starts = np.concatenate(
+            [np.eye(4)[None], _proposals(boldref, flat_boldref, flat_t1w, step_deg, keep)]
+        )
+        found, scores = climb(rough, starts, moves, (3, 2, 2, 1, 1))
+        scores *= [sharpness(rough, matrix, moves) for matrix in found]
+        scores[0] *= _TRUST_IN_HEADERS
+        (best,), _ = climb(fine, found[[scores.argmax()]], moves, (1, 1, 1, 0.5, 0.5, 0.5, 0.25, 0.25))
+        return Coregistration(best, sharpness(fine, best, moves))
+
+    quick = attempt(step_deg=8.0, keep=12)
+    if not quick.doubtful:
+        return quick
+    thorough = attempt(step_deg=6.0, keep=48)
+    return quick if thorough.doubtful else thorough
 
 
 def assess(boldref: Volume, t1w: Volume, t1w_from_boldref: np.ndarray) -> Coregistration:
@@ -79,7 +89,9 @@ def assess(boldref: Volume, t1w: Volume, t1w_from_boldref: np.ndarray) -> Coregi
     return Coregistration(t1w_from_boldref, sharpness(score, t1w_from_boldref, rigid_moves(interior)))
 
 
-def _proposals(boldref: Volume, flat_boldref: Volume, flat_t1w: Volume) -> np.ndarray:
+def _proposals(
+    boldref: Volume, flat_boldref: Volume, flat_t1w: Volume, step_deg: float, keep: int
+) -> np.ndarray:
     """The best places for what the boldref predicts of the T1w: inverse contrast within a dark skull."""
     around = dilated(foreground(boldref.data), boldref.affine, _RIM_MM)
     points = scattered_points(around, boldref.affine, 20_000)
@@ -89,7 +101,7 @@ def _proposals(boldref: Volume, flat_boldref: Volume, flat_t1w: Volume) -> np.nd
     pattern = np.where(inside, -np.clip(contrast, -1.5, 1.5), 0.0)
     pattern[inside] -= pattern[inside].mean()
     pattern[values < 0.5] = -0.7
-    return search(points, pattern, coarsened(flat_t1w, 2.5), turns(8.0), keep=12)
+    return search(points, pattern, coarsened(flat_t1w, 2.5), turns(step_deg), keep)
 
 
 def _checked(volume: Volume, name: str) -> Volume:

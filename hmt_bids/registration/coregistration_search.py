@@ -15,8 +15,8 @@ from scipy.linalg import expm
 from hmt_bids.compiled import in_threads
 from hmt_bids.geometry import rotation_matrix, transform
 from hmt_bids.images import Volume
-from hmt_bids.registration.coregistration_images import foreground, resampled, sample, smoothed
 from hmt_bids.registration.similarity import Reference, Samples, similarity
+from hmt_bids.registration.volumes import foreground, resampled, sample, smoothed
 
 Score = Callable[[np.ndarray], np.ndarray]
 

@@ -11,7 +11,8 @@ _SHADING_MM = 12.0
 
 def tissue_level(image: np.ndarray) -> float:
     """The typical intensity of tissue: the median of the brighter of two classes."""
-    values = np.minimum(image, np.percentile(image, 99.5)).ravel()
+    values = image[::2, ::2].ravel()
+    values = np.minimum(values, np.percentile(values, 99.5))
     threshold = values.mean()
     for _ in range(10):
         bright = values > threshold

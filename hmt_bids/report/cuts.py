@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from hmt_bids.geometry import transform
 from hmt_bids.images import Volume
-from hmt_bids.registration.coregistration_images import sample
+from hmt_bids.registration.volumes import sample
 from hmt_bids.report.drawing import WIDTH_IN
 
 SAGITTAL, CORONAL, AXIAL = 0, 1, 2

@@ -40,8 +40,7 @@ def _tracking(quality: Details) -> list[str]:
     similarity = {"mi": "mutual information", "nmi": "normalised mutual information"}[settings["similarity"]]
     opening = (
         f"Functional data were processed with hmt-bids {quality['processing']['version']}, which builds "
-        "on the "
-        f"head motion tracking of {_PAPER}."
+        f"on the head motion tracking of {_PAPER}."
     )
     if method == "none":
         return [opening, "Head motion was not corrected."]
@@ -57,8 +56,7 @@ def _tracking(quality: Details) -> list[str]:
         how = (
             "for each slice, in the order of acquisition, by a Gaussian particle filter "
             f"({settings['particles'] or 4000} particles) that matched stacks of slices to the "
-            "T1-weighted image "
-            f"by {similarity}, followed by Nelder-Mead optimisation."
+            f"T1-weighted image by {similarity}, followed by Nelder-Mead optimisation."
         )
     else:
         how = (
@@ -79,6 +77,10 @@ def _reconstruction(quality: Details) -> list[str]:
     sentences = [f"Each volume was reconstructed from the acquired slices in one resampling step, {timing}."]
     if quality["spin_history_strength"]:
         sentences.append("Spin-history effects were predicted from the motion, and corrected.")
+    if quality["method"] == "hmt-refined":
+        sentences.append(
+            "Where the run showed it, the effect of moving through the coil's sensitivity was removed."
+        )
     if echoes > 1:
         sentences.append(
             f"Motion was estimated on the echo nearest 30 ms, and applied to all {echoes} echoes."
@@ -106,18 +108,15 @@ def _statistics(quality: Details, model: Details, combined: bool) -> list[str]:
     confounds = f"{len(model['Confounds'])} motion confounds, " if model["Confounds"] else ""
     sentences = [
         f"A general linear model was fitted {smoothing}, with the SPM haemodynamic response, cosine drift "
-        "terms "
-        f"({model['HighPassPeriod']:g} s), {confounds}and AR(1) noise whose variance was estimated for "
-        "each volume "
-        "and region.",
+        f"terms ({model['HighPassPeriod']:g} s), {confounds}and AR(1) noise whose variance was estimated for "
+        "each volume.",
         *["Runs of one task were combined by fixed effects."] * combined,
         f"Maps were thresholded at a two-sided false discovery rate of {model['Alpha']:g}.",
     ]
     if quality.get("reliability"):
         sentences.append(
             "Reliability was estimated from permutation tests on four disjoint parts of each run, by a "
-            "binomial "
-            "mixture."
+            "binomial mixture."
         )
     return sentences
 

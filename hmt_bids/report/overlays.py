@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.geometry import transform
 from hmt_bids.images import Volume
-from hmt_bids.registration.coregistration_images import flattened
+from hmt_bids.registration.volumes import flattened
 from hmt_bids.report.cuts import AXIAL, Box, Cuts, outline, show_gray, title, white_level
 from hmt_bids.report.drawing import picture
 

@@ -49,11 +49,11 @@ def solve(bands: np.ndarray, x: np.ndarray) -> None:
         for offset in range(1, BANDS):
             x[np.uint64(row + offset)] -= bands[row, offset] * value
     for back in range(size):
-        row = np.uint64(size - 1 - back)
-        value = x[row] * bands[row, 0]
+        at = np.uint64(size - 1 - back)
+        value = x[at] * bands[at, 0]
         for offset in range(BANDS - 1, 0, -1):
-            value -= bands[row, offset] * x[row + np.uint64(offset)]
-        x[row] = value
+            value -= bands[at, offset] * x[at + np.uint64(offset)]
+        x[at] = value
 
 
 @kernel

@@ -50,8 +50,10 @@ class Fitter:
 
     def fit(self, poses: np.ndarray, tiles: Tiles, derivatives: bool = True) -> SliceFit:
         """Of every slice of the run: (volumes, slices)."""
-        volumes, slices = np.indices(self.series.usable.shape)
-        return self.fit_some(volumes, slices, self.placement(poses), tiles, derivatives)
+        volumes, slices = self.series.usable.shape
+        return self.fit_some(
+            np.arange(volumes)[:, None], np.arange(slices), self.placement(poses), tiles, derivatives
+        )
 
     def fit_some(
         self, volumes: np.ndarray, slices: np.ndarray, placement: np.ndarray, tiles: Tiles, derivatives: bool

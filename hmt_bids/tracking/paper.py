@@ -72,7 +72,7 @@ def _v2v(series: Series, matcher: Matcher) -> np.ndarray:
         return pose
 
     poses = _each(fit, series.acquisition.n_volumes, "Registering volumes")
-    return interpolate_poses(series.acquisition.volume_onsets_s, poses, series.usable.any(axis=1))
+    return interpolate_poses(series.acquisition.volume_onsets_s, poses, series.usable.sum(axis=1) > 0)
 
 
 def _s2v(series: Series, matcher: Matcher, starts: np.ndarray) -> np.ndarray:

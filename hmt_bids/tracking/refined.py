@@ -15,7 +15,7 @@ from hmt_bids.reconstruction.learning import FINAL, MIDDLING, ROUGH
 from hmt_bids.settings import Settings
 from hmt_bids.tracking import search, smoothness, volume_level
 from hmt_bids.tracking.fitting import Fitter
-from hmt_bids.tracking.interpolation import interpolate_poses
+from hmt_bids.tracking.interpolation import hold_ends, interpolate_poses
 from hmt_bids.tracking.refinement import Estimate, follow, polish
 from hmt_bids.tracking.slice_fit import SliceFit
 
@@ -45,9 +45,10 @@ def track_refined(series: Series, settings: Settings) -> Motion:
 
     estimate = polish(fitter, estimate, fitter.tiles.final, lessons=2)
     status, misfit = _judge_slices(fitter, estimate.fit)
+    poses = hold_ends(estimate.poses, fitter.by_excitation(estimate.fit.weight) > 0)
     poses, sd = (
         series.acquisition.per_slice(each * MM_AND_DEGREE)
-        for each in (estimate.poses, estimate.sd(fitter.spin_error()))
+        for each in (poses, estimate.sd(fitter.spin_error()))
     )
     motion = Motion(poses, fitter.centre, status, "hmt-refined", slice_level=True, sd=sd, misfit=misfit)
     return replace(motion, evidence=evidence, volume_level_poses=volume_poses * MM_AND_DEGREE)
@@ -117,7 +118,7 @@ def _judge_slices(fitter: Fitter, fit: SliceFit) -> tuple[np.ndarray, np.ndarray
 def _volume_level_motion(fitter: Fitter, poses: np.ndarray) -> Motion:
     poses, variances, fit = volume_level.improve(fitter, poses, fitter.tiles.final)
     status, misfit = _judge_slices(fitter, fit)
-    poses = interpolate_poses(fitter.series.acquisition.volume_onsets_s, poses, fit.weight.any(axis=1))
+    poses = interpolate_poses(fitter.series.acquisition.volume_onsets_s, poses, fit.weight.sum(axis=1) > 0)
     by_slice, sd = (
         np.repeat(each[:, None] * MM_AND_DEGREE, misfit.shape[1], axis=1)
         for each in (poses, np.sqrt(variances))

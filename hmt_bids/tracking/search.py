@@ -65,7 +65,7 @@ class _Excitations:
         ) + 1e-30
         share = (_INDEPENDENT_PIXELS / np.maximum(weight, _INDEPENDENT_PIXELS) / variance)[..., None] * real
         if not derivatives:
-            return variance, share, share
+            return variance, np.empty(0), np.empty(0)
         slope, curvature = (
             np.einsum("lps,lpsa->lpa", share, fit.slope),
             np.einsum("lps,lpsab->lpab", share, fit.curvature),
@@ -75,7 +75,7 @@ class _Excitations:
     def locate(
         self, times: np.ndarray, belief: Gaussian, known: np.ndarray, count: int, rng: np.random.Generator
     ) -> _Found:
-        """One measurement update. Its weighted mean, its best particle and ``known`` are polished, and the best wins."""
+        """A measurement update. Its mean, its best particle and ``known`` are polished; the best wins."""
         precision, lanes, tiles = np.linalg.inv(belief.covariance), np.arange(len(times)), self._fitter.tiles
 
         def distance(poses: np.ndarray) -> np.ndarray:

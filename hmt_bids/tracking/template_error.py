@@ -37,8 +37,9 @@ def repeating_offset(posterior: Posterior, period: int) -> np.ndarray:
     for first, second in np.ndindex(3, 3):
         summed = (stencil[first] * stencil[second])[:, None] @ stiffness
         prior[(phase + first) % period, :, (phase + second) % period] += summed.reshape(period, 6, 6)
-    prior = prior.reshape(6 * period, -1)
-    by_prior = linalg.cho_factor(prior + np.eye(6 * period) * (1 / _WARP_SD**2 + 1e-12 * prior.max()))
+    by_prior = linalg.cho_factor(
+        prior.reshape(6 * period, -1) + np.eye(6 * period) * (1 / _WARP_SD**2 + 1e-12 * prior.max())
+    )
 
     offset = _conjugate_gradients(
         lambda offset: offset / _WARP_SD**2 + fold(posterior.resistance(unfold(offset))),
@@ -86,5 +87,7 @@ def _conjugate_gradients(
             (right.size,) * 2, lambda x: function(x.reshape(right.shape)).ravel(), dtype=float
         )
 
-    solution, _ = cg(operator(apply), right.ravel(), rtol=1e-4, maxiter=_ITERATIONS, M=operator(precondition))
+    solution, _ = cg(
+        operator(apply), right.ravel(), rtol=1e-4, atol=1e-6, maxiter=_ITERATIONS, M=operator(precondition)
+    )
     return solution.reshape(right.shape)

@@ -19,10 +19,7 @@ _SPARSE, _COARSE, _FINE = 20, 48, 200
 
 @dataclass(frozen=True, eq=False)
 class Tiles:
-    """Pixels of each slice, the same in every volume.
-
-    A slice lists the first pixel of every tile, then the second, and so on, so that loops run across tiles.
-    """
+    """Pixels of each slice, tile after tile, the same in every volume."""
 
     positions: np.ndarray  # (2, n) float32: column and row
     bounds: np.ndarray  # (slices + 1,): slice k owns bounds[k]:bounds[k + 1]
@@ -30,12 +27,10 @@ class Tiles:
     @classmethod
     def of(cls, corners: np.ndarray, stride: int, slices: int) -> "Tiles":
         """From each tile's first pixel (n, 3), as slice, row and column in order of slice."""
-        within = stride * np.indices((TILE, TILE)).reshape(2, -1, 1)
+        within = stride * np.indices((TILE, TILE)).reshape(2, 1, -1)
+        rows, columns = (corners[:, 1:].T[..., None] + within).reshape(2, -1)
         bounds = np.searchsorted(corners[:, 0], np.arange(slices + 1))
-        pixels = [
-            (part[:, 1:].T[:, None] + within).reshape(2, -1)[::-1] for part in np.split(corners, bounds[1:-1])
-        ]
-        return cls(np.concatenate(pixels, axis=1).astype(np.float32, order="C"), bounds * TILE * TILE)
+        return cls(np.array([columns, rows], np.float32), bounds * TILE * TILE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +62,7 @@ def choose_tiles(mean: Volume, brain: np.ndarray, slices_per_excitation: float, 
     held = (column + 3 * row + k) % _HELD_OUT == 0
 
     # A draw without replacement, by gradient energy: the strongest edges alone would all lie on the outline.
-    energy = tile_means(sum(slope**2 for slope in np.gradient(mean.data.T, *sizes)))
+    energy = tile_means(np.square(np.gradient(mean.data.T, *sizes)).sum(axis=0))
     order = np.lexsort((np.random.default_rng(seed).exponential(size=len(k)) / (energy + 1e-30), held, k))
     rank = np.empty(len(k), int)
     rank[order] = np.arange(len(k)) - np.searchsorted(k, k)

@@ -17,9 +17,7 @@ def coverage(template: Template) -> np.ndarray:
     support = template.support
     seen = support[2:-2:2] + (support[1:-3:2] + support[3:-1:2]) / 2
     trust = np.zeros_like(seen)
-    trust[1:-1, 1:-1, 1:-1] = np.clip(2 * seen / np.percentile(seen[MARGIN:-MARGIN], 75), 0, 1)[
-        1:-1, 1:-1, 1:-1
-    ]
+    trust[1:-1, 1:-1, 1:-1] = np.clip(2 * seen / np.percentile(seen[seen > 0], 75), 0, 1)[1:-1, 1:-1, 1:-1]
     return trust**2
 
 

@@ -1,5 +1,7 @@
 """One pose for each volume, against a template of the run itself: the start, the yardstick and the fallback."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from hmt_bids.geometry import MM_AND_DEGREE, matrix_from_pose, pose_from_matrix, transform
@@ -14,7 +16,7 @@ from hmt_bids.tracking.trust import coverage
 
 _LONGEST_STEP = 4.0
 _MOST_STEPS = 12
-_SETTLED = 0.1
+_SETTLED = 0.3
 
 
 def start(series: Series, seed: int) -> tuple[Fitter, np.ndarray, SliceFit]:
@@ -71,8 +73,6 @@ def improve(fitter: Fitter, poses: np.ndarray, tiles: Tiles) -> tuple[np.ndarray
 def _quietest_volume(series: Series) -> int:
     """Among those that lack the fewest slices, the steady-state volume most like both its neighbours."""
     thinned = series.data.T[series.dummy_scans :, :, ::3, ::3]
-    steps = np.array(
-        [np.abs(after - before).mean() for before, after in zip(thinned[:-1], thinned[1:], strict=True)]
-    )
+    steps = np.array([np.abs(after - before).mean() for before, after in pairwise(thinned)])
     unrest = np.r_[steps[0], steps] + np.r_[steps, steps[-1]]
     return series.dummy_scans + int(np.lexsort((unrest, -series.usable[series.dummy_scans :].sum(axis=1)))[0])

@@ -17,7 +17,7 @@ from hmt_bids.bids.staging import Stage, is_current, staging
 from hmt_bids.bids.writers import write_bytes, write_json, write_volume
 from hmt_bids.errors import BadDataError
 from hmt_bids.images import Volume
-from hmt_bids.registration.coregistration_images import coarsened
+from hmt_bids.registration.volumes import coarsened
 from hmt_bids.settings import STANDARD_SPACE
 
 logger = logging.getLogger("hmt_bids")

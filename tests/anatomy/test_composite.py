@@ -11,7 +11,7 @@ from hmt_bids.anatomy.composite import decode, encode
 from hmt_bids.anatomy.warp import Warp
 from hmt_bids.geometry import grid_points
 from hmt_bids.images import Volume
-from hmt_bids.registration.coregistration_images import sample
+from hmt_bids.registration.volumes import sample
 from tests.anatomy.phantoms import far_away
 
 SHAPE, GRID = (21, 25, 19), from_matvec(4 * np.eye(3), [-40, -52, -30])

@@ -23,7 +23,7 @@ from hmt_bids.anatomy.template import standard_brain, standard_priors
 from hmt_bids.bids.images import load_volume
 from hmt_bids.geometry import grid_points, transform
 from hmt_bids.images import Volume
-from hmt_bids.registration.coregistration_images import coarsened, resampled
+from hmt_bids.registration.volumes import coarsened, resampled
 from tests.anatomy.phantoms import bent_head, dice, jacobians
 
 MM = 2.0

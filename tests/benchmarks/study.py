@@ -21,7 +21,7 @@ from hmt_bids.bids.names import GROUP_FOLDER, Output, sidecar_of
 from hmt_bids.bids.writers import write_json
 from hmt_bids.evaluation.dataset import CONDITION, TASK, simulated_subjects
 from hmt_bids.evaluation.head import template_head
-from hmt_bids.evaluation.presets import PRESETS
+from hmt_bids.evaluation.scenarios import SCENARIOS
 from hmt_bids.evaluation.simulator import ACTIVE_RADIUS_MM, active_centres
 from hmt_bids.settings import STANDARD_SPACE
 
@@ -95,7 +95,7 @@ def main():
     )
     parser.add_argument("folder", type=Path, help="a rerun keeps the data set that it finds here")
     parser.add_argument("--subjects", type=int, default=8)
-    parser.add_argument("--scenario", choices=PRESETS, default="demo")
+    parser.add_argument("--scenario", choices=SCENARIOS, default="demo")
     parser.add_argument("--random-seed", type=int, default=0)
     arguments = parser.parse_args()
     folder = arguments.folder

@@ -19,7 +19,7 @@ from hmt_bids.cli import app
 from hmt_bids.cli.evaluate import main
 from hmt_bids.evaluation.dataset import read_simulation, simulated_subjects
 from hmt_bids.evaluation.head import head_from_pair
-from hmt_bids.evaluation.presets import TINY
+from hmt_bids.evaluation.scenarios import TINY
 from hmt_bids.evaluation.simulator import simulate
 
 

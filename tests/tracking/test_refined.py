@@ -6,6 +6,7 @@ import pytest
 
 from hmt_bids.geometry import pose_from_matrix
 from hmt_bids.motion import Status
+from hmt_bids.reconstruction.correction import correct
 from hmt_bids.settings import Settings
 from hmt_bids.tracking import search
 from hmt_bids.tracking.methods import track
@@ -18,7 +19,7 @@ def tracked(series):
 
 def shaking(times):
     burst = np.clip(np.minimum(times - 9, 18 - times), 0, 1)
-    return burst * np.sin(2 * np.pi * 2.3 * times + [0, 0, 0, 0, 1, 0.5]) * [0, 0, 0, 8, 3, 22]
+    return burst * np.sin(2 * np.pi * 2.3 * times + [0, 0, 0, 0, 1, 0.5]) * [0, 0, 0, 4, 2, 16]
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +55,15 @@ def test_the_number_of_threads_changes_nothing(swaying):
 
 
 def test_the_search_keeps_hold_of_a_shaking_head_where_local_fitting_does_not(monkeypatch):
-    series, truth = blobs.scan(blobs.interleaved(20), shaking)
+    def round_and_finely_textured(points, volume):
+        outline = 1 - np.tanh((np.linalg.norm(points / [56, 56, 36], axis=-1) - 1) * 7)
+        return (
+            500
+            * outline
+            * (1 + 0.06 * np.sin(points @ (blobs.WAVES * [2, 2, 1]).T + blobs.PHASES).sum(axis=-1))
+        )
+
+    series, truth = blobs.scan(blobs.interleaved(20), shaking, tissue=round_and_finely_textured)
     with_search = blobs.errors_mm(tracked(series), truth)[6:12, 3:-3].mean()
     monkeypatch.setattr(search, "_LOST", np.inf)
     assert with_search < 0.3 < 1.0 < blobs.errors_mm(tracked(series), truth)[6:12, 3:-3].mean()
@@ -95,6 +104,30 @@ def test_an_empty_volume_takes_the_poses_around_it():
     motion = tracked(series)
     assert (motion.status[6] == Status.INTERPOLATED).all()
     assert blobs.errors_mm(motion, truth).max() < 0.1
+
+
+def test_empty_first_volumes_hold_the_first_measured_pose():
+    series, _ = blobs.scan(blobs.interleaved(8), blobs.swaying)
+    series.data[..., :2], series.usable[:2] = 0, False
+    poses = tracked(series).poses
+    assert np.ptp(poses[:2], axis=(0, 1)).max() == 0
+    assert np.abs(poses[0, 0] - poses[2, 0]).max() < 0.2
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("kind", ["noise", "one voxel", "smallest"])
+def test_an_image_with_next_to_nothing_to_track_still_gets_finite_results(kind):
+    series, _ = blobs.scan(blobs.interleaved(4), blobs.still, tissue=lambda points, volume: 0.0)
+    if kind == "one voxel":
+        series.data[:] = 0
+        series.data[5, 5, 5] = [1, 2, 3, 4]
+    if kind == "smallest":
+        acquisition = replace(series.acquisition, slice_offsets_s=np.array([0, 0.5, 1]))
+        series = replace(series, data=series.data[:8, :8, :3].copy("F"), acquisition=acquisition)
+    series = replace(series, usable=series.data.any(axis=(0, 1)).T)
+    motion = tracked(series)
+    assert np.isfinite([motion.poses, motion.sd]).all()
+    assert np.isfinite(correct(series, motion, Settings()).native()).all()
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,7 @@ from nilearn.masking import apply_mask
 from hmt_bids.cli.app import main
 from hmt_bids.evaluation.dataset import write_dataset
 from hmt_bids.evaluation.head import template_head
-from hmt_bids.evaluation.presets import TINY
+from hmt_bids.evaluation.scenarios import TINY
 from hmt_bids.evaluation.simulator import ACTIVE_RADIUS_MM, active_centres, simulate
 from tests.datasets import add_run
 from tests.report.browser import look_at

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from hmt_bids.geometry import grid_points, voxel_sizes
 from hmt_bids.images import Volume
-from hmt_bids.registration.coregistration_images import coarsened, flattened, resampled, sample
+from hmt_bids.registration.volumes import coarsened, flattened, resampled, sample
 
 seeds = st.integers(0, 10_000)
 

@@ -1,0 +1,39 @@
+"""What the benchmarks share: their simulated data sets, and tables in Markdown."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+from hmt_bids.evaluation.dataset import simulated_subjects
+
+
+def tool(name):
+    return str(Path(sys.executable).with_name(name))
+
+
+def add_data_arguments(parser):
+    parser.add_argument("work", type=Path, help="folder for the simulations, which are kept and reused")
+    parser.add_argument("--head", type=Path, help="folder with T1w.nii.gz, T2w.nii.gz and brain.nii.gz")
+
+
+def simulated(arguments, scenario, seed):
+    """The files of a scenario's one subject."""
+    root = arguments.work / f"{scenario}-{seed}"
+    if not root.exists():
+        head = []
+        if arguments.head:
+            for flag, name in (("--t1w", "T1w"), ("--t2w", "T2w"), ("--brain-mask", "brain")):
+                head += [flag, arguments.head / f"{name}.nii.gz"]
+        command = [tool("hmt-eval"), "simulate", root, "--scenario", scenario, "--seed", str(seed), "-q"]
+        subprocess.run([*command, *head], check=True)
+    return simulated_subjects(root)[0]
+
+
+def print_row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def print_header(*names):
+    print()
+    print_row(*names)
+    print_row(*["---"] * len(names))

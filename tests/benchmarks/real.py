@@ -1,0 +1,179 @@
+"""Set methods against `niimath -moco` on real runs, without slice-time correction.
+
+    pip install niimath
+    python -m tests.benchmarks.real BIDS_DIR ... [--methods NAME ...] [--contrast EXPRESSION]
+
+Every series gets the same mask, smoothing and GLM. The effect is that in the 100 voxels of highest t. A planted
+signal is added to the raw slices, in a ball that moves with the head, and the run is corrected again.
+With a contrast, each run's t map is correlated with that of its data set's quietest run.
+"""
+
+import argparse
+import subprocess
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from hmt_bids.activation.analysis import analyse_run
+from hmt_bids.activation.contrasts import parse_expression
+from hmt_bids.activation.design import expected_response, frame_times
+from hmt_bids.bids.images import load_series, load_volume, read_array
+from hmt_bids.bids.selection import Selection
+from hmt_bids.confounds.drift import cosine_basis
+from hmt_bids.confounds.table import motion_confounds
+from hmt_bids.geometry import grid_points, transform, voxel_sizes
+from hmt_bids.images import Volume
+from hmt_bids.reconstruction.correction import correct
+from hmt_bids.registration.coregistration import coregister
+from hmt_bids.registration.masks import epi_brain_mask
+from hmt_bids.registration.volumes import sample
+from hmt_bids.settings import METHODS_THAT_NEED_T1W, Settings
+from hmt_bids.tracking.methods import track
+from hmt_bids.workflows.jobs import limited_to
+from hmt_bids.workflows.plan import make_plan
+from tests.benchmarks.common import print_header, print_row, tool
+
+SPATIAL = Settings(ignore=("slicetiming",))
+
+
+def niimath(run, series):
+    with tempfile.TemporaryDirectory() as scratch:
+        out = Path(scratch, "out.nii")
+        subprocess.run(
+            [tool("niimath"), run.bolds[0], "-moco", "-gz", "0", out], check=True, capture_output=True
+        )
+        data = np.empty_like(series.data)
+        run.storage.to_stored(data)[:] = read_array(out)
+    return data
+
+
+def smoothed(data, series):
+    return ndimage.gaussian_filter(data, [*(6 / 2.355 / voxel_sizes(series.affine)), 0])
+
+
+def steadiness(values):
+    """Median tSNR, and mean DVARS in percent, of time courses (voxels, volumes)."""
+    dvars = np.sqrt(np.mean(np.diff(values) ** 2, axis=0)).mean() / values.mean()
+    return np.median(values.mean(axis=1) / values.std(axis=1)), 100 * dvars
+
+
+def plain_glm(values, run, series, contrast):
+    """Effects and t values by ordinary least squares, with drift. The default contrast is all conditions' mean."""
+    events, dummies = run.events, series.dummy_scans
+    times = frame_times(series.acquisition, SPATIAL)[dummies:]
+    responses = [expected_response(*events.timing(name), times) for name in events.names]
+    design = np.column_stack([*responses, np.ones(len(times)), cosine_basis(series.acquisition, dummies)])
+    chosen = parse_expression(contrast, events.names) if contrast else dict.fromkeys(events.names, 1.0)
+    weights = (
+        np.array([chosen.get(name, 0.0) for name in events.names]) @ np.linalg.pinv(design)[: len(responses)]
+    )
+    residuals = values - values @ np.linalg.pinv(design).T @ design.T
+    effects = values @ weights
+    return effects, effects / np.sqrt(
+        (residuals**2).sum(axis=1) / (len(times) - design.shape[1]) * (weights @ weights)
+    )
+
+
+def planted_share(series, motion, corrected, mask):
+    """How much of a 5% signal in a ball 35 mm across, random from volume to volume, comes through."""
+    points = grid_points(mask.shape, series.affine)
+    middle = points[mask].mean(axis=0) + np.array([22, -5, 22])
+    signs, data = (
+        np.random.default_rng(0).choice([-0.05, 0.05], series.acquisition.n_volumes),
+        series.data.copy("F"),
+    )
+    for (volume, k), matrix in zip(
+        np.ndindex(series.usable.shape), motion.boldref_from_scanner.reshape(-1, 4, 4), strict=True
+    ):
+        inside = np.linalg.norm(transform(matrix, points[:, :, k]) - middle, axis=-1) < 17.5
+        data[:, :, k, volume] *= 1 + signs[volume] * inside
+    planted = replace(series, data=data)
+    again = correct(planted, track(planted, SPATIAL, None), SPATIAL).native()
+    ball = np.linalg.norm(points - middle, axis=-1) < 17.5
+    return np.polyfit(signs, (again[ball] - corrected[ball]).sum(axis=0) / corrected[ball].sum(axis=0), 1)[0]
+
+
+def our_t_map(data, run, series, motion, mask, contrast):
+    settings, brain = (
+        replace(SPATIAL, contrasts=(("c", contrast),), permutations=1),
+        Volume(mask, series.affine),
+    )
+    confounds = motion_confounds(motion, brain, series.dummy_scans)
+    return (
+        analyse_run(data, brain, series.acquisition, series.dummy_scans, run.events, confounds, settings)
+        .maps["c"]
+        .t
+    )
+
+
+def measure(run, methods, contrast):
+    """Print a row for each method, and return its DVARS, mean image, mask and t maps."""
+    series, _ = load_series(run)
+    steady, results = slice(series.dummy_scans, None), {}
+    for method in ("niimath", *methods):
+        motion = None
+        if method == "niimath":
+            data = niimath(run, series)
+        else:
+            settings = replace(SPATIAL, method=method)
+            motion = track(
+                series, settings, load_volume(run.t1w) if method in METHODS_THAT_NEED_T1W else None
+            )
+            data = correct(series, motion, settings).native()
+        mean = Volume(np.median(data[..., steady], axis=-1), series.affine)
+        mask = epi_brain_mask(mean)
+        sharp, smooth = data[mask][:, steady], smoothed(data, series)[mask][:, steady]
+        (tsnr, dvars), cells, maps = steadiness(smooth), ["n/a"] * 3, {}
+        if run.events:
+            (effects, sharp_t), (_, t) = (plain_glm(each, run, series, contrast) for each in (sharp, smooth))
+            cells[:2] = f"{np.sort(t)[-100:].mean():.2f}", f"{effects[np.argsort(sharp_t)[-100:]].mean():.1f}"
+            maps["plain GLM"] = np.zeros(mask.shape)
+            maps["plain GLM"][mask] = t
+            if motion and contrast:
+                maps["our GLM"] = our_t_map(data, run, series, motion, mask, contrast)
+        if method == "hmt-refined":
+            cells[2] = f"{planted_share(series, motion, data, mask):.0%}"
+        print_row(run.stem, method, f"{steadiness(sharp)[0]:.1f}", f"{tsnr:.1f}", f"{dvars:.2f}", *cells)
+        results[method] = dvars, mean, mask, maps
+    return results
+
+
+def correlate(name, result, reference):
+    (_, mean, mask, maps), (_, still_mean, _, still_maps) = result, reference
+    points = grid_points(mask.shape, mean.affine)[mask]
+    there = transform(coregister(mean, still_mean).t1w_from_boldref, points)
+    upper = points[:, 2] > np.percentile(points[:, 2], 99.9) - 40
+    for model, t in maps.items():
+        expected, found = sample(Volume(still_maps[model], still_mean.affine), there), t[mask]
+        correlations = (np.corrcoef(expected[part], found[part])[0, 1] for part in (slice(None), upper))
+        print_row(*name, model, *(f"{r:.2f}" for r in correlations))
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("datasets", type=Path, nargs="+")
+    parser.add_argument("--methods", nargs="+", default=["hmt-refined"])
+    parser.add_argument("--contrast")
+    arguments = parser.parse_args()
+    for root in arguments.datasets:
+        print_header(
+            "run", "method", "tSNR", "tSNR, 6 mm", "DVARS, 6 mm", "top t, 6 mm", "top effect", "planted"
+        )
+        runs = make_plan(root.resolve(), Selection(), SPATIAL, np.inf, True).runs
+        results = {run.stem: measure(run, arguments.methods, arguments.contrast) for run in runs}
+        if arguments.contrast:
+            quietest = results.pop(min(results, key=lambda stem: results[stem]["niimath"][0]))
+            print_header("run", "method", "model", "r, whole brain", "r, top 40 mm")
+            for stem, by_method in results.items():
+                for method, result in by_method.items():
+                    correlate((stem, method), result, quietest[method])
+
+
+if __name__ == "__main__":
+    with limited_to(2):
+        main()
