@@ -19,8 +19,8 @@ from hmt_bids.tracking.interpolation import hold_ends, interpolate_poses
 from hmt_bids.tracking.refinement import Estimate, follow, polish
 from hmt_bids.tracking.slice_fit import SliceFit
 
-_MOST_ROUGH_ROUNDS = 8
-_SETTLED = 0.05  # the mean change of the poses in a round
+_MOST_ROUGH_ROUNDS, _MOST_FINE_ROUNDS = 8, 3
+_SETTLED = 0.04  # the mean change of the poses in a round
 _OUTLYING_MISFIT = 3.0
 _LEAST_GAIN, _LEAST_GAIN_IN_ONE_VOLUME = 0.005, 0.25
 _NO_GAIN = "Slice-level poses fitted held-out pixels no better, so the result is the volume-level one."
@@ -82,12 +82,15 @@ def _learn_the_signal(fitter: Fitter, estimate: Estimate, spin_history: bool) ->
     if spin_history:
         fitter = fitter.with_spin_history(poses, weights)
     fitter = fitter.with_steadiness(poses, weights)
-    estimate = polish(fitter, estimate, fitter.tiles.fine, lessons=3)
-
-    poses, weights = estimate.poses, fitter.weights(estimate.fit)
-    if fitter.model.has_spin_history:
-        fitter = fitter.with_spin_history(poses, weights)
-    return fitter.with_shading(poses, weights).with_template(poses, weights, FINAL), estimate
+    for _ in range(_MOST_FINE_ROUNDS):
+        before, estimate = poses, polish(fitter, estimate, fitter.tiles.fine, lessons=3)
+        poses, weights = estimate.poses, fitter.weights(estimate.fit)
+        if fitter.model.has_spin_history:
+            fitter = fitter.with_spin_history(poses, weights)
+        fitter = fitter.with_shading(poses, weights).with_template(poses, weights, FINAL)
+        if np.abs(poses - before).mean() < _SETTLED:
+            break
+    return fitter, estimate
 
 
 def _weigh_evidence(

@@ -12,9 +12,9 @@ from hmt_bids.tracking.smoothness import learn
 from hmt_bids.tracking.template_error import lingering_offset, repeating_offset
 from hmt_bids.tracking.tiles import Tiles
 
-#: The posterior takes its learnt smoothness and its signal model for exact. Simulations put the true error at
-#: these multiples of its standard deviation, of the template error that was found, and of the spin model's.
-_ERROR_PER_SD, _ERROR_PER_OFFSET, _ERROR_PER_SPIN_ERROR = 1.2, 0.5, 1.5
+#: The posterior takes its signal model for exact. Against simulations, three things widen it: resting on a single
+#: slice, whose model error no neighbour averages out; the template error that was found; and the spin model's.
+_WIDENING_WHEN_ALONE, _ERROR_PER_OFFSET, _ERROR_PER_SPIN_ERROR = 0.7, 0.3, 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +34,10 @@ class Estimate:
         squares, total = (
             ndimage.gaussian_filter1d(weights * each, period / 2, axis=0) for each in (self.lingering**2, 1)
         )
-        variances = np.einsum("naa->na", self.posterior.covariances()[0])
-        variances = _ERROR_PER_SD**2 * variances + _ERROR_PER_OFFSET**2 * squares / total
+        covariance = self.posterior.covariances()[0]
+        alone = np.einsum("nab,nab->n", self.posterior.information, covariance)[:, None] / 6
+        variances = np.einsum("naa->na", covariance) * (1 + _WIDENING_WHEN_ALONE * alone) ** 2
+        variances += _ERROR_PER_OFFSET**2 * squares / total
         return np.sqrt(variances + (_ERROR_PER_SPIN_ERROR * spin_error[:, None]) ** 2)
 
 

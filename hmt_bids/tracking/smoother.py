@@ -46,7 +46,10 @@ class Posterior:
         self.stencil = stencil / np.sqrt((gaps[:-1] + gaps[1:]) / 2)[:, None]
         #: (n - 2, 6, 6): the prior precision of each kick
         self.stiffness = np.linalg.inv(smoothness.shape)[smoothness.stretch] / smoothness.level[:, None, None]
-        self.information = measurements.curvature * smoothness.credit[:, None, None] + 1e-6 * np.eye(6)
+        # Where slices say next to nothing and the prior is stiff, rounding would leave the system singular.
+        firmness = np.pad(np.einsum("naa->n", self.stiffness) * self.stencil[:, 1] ** 2, 1, mode="edge")
+        damping = (1e-6 + 1e-15 * firmness)[:, None, None] * np.eye(6)
+        self.information = measurements.curvature * smoothness.credit[:, None, None] + damping
         self._bands = np.zeros((measurements.at.size + banded.BANDS, banded.BANDS))
         banded.factor(self.information, self.stencil, self.stiffness, self._bands)
         self._pull = measurements.slope * smoothness.credit[:, None] + apply_each(

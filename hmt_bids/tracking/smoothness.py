@@ -10,7 +10,7 @@ from scipy import ndimage
 from hmt_bids.tracking.smoother import Posterior, Smoothness, apply_each
 
 _LOOSE = 30.0
-_LEVELS = (1e-9, 1e6)
+_LEVELS = (1e-7, 1e6)
 _MOMENT_S, _STRETCH_S = 0.15, 1.5  # a jerk; a burst of one kind of movement
 #: How many degrees of freedom a wider estimate counts for.
 _BORROWED_LEVEL, _BORROWED_SHAPE, _BORROWED_NOISE = 1.0, 4.0, 10.0
