@@ -18,7 +18,7 @@ from hmt_bids.errors import BadDataError, HmtError
 from hmt_bids.settings import Settings
 
 _BYTES_BESIDE_SERIES = 2**30
-_BYTES_BESIDE_SERIES_MOTION_ONLY = 2**29
+_BYTES_BESIDE_SERIES_MOTION_ONLY = 3 * 2**28
 
 
 def check_run(

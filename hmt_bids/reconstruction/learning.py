@@ -28,7 +28,7 @@ class Grade:
 #: While the poses are rough, a sharp template would learn their errors as zigzags across slices, and keep them.
 ROUGH, MIDDLING, FINAL = Grade(24, 0.05), Grade(30, 0.012), Grade(60, 0.004)
 
-_TEMPLATE_BYTES = 200e6
+_TEMPLATE_BYTES = 130e6
 _SPIN_VOLUMES = 40
 _SHADING_VOLUMES, _SHADING_PIXELS = 24, 24_000
 _SENSITIVITY_SPREAD = 0.35  # between tissues, as a share of its mean

@@ -22,7 +22,7 @@ _CELLS_PER_SLICE = 8
 _PULSE_CELLS = 16
 _PULSE_OFFSETS = 64
 _WIDEST_SPACING_MM = 14.0
-_MOST_BYTES = 200e6
+_MOST_BYTES = 130e6
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
-"""Settings that numerical libraries read once, on import: where they may cache, and how they use threads."""
+"""How the libraries under a process behave: where they cache, and how they use threads and memory."""
 
 import atexit
+import ctypes
 import hashlib
 import os
 import shutil
@@ -23,6 +24,12 @@ def use_one_blas_thread() -> None:
     """
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS"):
         os.environ[name] = "1"
+
+
+def release_freed_memory() -> None:
+    """glibc keeps hundreds of freed megabytes for reuse, which count against a job's limit."""
+    with suppress(AttributeError, OSError, TypeError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def prepare_caches(work_dir: Path | None, output_dir: Path) -> None:

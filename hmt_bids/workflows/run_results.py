@@ -15,6 +15,7 @@ from hmt_bids.motion import Motion
 from hmt_bids.reconstruction.correction import Correction
 from hmt_bids.registration.masks import epi_brain_mask
 from hmt_bids.settings import Settings
+from hmt_bids.workflows.environment import release_freed_memory
 from hmt_bids.workflows.grids import OutputGrid
 
 
@@ -33,6 +34,7 @@ class CorrectedRun:
     @cached_property
     def data(self) -> np.ndarray:
         """The corrected series (i, j, k, volume), on the boldref's grid."""
+        release_freed_memory()
         return self.correction.native()
 
     @cached_property
