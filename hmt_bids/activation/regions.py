@@ -11,7 +11,7 @@ MAX_REGION_VOXELS = 4000
 
 FWHM_PER_SD = np.sqrt(8 * np.log(2))
 
-_VOLUMES_AT_ONCE = 64
+_VOLUMES_AT_ONCE = 32
 
 
 def split_brain(mask: Volume, n_volumes: int) -> list[np.ndarray]:

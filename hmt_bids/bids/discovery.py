@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from fnmatch import fnmatch
 from pathlib import Path
 
-from bids import BIDSLayout, BIDSLayoutIndexer, BIDSValidator
-
 from hmt_bids.bids.selection import Selection
 from hmt_bids.bids.text import read_json, read_text
 from hmt_bids.errors import BadDataError, HmtError, NotBidsError
@@ -117,6 +115,8 @@ def check_names(root: Path, source: Source, validate: bool) -> None:
 
 
 def _index(root: Path, subject: str) -> dict[Path, dict[str, str]]:
+    from bids import BIDSLayout, BIDSLayoutIndexer  # slow, and worker processes have no use for it
+
     indexer = BIDSLayoutIndexer(validate=False, index_metadata=False)
     layout = BIDSLayout(root / f"sub-{subject}", validate=False, indexer=indexer)
     images = {}
@@ -141,6 +141,8 @@ def _is_magnitude(entities: dict[str, str]) -> bool:
 
 
 def _is_valid(relative: Path) -> bool:
+    from bids import BIDSValidator
+
     return bool(BIDSValidator().is_bids(f"/{relative.as_posix()}"))
 
 

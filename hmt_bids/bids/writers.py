@@ -4,7 +4,7 @@ import csv
 import io
 import json
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -142,8 +142,11 @@ def _write_sidecar(path: Path, sidecar: Metadata | None) -> None:
         write_json(sidecar_of(path), sidecar)
 
 
-def _cells(values: Sequence[Any] | np.ndarray) -> list[str]:
-    return [_cell(value) for value in (values.tolist() if isinstance(values, np.ndarray) else values)]
+def _cells(values: Sequence[Any] | np.ndarray) -> Iterator[str]:
+    """A block at a time: the text of a long run's slice table would take 100 MB at once."""
+    for start in range(0, len(values), 1000):
+        block = values[start : start + 1000]
+        yield from map(_cell, block.tolist() if isinstance(block, np.ndarray) else block)
 
 
 def _cell(value: Any) -> str:

@@ -8,8 +8,8 @@ import numpy as np
 
 from hmt_bids.compiled import in_threads
 
-#: Values in one chunk: 16 MB in double precision.
-CHUNK_VALUES = 2_000_000
+#: Values in one chunk: 8 MB in double precision.
+CHUNK_VALUES = 1_000_000
 
 #: Each worker holds several copies of its chunk, which must fit the fixed allowance of memory.
 MAX_WORKERS = 4
