@@ -21,7 +21,8 @@ _SIGMA_PER_WIDTH = 0.3  # of a box
 _OTHER_BLUR_MM = 1.0  # from the readout and from motion; a T1w that is too sharp biases the poses
 _REFERENCE_MM = 1.5
 _ROOM_TO_MOVE_MM = 25.0
-_AROUND_BRAIN_MM = 5.0  # the outline counts, but the scalp looks quite different in the two images
+_STRIPPED_MM = 2.0
+_AROUND_BRAIN_MM = 6.0
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,7 @@ class Matcher:
 def _as_the_epi_sees_it(
     t1w: Volume, t1w_from_boldref: np.ndarray, series: Series, brain: np.ndarray
 ) -> Reference:
-    """The T1w along the EPI's axes, blurred by its pixel size and slice thickness."""
+    """The T1w along the EPI's axes, cut to its brain, and blurred by its pixel size and slice thickness."""
     sizes = voxel_sizes(series.affine)
     inside = np.argwhere(brain)
     low, high = inside.min(axis=0) - _ROOM_TO_MOVE_MM / sizes, inside.max(axis=0) + _ROOM_TO_MOVE_MM / sizes
@@ -114,6 +115,15 @@ def _as_the_epi_sees_it(
     data = ndimage.affine_transform(
         source, np.linalg.solve(t1w.affine, t1w_from_boldref @ affine)[:3], output_shape=shape, order=1
     )
+    # With its scalp on, the T1w draws the top slices down to where the scalp is as wide as their brain.
+    beyond_mm = (
+        ndimage.distance_transform_edt(~brain, sampling=sizes)
+        - ndimage.distance_transform_edt(brain, sampling=sizes) / 2
+    )
+    beyond_mm = ndimage.affine_transform(
+        beyond_mm, epi_from_fine[:3], output_shape=shape, order=1, mode="nearest"
+    )
+    data *= np.clip((_STRIPPED_MM - beyond_mm) / 2, 0, 1).astype(np.float32)
     extent_mm = np.array([*sizes[:2], series.acquisition.slice_thickness_mm or sizes[2]])
     data = ndimage.gaussian_filter(
         data, np.hypot(_SIGMA_PER_WIDTH * extent_mm, _OTHER_BLUR_MM) / _REFERENCE_MM

@@ -5,7 +5,7 @@
 
 Every series gets the same mask, smoothing and GLM. The effect is that in the 100 voxels of highest t. A planted
 signal is added to the raw slices, in a ball that moves with the head, and the run is corrected again.
-With a contrast, each run's t map is correlated with that of its data set's quietest run.
+With a contrast, each run's t map is correlated with the first method's map of the data set's quietest run.
 """
 
 import argparse
@@ -171,7 +171,7 @@ def main():
             print_header("run", "method", "model", "r, whole brain", "r, top 40 mm")
             for stem, by_method in results.items():
                 for method, result in by_method.items():
-                    correlate((stem, method), result, quietest[method])
+                    correlate((stem, method), result, quietest[arguments.methods[0]])
 
 
 if __name__ == "__main__":

@@ -34,6 +34,17 @@ def test_hmt_beats_every_baseline(t1w):
     assert (motion.status[:, 9] == Status.TRACKED).all()
 
 
+def test_a_bright_scalp_in_the_t1w_does_not_move_a_still_head(t1w):
+    radius = np.linalg.norm(grid_points(t1w.data.shape, t1w.affine) / [52, 62, 36], axis=-1)
+    whole_head = Volume(
+        (t1w.data + 1500 * np.exp(-(((radius - 1.3) / 0.08) ** 2))).astype(np.float32), t1w.affine
+    )
+    series, truth = blobs.scan(blobs.interleaved(4), blobs.still)
+    assert (
+        blobs.errors_mm(track(series, Settings(method="hmt", particles=100), whole_head), truth).mean() < 0.4
+    )
+
+
 def test_slices_excited_together_share_a_pose(t1w):
     series, truth = blobs.scan(blobs.interleaved(4, multiband=3), blobs.swaying)
     motion = track(series, Settings(method="hmt", particles=100, similarity="nmi"), t1w)
