@@ -2,9 +2,9 @@
 
 import json
 
+import bids
 import pytest
 
-from hmt_bids.bids import discovery
 from hmt_bids.bids.selection import Selection, read_filters
 from hmt_bids.errors import NotBidsError, NothingSelectedError, UsageError
 from hmt_bids.settings import Settings
@@ -99,10 +99,8 @@ def test_a_subject_may_be_a_link(root, tmp_path):
 
 def test_only_the_selected_subjects_are_looked_at(root, monkeypatch):
     make_dataset(root, subjects=("01", "010", "02"))
-    indexed, layout = [], discovery.BIDSLayout
-    monkeypatch.setattr(
-        discovery, "BIDSLayout", lambda path, **rest: indexed.append(path) or layout(path, **rest)
-    )
+    indexed, layout = [], bids.BIDSLayout
+    monkeypatch.setattr(bids, "BIDSLayout", lambda path, **rest: indexed.append(path) or layout(path, **rest))
     assert stems(plan_for(root, Selection(subjects=("01",)))) == ["sub-01_task-tap"]
     assert indexed == [root / "sub-01"]
 
