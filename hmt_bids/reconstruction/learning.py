@@ -51,6 +51,11 @@ def spread_out(weights: np.ndarray, count: int) -> np.ndarray:
     return np.unique(np.searchsorted(cumulative, (np.arange(1, count + 1) * 0.618034 % 1) * cumulative[-1]))
 
 
+def _map_shape(series: Series) -> tuple[int, int, int]:
+    columns, rows, slices = series.data.shape[:3]
+    return slices + 2 * MARGIN, rows, columns
+
+
 def learn_template(
     series: Series,
     placement: np.ndarray,
@@ -77,7 +82,7 @@ def learn_template(
     return SignalModel(
         template,
         NO_SPIN_HISTORY,
-        np.zeros((slices + 2 * MARGIN, rows, columns), np.float32),
+        np.zeros(_map_shape(series), np.float32),
         Shading.flat(series.data.shape[:3]),
     )
 
@@ -86,8 +91,7 @@ def sum_into_maps(
     add: Callable[[int, np.ndarray], None], volumes: np.ndarray, series: Series, sigma_mm: float
 ) -> np.ndarray:
     """Three smoothed maps, to which ``add(volume, sums)`` has added for each volume. ``sums`` is (voxels, 3)."""
-    columns, rows, slices = series.data.shape[:3]
-    shape = (slices + 2 * MARGIN, rows, columns)
+    shape = _map_shape(series)
 
     def gather(part: np.ndarray) -> np.ndarray:
         sums = np.zeros((np.prod(shape), 3), np.float32)

@@ -6,6 +6,8 @@ turns scattered 3D data into a separate 1D problem on each line.
 
 import numpy as np
 
+from hmt_bids.compiled import inlined
+
 
 def voxel_from_pixel(boldref_from_scanner: np.ndarray, affine: np.ndarray, slices: np.ndarray) -> np.ndarray:
     """(..., 3, 3): boldref voxel (i, j, k) from (column, row, 1), for matrices (..., 4, 4) of those slices."""
@@ -27,3 +29,13 @@ def crossings(placement: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(
         np.moveaxis(np.stack([column, row, depth]), (0, 1), (-2, -1)), dtype=np.float32
     )
+
+
+@inlined
+def along_row(matrices: np.ndarray, which: int, row: int, out: np.ndarray) -> None:
+    """Fill ``out[:3, n]`` with ``matrices[which] @ (n, row, 1)``, for placements or crossings alike."""
+    for axis in range(3):
+        step = matrices[which, axis, 0]
+        start = matrices[which, axis, 1] * np.float32(row) + matrices[which, axis, 2]
+        for n in range(out.shape[1]):
+            out[axis, n] = start + step * np.float32(np.int32(n))

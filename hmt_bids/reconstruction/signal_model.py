@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hmt_bids.compiled import Scalar, inlined, kernel
+from hmt_bids.reconstruction.placement import along_row
 from hmt_bids.reconstruction.shading import Shading
 from hmt_bids.reconstruction.spin_history import NO_SPIN_HISTORY, SpinHistory, spins_at
 from hmt_bids.reconstruction.splines import tricubic
@@ -93,13 +94,7 @@ def _predict(
     for k in range(slices):
         for row in range(rows):
             values, changes, factors, voxel = out[0, k, row], out[1, k, row], out[2, k, row], voxels[k, row]
-            for axis in range(3):
-                step, start = (
-                    placement[k, axis, 0],
-                    placement[k, axis, 1] * np.float32(row) + placement[k, axis, 2],
-                )
-                for n in range(columns):
-                    work[axis, n] = start + step * np.float32(np.int32(n))
+            along_row(placement, k, row, work)
             for n in range(columns):
                 voxel[n] = nearest(sensitivity.shape, x[n], y[n], z[n])
             for n in range(columns):

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hmt_bids.compiled import Scalar, in_threads, inlined, kernel, spans
-from hmt_bids.reconstruction.placement import crossings
+from hmt_bids.reconstruction.placement import along_row, crossings
 from hmt_bids.reconstruction.splines import in_plane_coefficients, mix, split, tricubic, weights
 from hmt_bids.simd import load, store, total
 
@@ -104,13 +104,7 @@ def _add_crossings(
         own = plane_weights[plane]
         if own <= 0:
             continue
-        for axis in range(3):
-            step, start = (
-                crossing[plane, axis, 0],
-                crossing[plane, axis, 1] * np.float32(row) + crossing[plane, axis, 2],
-            )
-            for i in range(columns):
-                work[axis, i] = start + step * np.float32(np.int32(i))
+        along_row(crossing, plane, row, work)
         for i in range(columns):
             knot = knot_position(z[i])
             inside = (

@@ -11,6 +11,7 @@ from hmt_bids.reconstruction.placement import voxel_from_pixel
 from hmt_bids.registration.masks import epi_brain_mask
 from hmt_bids.tracking.fitting import Fitter
 from hmt_bids.tracking.slice_fit import SliceFit
+from hmt_bids.tracking.smoother import apply_each
 from hmt_bids.tracking.tiles import Tiles, choose_tiles
 from hmt_bids.tracking.trust import coverage
 
@@ -65,7 +66,7 @@ def improve(fitter: Fitter, poses: np.ndarray, tiles: Tiles) -> tuple[np.ndarray
     fit = fitter.fit(poses, tiles)
     measured = fitter.measure(poses, fit)
     covariance = np.linalg.inv(measured.curvature + np.eye(6) / _LONGEST_STEP**2)
-    step = np.einsum("nab,nb->na", covariance, measured.slope)
+    step = apply_each(covariance, measured.slope)
     step /= np.maximum(1.0, np.abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP)
     return poses + step, np.einsum("naa->na", covariance), fit
 
