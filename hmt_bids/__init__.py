@@ -1,3 +1,26 @@
-"""Head motion correction for fMRI, slice by slice."""
+"""Head motion correction for fMRI, slice by slice.
 
-__version__ = "0.1.0"
+``track``, ``correct`` and ``Motion`` are imported on first use, so that importing the package stays quick.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from hmt_bids.errors import HmtError
+
+if TYPE_CHECKING:
+    from hmt_bids.api import Motion, correct, track
+
+__version__ = "0.2.0"
+__all__ = ["HmtError", "Motion", "__version__", "correct", "track"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from hmt_bids import api
+
+    return getattr(api, name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -2,6 +2,8 @@
 
 
 class HmtError(Exception):
+    """The base of every refusal. Its message names what was found, what was expected and the remedy."""
+
     exit_code = 1
 
 
@@ -13,11 +15,11 @@ class NothingSelectedError(HmtError):
     exit_code = 18
 
 
-class UsageError(HmtError):
+class UsageError(HmtError, ValueError):
     exit_code = 64
 
 
-class BadDataError(HmtError):
+class BadDataError(HmtError, ValueError):
     exit_code = 65
 
 

@@ -8,6 +8,9 @@ boldref::
 
     x_boldref = R (x - c) + c + t,    R = Rz(rot_z) Ry(rot_y) Rx(rot_x)
 
+Whatever is named ``pose`` or ``poses`` is in these units. Six parameters in millimetres and degrees, which move
+the brain's surface by similar amounts and so suit optimisers, are always named ``mm_deg``.
+
 Every function accepts any number of leading dimensions.
 """
 
@@ -17,6 +20,8 @@ POSE_NAMES = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 
 #: One millimetre and one degree, in a pose's units.
 MM_AND_DEGREE = np.array([1.0, 1.0, 1.0, *np.radians([1.0, 1.0, 1.0])])
+
+FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 
 
 def rotation_matrix(angles: np.ndarray) -> np.ndarray:

@@ -17,32 +17,32 @@ class Status(IntEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
-    """Mean squared misfit to the template on pixels that no fit used, as a share of the squared signal."""
+class CrossValidation:
+    """Mean squared residuals on pixels that no pose was fitted to, as shares of the squared signal."""
 
-    volume_level_misfit: float
-    slice_level_misfit: float
+    volume_level: float
+    slice_level: float
 
     @property
     def gain(self) -> float:
-        """The share of the volume-level misfit that slice-level poses remove."""
-        return 1.0 - self.slice_level_misfit / self.volume_level_misfit
+        """The share of the volume-level residual that slice-level poses remove."""
+        return 1.0 - self.slice_level / self.volume_level
 
 
 @dataclass(frozen=True, eq=False)
-class Motion:
+class SliceMotion:
     """The head's pose at every slice, in the convention of ``hmt_bids.geometry``."""
 
-    poses: np.ndarray  # (volumes, slices, 6)
+    poses: np.ndarray  # (volumes, slices, 6), in millimetres and radians
     centre: np.ndarray  # (3,)
     status: np.ndarray  # (volumes, slices) of Status
     method: str  # the method really used
     slice_level: bool  # False where each volume has one pose
     sd: np.ndarray | None = None  # (volumes, slices, 6)
-    misfit: np.ndarray | None = None  # (volumes, slices): residual to the template, over a quiet slice's
+    relative_residual: np.ndarray | None = None  # (volumes, slices): root mean square, over a quiet slice's
     volume_level_poses: np.ndarray | None = None  # (volumes, 6): the fit that slice tracking is set against
     t1w_from_boldref: np.ndarray | None = None  # from the methods that match slices to the T1w
-    evidence: Evidence | None = None
+    cross_validation: CrossValidation | None = None
     notes: tuple[str, ...] = ()  # fallbacks, in words for the user
 
     @property

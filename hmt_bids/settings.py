@@ -5,6 +5,8 @@ from dataclasses import dataclass
 PAPER_METHODS = ("none", "v2v", "s2v", "hmt")
 METHODS = (*PAPER_METHODS, "hmt-refined")
 METHODS_THAT_NEED_T1W = ("v2v", "s2v", "hmt")
+SIMILARITIES = ("mi", "nmi")
+IGNORABLE = ("slicetiming", "spinhistory")
 SLICE_ORDERS = ("ascending", "descending", "interleaved-even", "interleaved-odd")
 STANDARD_SPACE = "MNI152NLin2009aSym"
 SPACES = ("native", "T1w", STANDARD_SPACE)
@@ -14,10 +16,10 @@ SPACES = ("native", "T1w", STANDARD_SPACE)
 class Settings:
     method: str = "hmt-refined"
     particles: int | None = None  # None leaves the number to the method
-    similarity: str = "mi"  # or "nmi"; for the methods that match slices to the T1w
+    similarity: str = "mi"  # for the methods that match slices to the T1w
     slice_order: str | None = None
     output_spaces: tuple[str, ...] = ("native",)
-    ignore: tuple[str, ...] = ()  # of "slicetiming" and "spinhistory"
+    ignore: tuple[str, ...] = ()  # of IGNORABLE
     slice_time_ref: float = 0.5
     dummy_scans: int | None = None  # None detects them
     motion_only: bool = False

@@ -5,7 +5,7 @@ import numpy as np
 from hmt_bids.acquisition import Acquisition
 from hmt_bids.geometry import MM_AND_DEGREE, grid_points, matrix_from_pose, transform
 from hmt_bids.images import Series
-from hmt_bids.motion import Motion
+from hmt_bids.motion import SliceMotion
 
 SHAPE = (36, 40, 18)
 AFFINE = np.array([[4.0, 0, 0, -70], [0, 4, 0, -78], [0, 0, 5, -42], [0, 0, 0, 1]])
@@ -38,7 +38,7 @@ def scan(acquisition, trajectory, noise=10.0, seed=0, tissue=lambda points, volu
         data[:, :, k, volume] = tissue(transform(matrices[volume, k], pixels[:, :, k]), volume)
     data += np.random.default_rng(seed).normal(0, noise, data.shape)
     usable = np.ones(times.shape[:2], bool)
-    return Series(data, AFFINE, acquisition, usable), Motion(poses, CENTRE, 0 * usable, "truth", True)
+    return Series(data, AFFINE, acquisition, usable), SliceMotion(poses, CENTRE, 0 * usable, "truth", True)
 
 
 def still(times):

@@ -8,7 +8,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from hmt_bids.bids.selection import Selection
+from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.settings import Settings
 from hmt_bids.workflows.plan import make_plan
 

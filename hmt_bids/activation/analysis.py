@@ -15,10 +15,10 @@ from hmt_bids.activation.maps import ContrastMaps, PermutationMaps
 from hmt_bids.activation.permutation import ALPHA, draw_orders, permutation_test
 from hmt_bids.activation.regions import percent_signal, split_brain
 from hmt_bids.activation.reliability import Reliability, Split
-from hmt_bids.confounds.drift import residuals
 from hmt_bids.confounds.table import Confounds
-from hmt_bids.confounds.voxels import in_parallel
 from hmt_bids.images import Volume
+from hmt_bids.numerics.linalg import residuals
+from hmt_bids.numerics.threads import FEW_THREADS, in_threads
 from hmt_bids.settings import Settings
 
 MIN_DOF = 3
@@ -77,10 +77,10 @@ def analyse_run(
     regions = split_brain(mask, steady.shape[3])
     read = partial(percent_signal, steady, mask, fwhm_mm=settings.smoothing_fwhm)
     step = max(1, sum(map(len, regions)) // NOISE_SAMPLE)
-    sample = np.hstack(in_parallel(lambda voxels: read(voxels[::step]), regions))
+    sample = np.hstack(in_threads(lambda voxels: read(voxels[::step]), regions, FEW_THREADS))
     outlier_share = confounds.columns["outlier_slice_fraction"][dummy_scans:]
     plan = _make_plan(design, contrasts, sample, outlier_share, acquisition.repetition_time_s, settings)
-    fits = in_parallel(lambda voxels: _fit_region(read(voxels), plan), regions)
+    fits = in_threads(lambda voxels: _fit_region(read(voxels), plan), regions, FEW_THREADS)
     where = tuple(np.concatenate(regions).T)
 
     def gathered(label: str, kind: str) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 from nilearn.glm import OLSModel
 
 from hmt_bids.activation.noise import whiten
-from hmt_bids.confounds.drift import orthonormal_basis
+from hmt_bids.numerics.linalg import orthonormal_basis
 
 
 def fit_contrasts(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hmt_bids.confounds.drift import orthonormal_basis, residuals
+from hmt_bids.numerics.linalg import orthonormal_basis, residuals
 
 #: A volume loses weight only beyond this multiple of the quiet volumes' variance. Weights that chase
 #: chance differences would shrink the residuals, and so inflate t.

@@ -1,6 +1,7 @@
 """The paper's random permutation test (section IV-B), as matrix products.
 
 The two-sample t rises with the correlation between a voxel and the labels, so correlations are compared.
+nilearn's ``permuted_ols`` gives only family-wise p values, and cannot permute in blocks.
 """
 
 from collections.abc import Iterator
@@ -8,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hmt_bids.activation.maps import PermutationMaps
-from hmt_bids.confounds.drift import residuals
+from hmt_bids.numerics.linalg import residuals
 
 #: The paper's threshold on the two-sided p value.
 ALPHA = 0.005

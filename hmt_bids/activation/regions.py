@@ -2,14 +2,12 @@
 
 import numpy as np
 
-from hmt_bids.confounds.voxels import CHUNK_VALUES
-from hmt_bids.geometry import voxel_sizes
+from hmt_bids.geometry import FWHM_PER_SIGMA, voxel_sizes
 from hmt_bids.images import Volume
+from hmt_bids.numerics.voxels import CHUNK_VALUES
 
 #: Small enough that a region's arrays stay near the processor, and that every thread gets some.
 MAX_REGION_VOXELS = 4000
-
-FWHM_PER_SD = np.sqrt(8 * np.log(2))
 
 _VOLUMES_AT_ONCE = 32
 
@@ -41,7 +39,7 @@ def _smoothed(series: np.ndarray, mask: Volume, voxels: np.ndarray, fwhm_mm: flo
     if fwhm_mm == 0:
         return series[tuple(voxels.T)].T
     first, last = voxels.min(axis=0), voxels.max(axis=0)
-    sds = fwhm_mm / FWHM_PER_SD / voxel_sizes(mask.affine)
+    sds = fwhm_mm / FWHM_PER_SIGMA / voxel_sizes(mask.affine)
     box, (along_i, along_j, along_k) = zip(*map(_gaussian, first, last, sds, series.shape[:3]), strict=True)
     inside = mask.data[box].T.astype(np.float32)
     i, j, k = (voxels - first).T

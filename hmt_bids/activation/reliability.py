@@ -64,7 +64,7 @@ def fit_mixture(detections: np.ndarray) -> Reliability:
     starts = [special.logit([high, rate / 2, share]) for high in (0.1, 0.5, 0.9) for share in (0.001, 0.05)]
     fits = [
         optimize.minimize(
-            _misfit,
+            _deviance,
             start,
             args=(shares,),
             jac=True,
@@ -74,7 +74,7 @@ def fit_mixture(detections: np.ndarray) -> Reliability:
         for start in starts
     ]
     best = min(fits, key=lambda fit: fit.fun)
-    single = _misfit(special.logit([rate, rate, 0.5]), shares)[0]
+    single = _deviance(special.logit([rate, rate, 0.5]), shares)[0]
     if (single - best.fun) * len(detections) < 1e-3:
         # One binomial does as well, so an empty class could have any pA at all.
         return Reliability(rate, rate, 0.0)
@@ -82,7 +82,7 @@ def fit_mixture(detections: np.ndarray) -> Reliability:
     return Reliability(first, second, share) if first > second else Reliability(second, first, 1 - share)
 
 
-def _misfit(logits: np.ndarray, shares: np.ndarray) -> tuple[float, np.ndarray]:
+def _deviance(logits: np.ndarray, shares: np.ndarray) -> tuple[float, np.ndarray]:
     """The mean negative log likelihood, up to a constant, and its gradient."""
     first, second, share = special.expit(logits)
     counts = np.arange(SPLITS + 1)

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from hmt_bids.activation.contrasts import Contrast
 from hmt_bids.activation.maps import ContrastMaps
-from hmt_bids.confounds.voxels import in_parallel
+from hmt_bids.numerics.threads import FEW_THREADS, in_threads
 
 #: Clusters are formed at this uncorrected two-sided p value.
 CLUSTER_FORMING_P = 0.001
@@ -28,7 +28,10 @@ class GroupMaps:
 
 
 def fixed_effects(runs: Sequence[ContrastMaps]) -> ContrastMaps:
-    """The precision-weighted mean of runs on one grid, in each voxel over the runs that cover it."""
+    """The precision-weighted mean of runs on one grid, in each voxel over the runs that cover it.
+
+    nilearn's would give all the weight to a run that does not cover a voxel, since its variance is 0 there.
+    """
     precision = np.zeros(runs[0].effect.shape)
     weighted = np.zeros_like(precision)
     for run in runs:
@@ -44,7 +47,8 @@ def one_sample_test(
 ) -> GroupMaps:
     """Test whether effects (subjects, voxels of the mask) differ from zero, by flipping the subjects' signs.
 
-    Both corrections are two-sided, and follow Nichols and Holmes (2002).
+    Both corrections are two-sided, and follow Nichols and Holmes (2002). nilearn's ``permuted_ols`` only draws
+    patterns at random, whereas a small group needs all of them for exact p values.
     """
     n_subjects = len(effects)
     effects = effects.astype(np.float64)
@@ -61,7 +65,7 @@ def one_sample_test(
         ]
 
     batches = np.split(signs, range(_FLIPS_AT_ONCE, len(signs), _FLIPS_AT_ONCE))
-    largest_t, largest_mass = np.concatenate(in_parallel(extremes, batches)).T
+    largest_t, largest_mass = np.concatenate(in_threads(extremes, batches, FEW_THREADS)).T
     (t,) = _flipped_t(signs[:1], unit)
 
     def image(values: np.ndarray, outside: float) -> np.ndarray:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import ndimage, special, stats
 
 from hmt_bids.geometry import transform
 
@@ -25,11 +25,11 @@ class Thresholds:
 
 def corrected_thresholds(z: np.ndarray) -> Thresholds:
     """Thresholds for the z values (n,) of the voxels that were tested."""
-    descending = np.sort(np.abs(z))[::-1]
-    n_tests = max(len(z), 1)
-    bars = -special.ndtri(CORRECTED_ALPHA * np.arange(1, n_tests + 1) / n_tests / 2)
-    passing = np.flatnonzero(descending >= bars[: len(z)])
-    return Thresholds(float(bars[passing[-1] if len(passing) else 0]), float(bars[0]), len(z))
+    adjusted = stats.false_discovery_control(2 * special.ndtr(-np.abs(z, dtype=np.float64)))
+    # The critical value of the last voxel that passes, which also serves maps on other grids.
+    ranks = np.array([max(np.count_nonzero(adjusted <= CORRECTED_ALPHA), 1), 1])
+    fdr, bonferroni = -special.ndtri(CORRECTED_ALPHA * ranks / max(len(z), 1) / 2)
+    return Thresholds(float(fdr), float(bonferroni), len(z))
 
 
 def label_clusters(z: np.ndarray) -> np.ndarray:
@@ -42,7 +42,10 @@ def label_clusters(z: np.ndarray) -> np.ndarray:
 def cluster_table(
     thresholded_z: np.ndarray, affine: np.ndarray, at_peak: dict[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
-    """One row for each cluster, the highest peak first. ``at_peak`` are further maps to read there."""
+    """One row for each cluster, the highest peak first. ``at_peak`` are further maps to read there.
+
+    nilearn's table has subpeaks and text columns, and gives no peak voxel at which to read other maps.
+    """
     voxels = np.argwhere(thresholded_z)
     voxels = voxels[np.argsort(-np.abs(thresholded_z[tuple(voxels.T)]), kind="stable")]
     members = label_clusters(thresholded_z)[tuple(voxels.T)]

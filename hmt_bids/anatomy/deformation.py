@@ -11,7 +11,7 @@ from hmt_bids.anatomy.template import STANDARD_AFFINE, STANDARD_SHAPE, standard_
 from hmt_bids.anatomy.warp import Warp
 from hmt_bids.geometry import voxel_sizes
 from hmt_bids.images import Volume
-from hmt_bids.registration.volumes import coarsened, resampled, shading
+from hmt_bids.registration.volumes import bias_field, coarsened, resampled
 
 _PADDING = 4  # voxels around the standard grid, over which the displacements fade to zero
 LEVELS = ((8.0, 30), (4.0, 60), (2.0, 25))  # voxel size in millimetres, and iterations
@@ -45,7 +45,7 @@ def comparable_pair(t1w: Volume, t1w_from_aligned: np.ndarray) -> tuple[Volume, 
     moving = Volume(np.where(seen, matched, template).astype(np.float32), affine)
     fixed = Volume(template, affine)
     # Demons take any difference of brightness for a displacement, even the template's own slow changes.
-    wanted, found = (shading(image, image.data > 0.4, _MATCHING_FWHM_MM) for image in (fixed, moving))
+    wanted, found = (bias_field(image, image.data > 0.4, _MATCHING_FWHM_MM) for image in (fixed, moving))
     return Volume(moving.data * wanted / found, affine), fixed
 
 

@@ -3,6 +3,7 @@
 import logging
 import math
 import struct
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -44,13 +45,17 @@ def read_header(path: Path) -> Nifti1Header:
                 header.get_slope_inter()
             except (HeaderDataError, ValueError) as error:
                 raise BadDataError(f"{path}: has a damaged header ({error}). {_COPY_AGAIN}") from None
-            if header.get_data_dtype().kind not in "iuf":
-                raise BadDataError(
-                    f"{path}: holds {header.get_value_label('datatype')} voxels. Expected real numbers. "
-                    "Convert it to a magnitude image."
-                )
+            check_real(path, header.get_data_dtype())
             return header
     raise BadDataError(f"{path}: does not begin with a NIfTI header. {_COPY_AGAIN}")
+
+
+def check_real(path: Path, dtype: np.dtype) -> None:
+    if dtype.kind not in "iuf":
+        kind = "RGB" if dtype.names else dtype.name
+        raise BadDataError(
+            f"{path}: holds {kind} voxels. Expected real numbers. Convert it to a magnitude image."
+        )
 
 
 def check_complete(path: Path, header: Nifti1Header) -> None:
@@ -93,8 +98,16 @@ def _offset(header: Nifti1Header) -> int:
 
 @contextmanager
 def _opened(path: Path) -> Iterator[BinaryIO]:
+    with (
+        explained_read_errors(path),
+        igzip.open(path, "rb") if path.suffix == ".gz" else path.open("rb") as file,
+    ):
+        yield file
+
+
+@contextmanager
+def explained_read_errors(path: Path) -> Iterator[None]:
     try:
-        with igzip.open(path, "rb") if path.suffix == ".gz" else path.open("rb") as file:
-            yield file
-    except (EOFError, OSError, igzip_lib.IsalError) as error:  # type: ignore[misc]
+        yield
+    except (EOFError, OSError, zlib.error, igzip_lib.IsalError) as error:  # type: ignore[misc]
         raise BadDataError(f"{path}: is truncated or damaged ({error}). {_COPY_AGAIN}") from None

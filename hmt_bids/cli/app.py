@@ -8,13 +8,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hmt_bids import __version__
-from hmt_bids.bids.selection import Selection, read_filters
+from hmt_bids.bids.raw.selection import Selection, read_filters
 from hmt_bids.cli.console import keep_log_in, run_command
 from hmt_bids.cli.parser import make_parser, settings_from
 from hmt_bids.errors import UsageError
+from hmt_bids.runtime.environment import prepare_caches, use_one_blas_thread
+from hmt_bids.runtime.resources import Resources, allowed_resources
 from hmt_bids.settings import Settings
-from hmt_bids.workflows.environment import prepare_caches, use_one_blas_thread
-from hmt_bids.workflows.resources import Resources, allowed_resources
 
 _LOG = logging.getLogger("hmt_bids")
 
@@ -55,7 +55,7 @@ def _participant_level(
     if settings.motion_only and set(arguments.output_spaces or ()) - {"native"}:
         _LOG.warning("--motion-only writes the native series alone, so --output-spaces has no effect.")
 
-    from hmt_bids.bids.derivatives import describe_dataset
+    from hmt_bids.bids.derivatives.dataset import describe_dataset
     from hmt_bids.cli import summary
     from hmt_bids.workflows.participant import run_participants
     from hmt_bids.workflows.plan import make_plan
@@ -78,8 +78,8 @@ def _participant_level(
 def _group_level(
     arguments: Namespace, bids_dir: Path, output_dir: Path, settings: Settings, resources: Resources
 ) -> int:
-    from hmt_bids.bids.derivatives import finished_runs
-    from hmt_bids.workflows.jobs import limited_to
+    from hmt_bids.bids.derivatives.dataset import finished_runs
+    from hmt_bids.runtime.jobs import limited_to
 
     if arguments.session_label or arguments.task_id or arguments.bids_filter_file:
         _LOG.warning(
@@ -94,7 +94,7 @@ def _group_level(
         return 0
     _open_output(output_dir, arguments)
 
-    from hmt_bids.bids.discovery import list_subjects
+    from hmt_bids.bids.raw.discovery import list_subjects
     from hmt_bids.workflows.group import run_group
 
     with limited_to(resources.share([0])[1]):
@@ -105,7 +105,7 @@ def _group_level(
 
 def _open_output(output_dir: Path, arguments: Namespace) -> None:
     """Start the log file and find room for caches, which must precede the import of numba and matplotlib."""
-    from hmt_bids.bids.staging import explained_write_errors
+    from hmt_bids.bids.derivatives.staging import explained_write_errors
 
     with explained_write_errors(output_dir / "logs"):
         (output_dir / "logs").mkdir(exist_ok=True)

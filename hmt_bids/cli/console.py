@@ -15,7 +15,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from hmt_bids.errors import HmtError
-from hmt_bids.workflows.jobs import unexpected
+from hmt_bids.runtime.jobs import unexpected
 
 _LOG = logging.getLogger("hmt_bids")
 

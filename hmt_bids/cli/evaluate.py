@@ -10,16 +10,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hmt_bids import __version__
-from hmt_bids.cli import app, values
+from hmt_bids.cli import app, flags
 from hmt_bids.cli.console import run_command
 from hmt_bids.cli.parser import Parser
 from hmt_bids.cli.values import Number
 from hmt_bids.errors import NothingSelectedError, UsageError
 from hmt_bids.evaluation.scenarios import DEMO, SCENARIOS
+from hmt_bids.runtime.environment import prepare_caches, use_one_blas_thread
+from hmt_bids.runtime.jobs import limited_to
+from hmt_bids.runtime.resources import allowed_resources
 from hmt_bids.settings import METHODS, Settings
-from hmt_bids.workflows.environment import prepare_caches, use_one_blas_thread
-from hmt_bids.workflows.jobs import limited_to
-from hmt_bids.workflows.resources import allowed_resources
 
 if TYPE_CHECKING:
     from hmt_bids.evaluation.head import Head
@@ -91,43 +91,16 @@ def _add_compare(parser: ArgumentParser) -> None:
     add("bids_dir", metavar="BIDS_DIR", type=Path, help="written by hmt-eval simulate")
     add("folder", metavar="OUTPUT_DIR", type=Path, help="where the tables and figures go")
     add("--methods", "--method", nargs="+", action="extend", choices=METHODS, help="(default: all)")
-    add(
-        "--participant-label",
-        nargs="+",
-        action="extend",
-        type=values.label("sub"),
-        metavar="LABEL",
-        help="subjects to average over (default: all)",
-    )
-    add(
-        "--particles",
-        type=Number(int, 16, 1_000_000),
-        metavar="N",
-        help="of the filter (default: 4000 for hmt)",
-    )
-    add("--similarity", choices=("mi", "nmi"), default=Settings.similarity, help="(default: %(default)s)")
-    add(
-        "--permutations",
-        type=Number(int, 1, 1_000_000),
-        default=Settings.permutations,
-        metavar="N",
-        help="of each test (default: %(default)s)",
-    )
+    flags.add_participant_label(add)
+    flags.add_tracking(add)
+    flags.add_permutations(add)
 
 
 def _add_shared(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("control").add_argument
-    add(
-        "--random-seed",
-        "--seed",
-        type=Number(int, 0, 2**32 - 1),
-        default=Settings.random_seed,
-        metavar="N",
-        help="the source of all randomness (default: %(default)s)",
-    )
-    add("--nprocs", type=Number(int, 1), metavar="N", help="threads (default: what the cgroup allows)")
-    add("--verbose", "-v", action="store_true", help="also show details and tracebacks")
-    add("--quiet", "-q", action="store_true", help="show only warnings and errors")
+    flags.add_random_seed(add, "--seed")
+    flags.add_nprocs(add)
+    flags.add_verbosity(add)
 
 
 @contextmanager

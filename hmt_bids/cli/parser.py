@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from hmt_bids import __version__
-from hmt_bids.cli import values
+from hmt_bids.cli import flags, values
 from hmt_bids.cli.boutiques import descriptor
 from hmt_bids.cli.values import Number
 from hmt_bids.errors import UsageError
-from hmt_bids.settings import METHODS, SLICE_ORDERS, SPACES, Settings
+from hmt_bids.settings import IGNORABLE, METHODS, SLICE_ORDERS, SPACES, Settings
 
 _EXIT_CODES = (
     "Long flags take hyphens or underscores. Exit codes: 0 done, 1 killed worker or unexpected fault, "
@@ -93,10 +93,9 @@ def _respelt(word: str) -> str:
 
 def _add_selection(parser: Parser) -> None:
     add = parser.add_argument_group("selection (default: everything)").add_argument
-    labels: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "LABEL"}
-    add("--participant-label", type=values.label("sub"), help="subjects, with or without sub-", **labels)
-    add("--session-label", type=values.label("ses"), help="sessions, with or without ses-", **labels)
-    add("--task-id", "-t", type=values.label("task"), help="tasks", **labels)
+    flags.add_participant_label(add)
+    add("--session-label", type=values.label("ses"), help="sessions, with or without ses-", **flags.LABELS)
+    add("--task-id", "-t", type=values.label("task"), help="tasks", **flags.LABELS)
     add(
         "--bids-filter-file",
         type=Path,
@@ -113,18 +112,7 @@ def _add_correction(parser: Parser) -> None:
         default=Settings.method,
         help="how the head is tracked (default: %(default)s)",
     )
-    add(
-        "--particles",
-        type=Number(int, 16, 1_000_000),
-        metavar="N",
-        help="particles of the filter (default: 4000 for hmt)",
-    )
-    add(
-        "--similarity",
-        choices=("mi", "nmi"),
-        default=Settings.similarity,
-        help="mutual information or its normalised form, for v2v, s2v and hmt (default: %(default)s)",
-    )
+    flags.add_tracking(add)
     add(
         "--slice-order",
         choices=SLICE_ORDERS,
@@ -142,7 +130,7 @@ def _add_correction(parser: Parser) -> None:
         "--ignore",
         nargs="+",
         action="extend",
-        choices=("slicetiming", "spinhistory"),
+        choices=IGNORABLE,
         help="corrections to leave out; tracking still uses the slice times",
     )
     add(
@@ -183,18 +171,12 @@ def _add_statistics(parser: Parser) -> None:
         metavar="MM",
         help="smoothing for the statistics; the series is never smoothed (default: %(default)s)",
     )
-    add(
-        "--permutations",
-        type=Number(int, 1, 1_000_000),
-        default=Settings.permutations,
-        metavar="N",
-        help="permutations of each test (default: %(default)s)",
-    )
+    flags.add_permutations(add)
 
 
 def _add_resources(parser: Parser) -> None:
     add = parser.add_argument_group("resources (default: what the cgroup and Slurm allow)").add_argument
-    add("--nprocs", type=Number(int, 1), metavar="N", help="threads of all processes together")
+    flags.add_nprocs(add)
     add("--omp-nthreads", type=Number(int, 1), metavar="N", help="threads of one process")
     add(
         "--mem",
@@ -218,13 +200,7 @@ def _add_resources(parser: Parser) -> None:
 
 def _add_control(parser: Parser) -> None:
     add = parser.add_argument_group("control").add_argument
-    add(
-        "--random-seed",
-        type=Number(int, 0, 2**32 - 1),
-        default=Settings.random_seed,
-        metavar="N",
-        help="the source of all randomness (default: %(default)s)",
-    )
+    flags.add_random_seed(add)
     add("--dry-run", action="store_true", help="check the input, show the plan, and write nothing")
     add("--force", action="store_true", help="redo what is already up to date")
     add(
@@ -240,5 +216,4 @@ def _add_control(parser: Parser) -> None:
         help="print a Boutiques descriptor and exit",
     )
     add("--version", action="version", version=f"%(prog)s {__version__}")
-    add("--verbose", "-v", action="store_true", help="also show details and tracebacks")
-    add("--quiet", "-q", action="store_true", help="show only warnings and errors")
+    flags.add_verbosity(add)

@@ -9,14 +9,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from hmt_bids.activation.contrasts import plan_contrasts
+from hmt_bids.bids.derivatives.staging import is_current
 from hmt_bids.bids.headers import describe_shape
-from hmt_bids.bids.runs import Run
-from hmt_bids.bids.staging import is_current
+from hmt_bids.bids.raw.runs import Run
 from hmt_bids.errors import CannotWriteError
+from hmt_bids.runtime.resources import Resources
 from hmt_bids.settings import Settings
 from hmt_bids.workflows.participant import Tally, fingerprint, run_memory_bytes
 from hmt_bids.workflows.plan import Failure, Plan
-from hmt_bids.workflows.resources import Resources
 
 _LOG = logging.getLogger("hmt_bids")
 _EXCITATIONS_SHOWN = 6

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hmt_bids.geometry import matrix_from_pose
-from hmt_bids.motion import Motion
+from hmt_bids.motion import SliceMotion
 
 #: Power et al. (2012) turn angles into arcs on a sphere of this radius.
 POWER_RADIUS_MM = 50.0
@@ -26,13 +26,13 @@ def rms_deviation(first: np.ndarray, second: np.ndarray, head_centre: np.ndarray
     return np.sqrt(JENKINSON_RADIUS_MM**2 / 5 * turn + np.square(shift).sum(axis=-1))
 
 
-def between_volumes(motion: Motion, head_centre: np.ndarray) -> np.ndarray:
+def between_volumes(motion: SliceMotion, head_centre: np.ndarray) -> np.ndarray:
     """Deviation of each volume's mean pose from the one before. The first is NaN."""
     matrices = _scanner_from_boldref(motion.poses.mean(axis=1), motion.centre)
     return np.concatenate([[np.nan], rms_deviation(matrices[1:], matrices[:-1], head_centre)])
 
 
-def within_volumes(motion: Motion, head_centre: np.ndarray) -> np.ndarray:
+def within_volumes(motion: SliceMotion, head_centre: np.ndarray) -> np.ndarray:
     """Root mean square deviation of a volume's slices from its mean pose."""
     if not motion.slice_level:
         return np.zeros(len(motion.poses))

@@ -18,19 +18,3 @@ def cosine_basis(acquisition: Acquisition, dummy_scans: int) -> np.ndarray:
     order = min(int(2 * span / HIGH_PASS_PERIOD_S + 1e-9), len(times) - 1)
     phases = np.pi * (times + step / 2) / span
     return np.sqrt(2 / len(times)) * np.cos(np.outer(phases, np.arange(1, order + 1)))
-
-
-def orthonormal_basis(columns: np.ndarray) -> np.ndarray:
-    """Orthonormal columns that span the same space, whatever the units and however many repeat."""
-    norms = np.linalg.norm(columns, axis=0)
-    left, singular, _ = np.linalg.svd(columns[:, norms > 0] / norms[norms > 0], full_matrices=False)
-    return left[:, singular > 1e-6]
-
-
-def with_constant(columns: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.ones(len(columns)), columns])
-
-
-def residuals(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """Values (volumes, ...) less their projection on an orthonormal basis."""
-    return values - basis @ (basis.T @ values)

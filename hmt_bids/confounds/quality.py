@@ -1,20 +1,13 @@
-"""Measures of a run's quality: tSNR, DVARS, and the figures that sum a run up."""
+"""Measures of a run's quality: tSNR and DVARS."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hmt_bids.confounds.voxels import map_voxels
-
-if TYPE_CHECKING:
-    from hmt_bids.confounds.table import Confounds
+from hmt_bids.numerics.voxels import map_voxels
 
 #: DVARS is given for a series scaled to this median, as in fMRIPrep, so 10 units are 1%.
 DVARS_MEDIAN = 1000.0
-
-#: A volume is still disturbed where its DVARS is this many times the run's lower quartile.
-DISTURBED_DVARS = 1.5
 
 #: The interquartile range of a standard normal distribution.
 NORMAL_IQR = 1.349
@@ -61,25 +54,3 @@ def _voxel_measures(chunk: np.ndarray, dummy_scans: int) -> tuple[np.ndarray, np
     robust_spread = (steady[:, 3 * last // 4] - steady[:, last // 4]) / NORMAL_IQR
     expected_step = np.sqrt(2 * np.maximum(1 - lag_one, 0)) * robust_spread
     return squared_steps, np.stack([mean, np.sqrt(power / steady.shape[1]), expected_step])
-
-
-def quality_metrics(confounds: "Confounds", before: SignalQuality, after: SignalQuality) -> dict[str, float]:
-    """The figures of a run's quality file, over its steady volumes."""
-    first = len(confounds.named("non_steady_state_outlier"))
-    displacement = confounds.columns["framewise_displacement"][first + 1 :]
-    within = confounds.columns["within_volume_displacement"][first:]
-    outliers = sum(column[first:].sum() for column in confounds.named("motion_outlier"))
-    steps = after.dvars[first + 1 :]
-    return {
-        "mean_fd_mm": float(displacement.mean()),
-        "max_fd_mm": float(displacement.max()),
-        "mean_within_volume_mm": float(within.mean()),
-        "max_within_volume_mm": float(within.max()),
-        "outlier_slice_fraction": float(confounds.columns["outlier_slice_fraction"][first:].mean()),
-        "motion_outlier_fraction": float(outliers / len(within)),
-        "disturbed_volume_fraction": float(np.mean(steps > DISTURBED_DVARS * np.quantile(steps, 0.25))),
-        "tsnr_before": before.tsnr,
-        "tsnr_after": after.tsnr,
-        "dvars_before": before.mean_dvars,
-        "dvars_after": after.mean_dvars,
-    }

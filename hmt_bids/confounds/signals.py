@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from hmt_bids.confounds.drift import residuals
-from hmt_bids.confounds.voxels import in_parallel, map_voxels, unmask
+from hmt_bids.numerics.linalg import residuals
+from hmt_bids.numerics.threads import FEW_THREADS, in_threads
+from hmt_bids.numerics.voxels import map_voxels, unmask
 
 #: CompCor keeps the components that explain this share of the variance, as fMRIPrep does.
 RETAINED_VARIANCE = 0.5
@@ -74,7 +75,7 @@ def covariance(series: np.ndarray, mask: np.ndarray, drift: np.ndarray) -> np.nd
 
 def principal_components(covariances: list[np.ndarray]) -> list[Components]:
     """CompCor's components (Behzadi et al. 2007) for each result of ``covariance``."""
-    return in_parallel(_leading_components, covariances)
+    return in_threads(_leading_components, covariances, FEW_THREADS)
 
 
 def _leading_components(products: np.ndarray) -> Components:

@@ -7,12 +7,13 @@ import numpy as np
 
 from hmt_bids.acquisition import Acquisition
 from hmt_bids.confounds import displacement, signals
-from hmt_bids.confounds.drift import HIGH_PASS_PERIOD_S, cosine_basis, orthonormal_basis, with_constant
+from hmt_bids.confounds.drift import HIGH_PASS_PERIOD_S, cosine_basis
 from hmt_bids.confounds.quality import signal_quality
 from hmt_bids.confounds.signals import Components, Tissues
 from hmt_bids.geometry import POSE_NAMES, transform
 from hmt_bids.images import Volume
-from hmt_bids.motion import Motion, Status
+from hmt_bids.motion import SliceMotion, Status
+from hmt_bids.numerics.linalg import orthonormal_basis, with_constant
 
 #: fMRIPrep's limits for a motion outlier.
 OUTLIER_FD_MM = 0.5
@@ -32,7 +33,7 @@ class Confounds:
         return [values for name, values in self.columns.items() if name.startswith(prefix)]
 
 
-def motion_confounds(motion: Motion, mask: Volume, dummy_scans: int) -> Confounds:
+def motion_confounds(motion: SliceMotion, mask: Volume, dummy_scans: int) -> Confounds:
     """The columns that need no pass over the series."""
     table = Confounds()
     poses = motion.poses.mean(axis=1)
@@ -71,7 +72,7 @@ def motion_confounds(motion: Motion, mask: Volume, dummy_scans: int) -> Confound
 def all_confounds(
     corrected: np.ndarray,
     mask: Volume,
-    motion: Motion,
+    motion: SliceMotion,
     acquisition: Acquisition,
     dummy_scans: int,
     spin_history_load: np.ndarray,

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from hmt_bids.bids.staging import explained_write_errors
-from hmt_bids.bids.writers import write_bytes, write_table
+from hmt_bids.bids.derivatives.staging import explained_write_errors
+from hmt_bids.bids.derivatives.writers import write_bytes, write_table
 from hmt_bids.evaluation import figures
 from hmt_bids.evaluation.detection import Detection, detect
 from hmt_bids.evaluation.distance import in_true_frame, mean_distance, t1w_distances, voxel_distances
 from hmt_bids.evaluation.simulator import Simulation
-from hmt_bids.motion import Motion
+from hmt_bids.motion import SliceMotion
 from hmt_bids.reconstruction.correction import correct
 from hmt_bids.registration.coregistration import coregister
 from hmt_bids.settings import Settings
@@ -29,7 +29,7 @@ Table = dict[str, list]
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    motion: Motion  # in the truth's frame
+    motion: SliceMotion  # in the truth's frame
     distances: np.ndarray  # (volumes, slices) in millimetres; NaN where a slice misses the brain
     t1w_distance_mm: float  # with the error of the registration to the T1w left in
     detection: Detection
@@ -44,7 +44,7 @@ def score(simulation: Simulation, method: str, settings: Settings) -> Score:
         motion = simulation.motion
     else:
         settings = replace(settings, method=method)
-        motion = in_true_frame(track(simulation.series, settings, simulation.t1w), simulation)
+        motion = in_true_frame(track(simulation.series, settings, simulation.t1w)[0], simulation)
         for note in motion.notes:
             logger.warning("%s: %s", method, note)
     correction = correct(simulation.series, motion, settings)

@@ -9,19 +9,19 @@ import numpy as np
 
 from hmt_bids import __version__
 from hmt_bids.acquisition import Acquisition
-from hmt_bids.bids import writers
-from hmt_bids.bids.derivatives import read_json, read_table
+from hmt_bids.bids.derivatives import writers
+from hmt_bids.bids.derivatives.dataset import read_json, read_table
+from hmt_bids.bids.derivatives.names import Output, sidecar_of
+from hmt_bids.bids.derivatives.staging import explained_write_errors
 from hmt_bids.bids.images import load_volume, read_array
-from hmt_bids.bids.names import Output, sidecar_of
 from hmt_bids.bids.nifti import read_header
-from hmt_bids.bids.staging import explained_write_errors
 from hmt_bids.errors import BadDataError, MissingInputError, UsageError
 from hmt_bids.evaluation.head import Head, reshaped
 from hmt_bids.evaluation.scenarios import Scenario
 from hmt_bids.evaluation.simulator import ACTIVE_RADIUS_MM, Simulation, active_centres, simulate
 from hmt_bids.geometry import POSE_NAMES, transform
 from hmt_bids.images import Series, Volume
-from hmt_bids.motion import Motion, Status
+from hmt_bids.motion import SliceMotion, Status
 
 logger = logging.getLogger("hmt_bids")
 
@@ -205,7 +205,7 @@ def simulated_subjects(root: Path) -> list[SubjectFiles]:
     return subjects
 
 
-def read_motion(path: Path) -> Motion:
+def read_motion(path: Path) -> SliceMotion:
     """A slice table, true or estimated."""
     table, sidecar = read_table(path), read_json(sidecar_of(path))
     volumes, slices = table["volume"].astype(int), table["slice"].astype(int)
@@ -213,7 +213,7 @@ def read_motion(path: Path) -> Motion:
     poses[volumes, slices] = np.column_stack([table[name] for name in POSE_NAMES])
     t1w_from_boldref = np.array(sidecar["T1wFromBoldref"]) if "T1wFromBoldref" in sidecar else None
     status = np.full(poses.shape[:2], Status.TRACKED, np.int8)
-    return Motion(
+    return SliceMotion(
         poses, np.array(sidecar["RotationCenter"]), status, "truth", True, t1w_from_boldref=t1w_from_boldref
     )
 
@@ -230,6 +230,8 @@ def read_simulation(files: SubjectFiles) -> Simulation:
             *map(sidecar.get, ("SliceThickness", "FlipAngle", "MagneticFieldStrength")),
         )
         onsets = read_table(files.events)["onset"]
+    except BadDataError:
+        raise
     except (KeyError, TypeError, ValueError) as error:
         raise BadDataError(
             f"{files.root}: sub-{files.subject} was changed or damaged ({error!r}). Simulate it again."

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from hmt_bids.bids.derivatives import finished_runs
-from hmt_bids.bids.names import Output
+from hmt_bids.bids.derivatives.dataset import finished_runs
+from hmt_bids.bids.derivatives.names import Output
 from hmt_bids.evaluation.dataset import SubjectFiles, read_motion, read_simulation
 from hmt_bids.evaluation.distance import mean_distance, voxel_distances
 

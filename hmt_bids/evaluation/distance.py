@@ -6,7 +6,7 @@ import numpy as np
 
 from hmt_bids.evaluation.simulator import Simulation
 from hmt_bids.geometry import best_rigid, grid_points, pose_from_matrix
-from hmt_bids.motion import Motion
+from hmt_bids.motion import SliceMotion
 
 
 def _brain_pixels(simulation: Simulation, most: int) -> dict[int, np.ndarray]:
@@ -20,7 +20,7 @@ def _brain_pixels(simulation: Simulation, most: int) -> dict[int, np.ndarray]:
     return pixels
 
 
-def in_true_frame(motion: Motion, simulation: Simulation) -> Motion:
+def in_true_frame(motion: SliceMotion, simulation: Simulation) -> SliceMotion:
     """The estimate after the one rigid transform that best joins its frame to the truth's.
 
     Its poses turn about the truth's centre, so they can be compared with the true ones directly.
@@ -56,13 +56,13 @@ def _distances(difference: np.ndarray, simulation: Simulation) -> np.ndarray:
     return distances
 
 
-def voxel_distances(motion: Motion, simulation: Simulation) -> np.ndarray:
+def voxel_distances(motion: SliceMotion, simulation: Simulation) -> np.ndarray:
     """(volumes, slices) in millimetres, in the joined frames. NaN for slices that miss the brain."""
     estimated = in_true_frame(motion, simulation).boldref_from_scanner
     return _distances(estimated - simulation.motion.boldref_from_scanner, simulation)
 
 
-def t1w_distances(motion: Motion, simulation: Simulation) -> np.ndarray:
+def t1w_distances(motion: SliceMotion, simulation: Simulation) -> np.ndarray:
     """The same in T1w space, with nothing removed. ``motion`` must have its ``t1w_from_boldref``."""
     truth = simulation.motion
     assert motion.t1w_from_boldref is not None and truth.t1w_from_boldref is not None

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from hmt_bids.acquisition import Acquisition
 from hmt_bids.evaluation.detection import Roc
-from hmt_bids.motion import Motion
+from hmt_bids.motion import SliceMotion
 
 #: The paper shows this many slices of each trajectory.
 SHOWN_EXCITATIONS = 200
@@ -25,11 +25,11 @@ _METHOD_COLOURS = {
 }
 
 
-def trajectories(truth: Motion, estimates: Mapping[str, Motion], acquisition: Acquisition) -> bytes:
+def trajectories(truth: SliceMotion, estimates: Mapping[str, SliceMotion], acquisition: Acquisition) -> bytes:
     """The three angles of each method over the true ones. All must be in the truth's frame."""
     leading_slices = [group[0] for group in acquisition.groups]
 
-    def degrees(motion: Motion) -> np.ndarray:
+    def degrees(motion: SliceMotion) -> np.ndarray:
         return np.degrees(motion.poses[:, leading_slices, 3:].reshape(-1, 3)[:SHOWN_EXCITATIONS])
 
     figure = Figure((9, 0.7 + 1.9 * len(estimates)), layout="constrained")

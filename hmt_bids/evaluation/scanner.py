@@ -7,10 +7,10 @@ with the head: it recovers with the local T1, and every pulse tips it by the fli
 import numpy as np
 from scipy.special import erf
 
-from hmt_bids.compiled import inlined, kernel
 from hmt_bids.evaluation.head import values_at
 from hmt_bids.geometry import grid_points
 from hmt_bids.images import Volume
+from hmt_bids.numerics.compiled import inlined, kernel
 
 PROFILE_REACH = 0.85  # in slice thicknesses, each way
 PROFILE_STEPS = 7

@@ -19,7 +19,7 @@ class Scenario:
     motion_scale: float = 1.0
     blur_mm: float = 0.0  # Gaussian sigma
     t1w_voxel_mm: tuple[float, float, float] = (1.0, 1.0, 1.0)
-    #: Oblique slices, coil shading, spin history and a haemodynamic response.
+    #: Oblique slices, a receive field, spin history and a haemodynamic response.
     realistic: bool = True
 
 

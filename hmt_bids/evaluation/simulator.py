@@ -11,7 +11,6 @@ from scipy import ndimage
 from scipy.special import gammainc
 
 from hmt_bids.acquisition import Acquisition
-from hmt_bids.compiled import in_threads
 from hmt_bids.evaluation import scanner
 from hmt_bids.evaluation.head import Head, smoothed, values_at
 from hmt_bids.evaluation.scenarios import Scenario
@@ -25,7 +24,8 @@ from hmt_bids.geometry import (
     voxel_sizes,
 )
 from hmt_bids.images import Series, Volume
-from hmt_bids.motion import Motion, Status
+from hmt_bids.motion import SliceMotion, Status
+from hmt_bids.numerics.threads import in_threads
 
 PAPER_UNCORRECTED_MM = 4.5
 BRAIN_SIGNAL = 1000.0
@@ -40,7 +40,7 @@ class Simulation:
     scenario: Scenario
     series: Series
     t1w: Volume
-    motion: Motion  # the truth, with ``t1w_from_boldref``
+    motion: SliceMotion  # the truth, with ``t1w_from_boldref``
     block_onsets_s: np.ndarray  # of the task; each lasts ``scenario.block_s``
     active: np.ndarray  # (i, j, k) on the series' grid, in the truth's frame
     brain: np.ndarray  # likewise
@@ -69,7 +69,7 @@ def simulate(head: Head, scenario: Scenario, seed: int, active: np.ndarray | Non
     pivot = centre - [0.0, 10.0, 60.0]
     poses = _poses(scenario, acquisition, voxels[brain], pivot, motion_rng)
     status = np.full(poses.shape[:2], Status.TRACKED, np.int8)
-    motion = Motion(poses, pivot, status, "truth", slice_level=True, t1w_from_boldref=t1w_from_rest)
+    motion = SliceMotion(poses, pivot, status, "truth", slice_level=True, t1w_from_boldref=t1w_from_rest)
     duration_s = scenario.n_volumes * scenario.repetition_time_s
     onsets = np.arange(scenario.block_s, duration_s, 2 * scenario.block_s)
 
@@ -160,7 +160,7 @@ def _scan(
     scenario: Scenario,
     acquisition: Acquisition,
     affine: np.ndarray,
-    motion: Motion,
+    motion: SliceMotion,
     activation: Volume,
     response: np.ndarray,
 ) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Simulated head motion. Each function gives poses (times, 6) in millimetres and degrees."""
+"""Simulated head motion. Each function gives ``mm_deg`` (times, 6)."""
 
 from collections.abc import Callable
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from hmt_bids.evaluation.scenarios import Scenario
 
-Trajectory = Callable[[np.ndarray, Scenario, np.random.Generator], np.ndarray]
+Movement = Callable[[np.ndarray, Scenario, np.random.Generator], np.ndarray]
 
 
 def _ramp(progress: np.ndarray) -> np.ndarray:
@@ -34,46 +34,46 @@ def _smooth(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> 
 
 
 def _jerks(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
-    poses = _drift_and_breathing(times, rng)
+    mm_deg = _drift_and_breathing(times, rng)
     position = np.zeros(6)
     for onset in np.arange(4.5, times[-1], 9.0):
         step = rng.uniform(1.0, 3.0) * _direction(rng)
         if step @ position > 0:  # the padding pushes the head back
             step = -step
         position += step
-        poses += np.outer(_ramp((times - onset - rng.uniform(-2, 2)) / rng.uniform(0.1, 0.5)), step)
-    return poses
+        mm_deg += np.outer(_ramp((times - onset - rng.uniform(-2, 2)) / rng.uniform(0.1, 0.5)), step)
+    return mm_deg
 
 
 def _tremor(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
-    poses = _drift_and_breathing(times, rng)
+    mm_deg = _drift_and_breathing(times, rng)
     onset = rng.uniform(2.0, 6.0)
     while onset < times[-1]:
         duration = rng.uniform(6.0, 14.0)
         envelope = _ramp(times - onset) * _ramp(onset + duration - times)
         phase = 2 * np.pi * rng.uniform(1.0, 3.0) * (times - onset)
-        poses += np.outer(envelope * np.sin(phase), rng.uniform(0.4, 0.7) * _direction(rng))
-        poses += np.outer(envelope * np.cos(phase), rng.uniform(0.0, 0.2) * _direction(rng))
+        mm_deg += np.outer(envelope * np.sin(phase), rng.uniform(0.4, 0.7) * _direction(rng))
+        mm_deg += np.outer(envelope * np.cos(phase), rng.uniform(0.0, 0.2) * _direction(rng))
         onset += duration + rng.uniform(3.0, 9.0)
-    return poses
+    return mm_deg
 
 
 def _task_locked(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
     """In each task block the head leans the same way, and nods as in speech."""
-    poses = _drift_and_breathing(times, rng)
+    mm_deg = _drift_and_breathing(times, rng)
     lean, nod = _direction(rng), _direction(rng)
     for onset in np.arange(scenario.block_s, times[-1], 2 * scenario.block_s):
         envelope = _ramp((times - onset) / 0.5) - _ramp((times - onset - scenario.block_s) / 0.5)
-        poses += np.outer(envelope, rng.uniform(0.7, 1.3) * lean)
-        poses += np.outer(envelope * np.sin(2 * np.pi * rng.uniform(0.6, 1.6) * times), 0.4 * nod)
-    return poses
+        mm_deg += np.outer(envelope, rng.uniform(0.7, 1.3) * lean)
+        mm_deg += np.outer(envelope * np.sin(2 * np.pi * rng.uniform(0.6, 1.6) * times), 0.4 * nod)
+    return mm_deg
 
 
 def _still(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
     return np.zeros((len(times), 6))
 
 
-TRAJECTORIES: dict[str, Trajectory] = {
+TRAJECTORIES: dict[str, Movement] = {
     "smooth": _smooth,
     "jerks": _jerks,
     "tremor": _tremor,

@@ -1,7 +1,7 @@
-"""The corrected series: the template, plus each volume's own departure from it, moved back into place.
+"""The corrected series: the reference, plus each volume's own residual, moved back into place.
 
-The template carries the anatomy, which one volume's slices sample too coarsely to interpolate well, and fills
-what no slice saw. The departure is never shrunk, so real signal keeps its size.
+The reference carries the anatomy, which one volume's slices sample too coarsely to interpolate well, and fills
+what no slice saw. The residual is never shrunk, so real signal keeps its size.
 """
 
 from collections.abc import Iterator
@@ -9,31 +9,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hmt_bids.compiled import in_threads
 from hmt_bids.geometry import transform
 from hmt_bids.images import Series, Volume
-from hmt_bids.motion import Motion
+from hmt_bids.model.learning import ModelOptions, learn_effects, learn_reference
+from hmt_bids.model.maps import MARGIN
+from hmt_bids.model.placement import crossings, voxel_from_pixel
+from hmt_bids.model.signal import SignalModel
+from hmt_bids.model.slices import PlacedSlices, slice_weights
+from hmt_bids.motion import SliceMotion
+from hmt_bids.numerics.splines import in_plane_coefficients
+from hmt_bids.numerics.threads import in_threads
 from hmt_bids.progress import progress
 from hmt_bids.reconstruction import slice_timing
-from hmt_bids.reconstruction.learning import (
-    MIDDLING,
-    learn_shading,
-    learn_spin_history,
-    learn_template,
-    slice_weights,
-)
-from hmt_bids.reconstruction.placement import crossings, voxel_from_pixel
 from hmt_bids.reconstruction.resampling import Lines, read_slices
-from hmt_bids.reconstruction.signal_model import SignalModel
-from hmt_bids.reconstruction.splines import in_plane_coefficients
-from hmt_bids.reconstruction.template import MARGIN
 from hmt_bids.settings import PAPER_METHODS, Settings
 
 _BATCH = 8
 #: A slice whose residual variance passes this multiple of a quiet one's is leaned on less, and its neighbours more.
 _TOLERATED_VARIANCE = 2.0
 _SOFTENING = 0.006
-_RESTLESS_LOAD = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +37,7 @@ class Correction:
     spin_history_strength: float  # the typical sensitivity; 0 where no correction was applied
     _series: Series
     _placement: np.ndarray
-    _model: SignalModel
+    model: SignalModel
     _softness: np.ndarray  # (volumes, slices)
     _reference_s: float | None
 
@@ -57,10 +51,10 @@ class Correction:
         columns, rows, slices = self.boldref.data.shape
         starts = np.indices((1, rows, columns), dtype=np.float32).reshape(3, -1)[::-1].T.copy()
         for volume, values in enumerate(
-            self._volumes(Lines(starts, slices), self._model.template.on_grid().T.ravel())
+            self._volumes(Lines(starts, slices), self.model.reference.on_grid().T.ravel())
         ):
             np.multiply(
-                values.reshape(slices, rows, columns), self._model.shading.on_slices, out=out.T[volume]
+                values.reshape(slices, rows, columns), self.model.receive_field.on_slices, out=out.T[volume]
             )
         return out
 
@@ -69,21 +63,21 @@ class Correction:
         voxels = transform(np.linalg.inv(self._series.affine), points).astype(np.float32)
         inside = ((voxels >= -0.5) & (voxels <= np.array(self._series.data.shape[:3]) - 0.5)).all(axis=-1)
         starts = voxels[inside]
-        shading = self._model.shading.at(starts)
-        for values in self._volumes(Lines(starts, 1), self._model.template.at(starts)):
+        receive_field = self.model.receive_field.at(starts)
+        for values in self._volumes(Lines(starts, 1), self.model.reference.at(starts)):
             volume = np.zeros(inside.shape, np.float32)
-            volume[inside] = values * shading
+            volume[inside] = values * receive_field
             yield volume
 
-    def _departure(self, volume: int, lines: Lines) -> tuple[np.ndarray, np.ndarray]:
-        placement, model = self._placement[volume], self._model
+    def _residual(self, volume: int, lines: Lines) -> tuple[np.ndarray, np.ndarray]:
+        placement, model = self._placement[volume], self.model
         predicted = model.predict(volume, placement)
         planes = in_plane_coefficients(self._series.data.T[volume] / predicted.factor - predicted.anatomy)
         offsets = self._series.acquisition.slice_offsets_s
         values, when = read_slices(planes, crossings(placement), self._softness[volume], offsets, lines)
         return values.ravel(), when.ravel()
 
-    def _volumes(self, lines: Lines, template: np.ndarray) -> Iterator[np.ndarray]:
+    def _volumes(self, lines: Lines, reference: np.ndarray) -> Iterator[np.ndarray]:
         acquisition, dummies = self._series.acquisition, self._series.dummy_scans
         count = acquisition.n_volumes
         held: dict[int, tuple[np.ndarray, np.ndarray]] = {}
@@ -91,57 +85,46 @@ class Correction:
         def finish(volume: int) -> np.ndarray:
             # Bright first volumes stay as they are, and do not leak into the others.
             if self._reference_s is None or volume < dummies:
-                return held[volume][0] + template
+                return held[volume][0] + reference
             around = np.clip(
                 volume + np.arange(-slice_timing.REACH, slice_timing.REACH + 1), dummies, count - 1
             )
             values, offsets = zip(*(held[other] for other in around), strict=True)
             onsets = acquisition.volume_onsets_s[around]
-            return slice_timing.at_reference_time(values, offsets, onsets, self._reference_s) + template
+            return slice_timing.at_reference_time(values, offsets, onsets, self._reference_s) + reference
 
         for start in progress(range(0, count, _BATCH), "Reconstructing"):
             stop = min(start + _BATCH, count)
             held = {volume: pair for volume, pair in held.items() if volume >= start - slice_timing.REACH}
             new = [v for v in range(start, min(stop + slice_timing.REACH, count)) if v not in held]
-            held |= zip(new, in_threads(lambda volume: self._departure(volume, lines), new), strict=True)
+            held |= zip(new, in_threads(lambda volume: self._residual(volume, lines), new), strict=True)
             yield from in_threads(finish, range(start, stop))
 
 
-def correct(series: Series, motion: Motion, settings: Settings) -> Correction:
-    """The signal model is learnt from ``series`` itself, so one motion serves every echo."""
+def correct(
+    series: Series, motion: SliceMotion, settings: Settings, model: SignalModel | None = None
+) -> Correction:
+    """``model`` is the tracker's, if it fitted one. Its effects serve every echo of the run.
+
+    Only its reference is fitted again: to this series' own contrast, and at the final poses.
+    """
     acquisition = series.acquisition
     placement = voxel_from_pixel(motion.boldref_from_scanner, series.affine, np.arange(acquisition.n_slices))
-    misfit = np.ones(series.usable.shape) if motion.misfit is None else motion.misfit
-    weights = slice_weights(series, misfit)
-    if motion.method in PAPER_METHODS:
-        model = learn_template(series, placement, weights)
-    else:
-        model = _learn_model(
-            series, placement, weights, motion.slice_level and "spinhistory" not in settings.ignore
+    residual = np.ones(series.usable.shape) if motion.relative_residual is None else motion.relative_residual
+    slices = PlacedSlices(series, placement, slice_weights(series, residual))
+    if model is None and motion.method not in PAPER_METHODS:
+        model = learn_effects(
+            slices, ModelOptions(motion.slice_level and "spinhistory" not in settings.ignore)
         )
+    model = learn_reference(slices, model)
 
-    boldref = Volume(model.template.on_grid() * model.shading.on_slices.T, series.affine)
-    load, strength = np.zeros(acquisition.n_volumes), 0.0
-    if model.has_spin_history:
-        strength = float(np.average(model.sensitivity[MARGIN:-MARGIN], weights=boldref.data.T**2))
-        load = strength * np.sqrt(np.mean(model.spins.load**2, axis=1))
-    softness = np.where(series.usable, _SOFTENING * np.maximum(misfit**2 - _TOLERATED_VARIANCE, 0), np.inf)
+    boldref = Volume(model.reference.on_grid() * model.receive_field.on_slices.T, series.affine)
+    spins, load, strength = model.spin_history, np.zeros(acquisition.n_volumes), 0.0
+    if spins.present:
+        strength = float(np.average(spins.sensitivity[MARGIN:-MARGIN], weights=boldref.data.T**2))
+        load = strength * np.sqrt(np.mean(spins.load() ** 2, axis=1))
+    softness = np.where(series.usable, _SOFTENING * np.maximum(residual**2 - _TOLERATED_VARIANCE, 0), np.inf)
     reference_s = None
     if acquisition.has_slice_times and "slicetiming" not in settings.ignore:
         reference_s = acquisition.reference_offset_s(settings.slice_time_ref)
     return Correction(boldref, load, strength, series, placement, model, softness, reference_s)
-
-
-def _learn_model(
-    series: Series, placement: np.ndarray, weights: np.ndarray, spin_history: bool
-) -> SignalModel:
-    model = learn_template(series, placement, weights, grade=MIDDLING)
-    if spin_history:
-        model = learn_spin_history(series, placement, weights, model)
-    if model.has_spin_history and np.median(model.spins.load) > _RESTLESS_LOAD:
-        # The first template has taken up some of the spin history, since few volumes were free of it.
-        model = learn_template(
-            series, placement, weights, learn_shading(series, placement, weights, model), MIDDLING
-        )
-        model = learn_spin_history(series, placement, weights, model)
-    return learn_template(series, placement, weights, learn_shading(series, placement, weights, model))

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hmt_bids.compiled import inlined, kernel
-from hmt_bids.reconstruction.splines import bicubic
+from hmt_bids.numerics.compiled import inlined, kernel
+from hmt_bids.numerics.splines import bicubic
 
 _REACH = 3.5  # in slices; what lies farther from a point has next to no say in it
 _CROWDING = 0.04  # the softness of slices that coincide, whose difference is noise and not a slope

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hmt_bids.compiled import kernel
+from hmt_bids.numerics.compiled import kernel
 
 REACH = 2  # volumes on each side
 
@@ -26,7 +26,7 @@ def at_reference_time(
 def _hermite(
     values: tuple[np.ndarray, ...], offsets: tuple[np.ndarray, ...], onsets: np.ndarray, out: np.ndarray
 ) -> None:
-    """A cubic with central-difference slopes, which stays calm when two samples nearly coincide in time."""
+    """A cubic with central differences for derivatives, which stays calm when two samples nearly coincide in time."""
     v0, v1, v2, v3, v4 = values
     o0, o1, o2, o3, o4 = offsets
     s0, s1, s2, s3, s4 = onsets[0], onsets[1], onsets[2], onsets[3], onsets[4]

@@ -32,9 +32,9 @@ from hmt_bids.registration.volumes import (
 )
 
 _FINEST_MM = 1.5
-_SHADING_FWHM_MM = 18.0  # head coils with many elements shade an image over distances this short
+_BIAS_FWHM_MM = 18.0  # head coils with many elements change an image's brightness over distances this short
 _RIM_MM = 7.0
-_TRUST_IN_HEADERS = 1.5  # a thin slab fits several places about equally, and its header is usually right
+_HEADER_PREFERENCE = 1.5  # a thin slab fits several places about equally, and its header is usually right
 _DOUBTFUL_FIT = 0.35
 
 
@@ -69,7 +69,7 @@ def coregister(boldref: Volume, t1w: Volume, brain: np.ndarray | None = None) ->
         )
         found, scores = climb(rough, starts, moves, (3, 2, 2, 1, 1))
         scores *= [sharpness(rough, matrix, moves) for matrix in found]
-        scores[0] *= _TRUST_IN_HEADERS
+        scores[0] *= _HEADER_PREFERENCE
         (best,), _ = climb(fine, found[[scores.argmax()]], moves, (1, 1, 1, 0.5, 0.5, 0.5, 0.25, 0.25))
         return Coregistration(best, sharpness(fine, best, moves))
 
@@ -112,9 +112,9 @@ def _checked(volume: Volume, name: str) -> Volume:
 
 
 def _flat_pair(boldref: Volume, t1w: Volume) -> tuple[Volume, Volume]:
-    """Both without shading, and the T1w about as blurred as the boldref."""
+    """Both without their bias field, and the T1w about as blurred as the boldref."""
     fwhm_mm = voxel_sizes(boldref.affine).max()
-    return flattened(boldref, _SHADING_FWHM_MM), smoothed(flattened(t1w, _SHADING_FWHM_MM), fwhm_mm)
+    return flattened(boldref, _BIAS_FWHM_MM), smoothed(flattened(t1w, _BIAS_FWHM_MM), fwhm_mm)
 
 
 def _interior(boldref: Volume) -> np.ndarray:

@@ -12,10 +12,10 @@ from nibabel.affines import from_matvec
 from scipy import fft
 from scipy.linalg import expm
 
-from hmt_bids.compiled import in_threads
 from hmt_bids.geometry import rotation_matrix, transform
 from hmt_bids.images import Volume
-from hmt_bids.registration.similarity import Reference, Samples, similarity
+from hmt_bids.numerics.threads import in_threads
+from hmt_bids.registration.similarity import Samples, Target, similarity
 from hmt_bids.registration.volumes import foreground, resampled, sample, smoothed
 
 Score = Callable[[np.ndarray], np.ndarray]
@@ -31,7 +31,7 @@ def mutual_information(source: Volume, points: np.ndarray, target: Volume, bins:
     """
     values = sample(source, points)
     samples = Samples.of(points, values, *np.percentile(values, [0.5, 99.5]))
-    return partial(similarity, Reference.of(target, 0.0, _BRIGHTEST), samples, bins=bins)
+    return partial(similarity, Target.of(target, 0.0, _BRIGHTEST), samples, bins=bins)
 
 
 def scattered_points(mask: np.ndarray, affine: np.ndarray, count: int) -> np.ndarray:

@@ -6,7 +6,7 @@ from scipy import ndimage
 from hmt_bids.geometry import voxel_sizes
 from hmt_bids.images import Volume
 
-_SHADING_MM = 12.0
+_BIAS_SIGMA_MM = 12.0
 
 
 def tissue_level(image: np.ndarray) -> float:
@@ -33,7 +33,7 @@ def epi_brain_mask(volume: Volume) -> np.ndarray:
     level = tissue_level(volume.data)
     tissue = (volume.data > 0.3 * level).astype(np.float32)
     signal, share = (
-        ndimage.gaussian_filter(each, _SHADING_MM / sizes, truncate=2)
+        ndimage.gaussian_filter(each, _BIAS_SIGMA_MM / sizes, truncate=2)
         for each in (volume.data * tissue, tissue)
     )
     # Many-channel coils leave the middle of the head at a fraction of the rim's brightness.

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hmt_bids.compiled import in_threads, kernel, spans
 from hmt_bids.images import Volume
+from hmt_bids.numerics.compiled import kernel
+from hmt_bids.numerics.threads import in_threads, spans
 
 _BLOCK = 256
 _SAMPLES_WORTH_A_THREAD = 100_000
@@ -17,14 +18,14 @@ def unit_range(values: np.ndarray, low: float, high: float) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Reference:
+class Target:
     """The image that is interpolated. Beyond its grid it keeps the value at its edge."""
 
     levels: np.ndarray  # (k, j, i) float32 in [0, 1)
     voxel_from_world: np.ndarray
 
     @classmethod
-    def of(cls, volume: Volume, low: float, high: float) -> "Reference":
+    def of(cls, volume: Volume, low: float, high: float) -> "Target":
         """Intensities from ``low`` to ``high`` span the histogram."""
         levels = np.ascontiguousarray(unit_range(volume.data, low, high).T)
         return cls(levels, np.linalg.inv(volume.affine))
@@ -44,24 +45,24 @@ class Samples:
 
 
 def similarity(
-    reference: Reference,
+    target: Target,
     samples: Samples,
-    reference_from_samples: np.ndarray,
+    target_from_samples: np.ndarray,
     bins: int = 32,
     measure: str = "mi",
 ) -> np.ndarray:
     """``mi`` in nats, or ``nmi``, which is (H(X) + H(Y)) / H(X, Y), under each world matrix (m, 4, 4).
 
-    The reference is interpolated linearly and shared between its two nearest bins, so that the result is
+    The target is interpolated linearly and shared between its two nearest bins, so that the result is
     continuous in the matrix. Large batches run in threads.
     """
-    voxel_from_samples = (reference.voxel_from_world @ reference_from_samples).astype(np.float32)
+    voxel_from_samples = (target.voxel_from_world @ target_from_samples).astype(np.float32)
     count = len(voxel_from_samples)
     entropies = np.empty((count, 2))
 
     def fill(span: slice) -> None:
         _entropies(
-            reference.levels, samples.points, samples.levels, voxel_from_samples[span], bins, entropies[span]
+            target.levels, samples.points, samples.levels, voxel_from_samples[span], bins, entropies[span]
         )
 
     large = count * len(samples.levels) > _SAMPLES_WORTH_A_THREAD

@@ -3,12 +3,11 @@
 import numpy as np
 from scipy import ndimage, sparse
 
-from hmt_bids.compiled import in_threads, inlined, kernel, spans
-from hmt_bids.geometry import transform, voxel_sizes
+from hmt_bids.geometry import FWHM_PER_SIGMA, transform, voxel_sizes
 from hmt_bids.images import Volume
+from hmt_bids.numerics.compiled import inlined, kernel
+from hmt_bids.numerics.threads import in_threads, spans
 from hmt_bids.registration.masks import tissue_level
-
-FWHM_PER_SIGMA = 2.3548
 
 
 def sample(volume: Volume, points: np.ndarray, order: int = 1) -> np.ndarray:
@@ -130,11 +129,11 @@ def dilated(mask: np.ndarray, affine: np.ndarray, distance_mm: float) -> np.ndar
 
 
 def foreground(data: np.ndarray) -> np.ndarray:
-    """Voxels that are clearly brighter than air, however strong the shading."""
+    """Voxels that are clearly brighter than air, however strong the bias field."""
     return data > 0.3 * tissue_level(data)
 
 
-def shading(volume: Volume, mask: np.ndarray, fwhm_mm: float) -> np.ndarray:
+def bias_field(volume: Volume, mask: np.ndarray, fwhm_mm: float) -> np.ndarray:
     """The local mean of the voxels in the mask, which tends to their overall mean far from it."""
     weights = Volume(mask.astype(np.float32), volume.affine)
     share, total = (
@@ -147,4 +146,4 @@ def shading(volume: Volume, mask: np.ndarray, fwhm_mm: float) -> np.ndarray:
 
 def flattened(volume: Volume, fwhm_mm: float) -> Volume:
     """The volume without its slow changes of brightness, and with tissue at about 1."""
-    return Volume(volume.data / shading(volume, foreground(volume.data), fwhm_mm), volume.affine)
+    return Volume(volume.data / bias_field(volume, foreground(volume.data), fwhm_mm), volume.affine)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hmt_bids.bids.derivatives import read_json, read_table
+from hmt_bids.bids.derivatives.dataset import read_json, read_table
+from hmt_bids.bids.derivatives.names import Output, entities_of, sidecar_of
 from hmt_bids.bids.images import load_volume
-from hmt_bids.bids.names import Output, entities_of, sidecar_of
 from hmt_bids.images import Volume
 from hmt_bids.report.overlays import draw_activation
 

@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from hmt_bids.anatomy.template import standard_brain, standard_template
-from hmt_bids.bids.derivatives import FinishedRun, finished_runs, read_json, read_table
-from hmt_bids.bids.names import GROUP_FOLDER, Output
-from hmt_bids.bids.writers import write_text
+from hmt_bids.bids.derivatives.dataset import FinishedRun, finished_runs, read_json, read_table
+from hmt_bids.bids.derivatives.names import GROUP_FOLDER, Output
+from hmt_bids.bids.derivatives.writers import write_text
 from hmt_bids.report import methods, page
 from hmt_bids.report.contrasts import Background, ContrastView, contrast_views
 from hmt_bids.report.verdict import LEVELS, Verdict, judge
@@ -26,8 +26,8 @@ class _Measure:
 
 
 _MEASURES = (
-    _Measure("mean_fd_mm", "Motion between volumes (mm)", ".2f", ("slice", "volume")),
-    _Measure("mean_within_volume_mm", "Motion within volumes (mm)", ".2f", ("slice",)),
+    _Measure("mean_fd_mm", "Framewise displacement (mm)", ".2f", ("slice", "volume")),
+    _Measure("mean_within_volume_mm", "Within-volume displacement (mm)", ".2f", ("slice",)),
     _Measure("outlier_slice_fraction", "Outlier slices", ".1%"),
     _Measure("disturbed_volume_fraction", "Disturbed volumes", ".0%"),
     _Measure("tsnr_after", "tSNR", ".0f"),

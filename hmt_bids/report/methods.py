@@ -47,7 +47,7 @@ def _tracking(quality: Details) -> list[str]:
     if method == "v2v":
         how = f"for each volume, by rigid registration to the T1-weighted image with {similarity}."
     elif quality["correction_level"] == "volume":
-        how = "for each volume, by rigid registration to a template made from the run itself."
+        how = "for each volume, by rigid registration to a reference image made from the run itself."
         if quality["evidence"]:
             how += " A fit for each slice was tried, and did not predict held-out pixels better."
     elif method == "s2v":
@@ -60,9 +60,9 @@ def _tracking(quality: Details) -> list[str]:
         )
     else:
         how = (
-            "for each slice, by rigid registration to a template made from the run itself. A particle filter "
-            "searched for the head wherever local fitting lost it. The template and all poses were then "
-            "refined together, forward and backward in time, under a smoothness learnt from the data."
+            "for each slice, by rigid registration to a reference image made from the run itself. A particle filter "
+            "searched for the head wherever local fitting lost it. The reference and all poses were then "
+            "refined together, forward and backward in time, under a smoothness prior learnt from the data."
         )
     return [opening, f"Head motion was estimated {how}"]
 
@@ -79,7 +79,7 @@ def _reconstruction(quality: Details) -> list[str]:
         sentences.append("Spin-history effects were predicted from the motion, and corrected.")
     if quality["method"] == "hmt-refined":
         sentences.append(
-            "Where the run showed it, the effect of moving through the coil's sensitivity was removed."
+            "Where the run showed it, the effect of moving through the coils' receive field was removed."
         )
     if echoes > 1:
         sentences.append(

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from hmt_bids.acquisition import Acquisition
 from hmt_bids.geometry import MM_AND_DEGREE
-from hmt_bids.motion import Motion, Status
+from hmt_bids.motion import SliceMotion, Status
 from hmt_bids.report.drawing import AFTER, ALARM, BEFORE, WIDTH_IN, picture
 
 _LABELS = ("right\n(mm)", "forward\n(mm)", "up\n(mm)", "pitch\n(°)", "roll\n(°)", "yaw\n(°)")
@@ -19,7 +19,7 @@ _MOST_BAND_POINTS = 1500
 
 
 @picture
-def draw_motion(motion: Motion, acquisition: Acquisition, zoom_volume: int) -> Figure:
+def draw_motion(motion: SliceMotion, acquisition: Acquisition, zoom_volume: int) -> Figure:
     figure = Figure((WIDTH_IN, 6.0))
     layout = {"left": 0.085, "right": 0.99, "top": 0.9, "bottom": 0.075, "wspace": 0.13, "hspace": 0.16}
     panels = figure.subplots(6, 2, sharex="col", width_ratios=(2.3, 1), gridspec_kw=layout)
@@ -40,7 +40,7 @@ def draw_motion(motion: Motion, acquisition: Acquisition, zoom_volume: int) -> F
 
 
 def _draw_parameter(
-    axes: Axes, motion: Motion, acquisition: Acquisition, volumes: np.ndarray, parameter: int
+    axes: Axes, motion: SliceMotion, acquisition: Acquisition, volumes: np.ndarray, parameter: int
 ) -> None:
     unit = MM_AND_DEGREE[parameter]
     one_per_excitation = np.ix_(volumes, [group[0] for group in acquisition.groups])

@@ -36,9 +36,9 @@ def draw_coregistration(
 ) -> Figure:
     """The run's mask and the T1w's white matter on both images."""
     moved = t1w_from_boldref @ boldref.affine
-    # Coil shading would hide the faint contrast of white matter that the picture is for.
+    # The bias field would hide the faint contrast of white matter that the picture is for.
     rows = {
-        "Reference image, without its shading": Volume(flattened(boldref, 40.0).data, moved),
+        "Reference image, bias-corrected": Volume(flattened(boldref, 40.0).data, moved),
         "T1w": anatomy.t1w,
     }
     return _outlined(rows, Volume(mask, moved), Volume(anatomy.white, anatomy.t1w.affine))

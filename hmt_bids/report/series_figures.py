@@ -56,7 +56,7 @@ def draw_carpets(
     top, middle, *carpet_axes = figure.subplots(
         4, sharex=True, height_ratios=(1, 1, 3, 3), gridspec_kw=layout
     )
-    _draw_traces(top, "motion\n(mm)", displacements_mm, (NEUTRAL, AFTER))
+    _draw_traces(top, "displacement\n(mm)", displacements_mm, (NEUTRAL, AFTER))
     percent = np.where(np.arange(corrected.shape[3]) > series.dummy_scans, 100 / DVARS_MEDIAN, np.nan)
     dvars = {"before": quality[0].dvars * percent, "after": quality[1].dvars * percent}
     _draw_traces(middle, "DVARS\n(%)", dvars, (BEFORE, AFTER))

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from hmt_bids.anatomy.template import standard_brain, standard_template
-from hmt_bids.bids.derivatives import FinishedRun, finished_runs, read_json
+from hmt_bids.bids.derivatives.dataset import FinishedRun, finished_runs, read_json
+from hmt_bids.bids.derivatives.names import FIGURES_FOLDER, FIXED_EFFECTS, Output, sidecar_of
+from hmt_bids.bids.derivatives.writers import write_text
 from hmt_bids.bids.images import load_volume
-from hmt_bids.bids.names import FIGURES_FOLDER, FIXED_EFFECTS, Output, sidecar_of
-from hmt_bids.bids.writers import write_text
 from hmt_bids.report import methods, overlays, page
 from hmt_bids.report.contrasts import Background, ContrastView, contrast_views
 from hmt_bids.report.verdict import Verdict, judge

@@ -48,9 +48,9 @@ def _motion(quality: Quality) -> tuple[int, str]:
         words = "made at least one large, sudden movement"
     else:
         words = "kept still" if mean < STILL_FD_MM else "moved a little"
-    sentence = f"The head {words}: {mean:.2f} mm from one volume to the next"
+    sentence = f"The head {words}: {mean:.2f} mm of framewise displacement"
     if quality["correction_level"] == "slice":
-        sentence += f" and {within:.2f} mm during a volume"
+        sentence += f" and {within:.2f} mm within a volume"
     return (
         _CHECK if heavy or largest >= SUDDEN_MM else _GOOD,
         f"{sentence} on average, and {largest:.1f} mm at most.",
@@ -65,7 +65,9 @@ def _correction(quality: Quality) -> tuple[int, str]:
         reason = "" if gain is None else ": correcting each slice gained nothing"
         return _GOOD, f"Each volume was corrected as a whole{reason}."
     better = (
-        "" if gain is None else f", which left {_percent(gain)} less misfit than correcting whole volumes"
+        ""
+        if gain is None
+        else f", which left {_percent(gain)} less residual variance than correcting whole volumes"
     )
     return _GOOD, f"Each slice was corrected{better}."
 

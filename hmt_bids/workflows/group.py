@@ -11,15 +11,10 @@ from scipy import special
 from hmt_bids.activation.contrasts import Contrast
 from hmt_bids.activation.second_level import CLUSTER_FORMING_P, GroupMaps, fixed_effects, one_sample_test
 from hmt_bids.activation.thresholds import CORRECTED_ALPHA
-from hmt_bids.bids.derivatives import FinishedRun, finished_runs
-from hmt_bids.bids.names import GROUP_FOLDER, Output
-from hmt_bids.bids.staging import Stage, staging
-from hmt_bids.bids.writers import write_json, write_table
-from hmt_bids.confounds.outliers import outlying_runs
-from hmt_bids.errors import MissingInputError, NothingSelectedError
-from hmt_bids.report.group import write_group_report
-from hmt_bids.settings import Settings
-from hmt_bids.workflows.statmaps import (
+from hmt_bids.bids.derivatives.dataset import FinishedRun, finished_runs
+from hmt_bids.bids.derivatives.names import GROUP_FOLDER, Output
+from hmt_bids.bids.derivatives.staging import Stage, staging
+from hmt_bids.bids.derivatives.statmaps import (
     MapWriter,
     Metadata,
     StoredContrast,
@@ -27,6 +22,11 @@ from hmt_bids.workflows.statmaps import (
     conflict,
     stored_contrasts,
 )
+from hmt_bids.bids.derivatives.writers import write_json, write_table
+from hmt_bids.confounds.outliers import outlying_runs
+from hmt_bids.errors import MissingInputError, NothingSelectedError
+from hmt_bids.report.group import write_group_report
+from hmt_bids.settings import Settings
 
 logger = logging.getLogger("hmt_bids")
 

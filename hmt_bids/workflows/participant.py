@@ -13,14 +13,14 @@ from functools import partial
 from pathlib import Path
 
 from hmt_bids import __version__
-from hmt_bids.bids.checks import memory_needed
-from hmt_bids.bids.names import Output
-from hmt_bids.bids.runs import Run
-from hmt_bids.bids.staging import is_current, staging
+from hmt_bids.bids.derivatives.names import Output
+from hmt_bids.bids.derivatives.staging import is_current, staging
+from hmt_bids.bids.raw.checks import memory_needed
+from hmt_bids.bids.raw.runs import Run
+from hmt_bids.runtime.jobs import Job, run_jobs
+from hmt_bids.runtime.resources import Resources
 from hmt_bids.settings import Settings
-from hmt_bids.workflows.jobs import Job, run_jobs
 from hmt_bids.workflows.plan import Failure, Plan
-from hmt_bids.workflows.resources import Resources
 
 _LOG = logging.getLogger("hmt_bids")
 _ANATOMY_BYTES = _SUMMARY_BYTES = 2**30

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from hmt_bids.activation.contrasts import UnknownConditionError, parse_expression
-from hmt_bids.bids import checks, discovery
-from hmt_bids.bids.runs import Run
-from hmt_bids.bids.selection import Selection
+from hmt_bids.bids.raw import checks, discovery
+from hmt_bids.bids.raw.runs import Run
+from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.errors import HmtError, MissingInputError, NothingSelectedError, UsageError
 from hmt_bids.progress import progress
 from hmt_bids.settings import METHODS_THAT_NEED_T1W, Settings
@@ -129,11 +129,11 @@ def _check_contrasts(runs: list[Run], settings: Settings) -> None:
     """Refuse a contrast that suits no selected run: it is a typing error, not a second task."""
     designs = sorted({run.events.names for run in runs if run.events is not None})
     for name, expression in settings.contrasts:
-        misfits = []
+        errors = []
         for conditions in designs:
             try:
                 parse_expression(expression, conditions)
             except UnknownConditionError as error:
-                misfits.append(error)
-        if designs and len(misfits) == len(designs):
-            raise UsageError(f"--contrast {name} suits none of the selected runs. {misfits[0]}")
+                errors.append(error)
+        if designs and len(errors) == len(designs):
+            raise UsageError(f"--contrast {name} suits none of the selected runs. {errors[0]}")

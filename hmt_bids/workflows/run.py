@@ -5,18 +5,20 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
-from hmt_bids.bids.images import load_series, load_volume
-from hmt_bids.bids.runs import Run
-from hmt_bids.bids.staging import Stage, staging
+from hmt_bids.bids.derivatives import run_files
+from hmt_bids.bids.derivatives.grids import OutputGrid
+from hmt_bids.bids.derivatives.run_results import Analysis, CorrectedRun
+from hmt_bids.bids.derivatives.staging import Stage, staging
+from hmt_bids.bids.images import load_volume
+from hmt_bids.bids.raw.runs import Run
+from hmt_bids.bids.raw.series import load_series
 from hmt_bids.confounds.table import motion_confounds
 from hmt_bids.images import Volume
-from hmt_bids.motion import Motion
+from hmt_bids.model.signal import SignalModel
+from hmt_bids.motion import SliceMotion
 from hmt_bids.reconstruction.correction import correct
 from hmt_bids.settings import METHODS_THAT_NEED_T1W, Settings
 from hmt_bids.tracking.methods import track
-from hmt_bids.workflows import run_files
-from hmt_bids.workflows.grids import OutputGrid
-from hmt_bids.workflows.run_results import Analysis, CorrectedRun
 
 _LOG = logging.getLogger("hmt_bids")
 
@@ -33,10 +35,11 @@ def process_run(run: Run, output_dir: Path, settings: Settings, fingerprint: str
         run_files.write_series(stage, corrected, analysis.grids)
         run_files.write_tables_and_masks(stage, corrected, analysis)
 
-        motion, settings = corrected.motion, replace(settings, dummy_scans=corrected.series.dummy_scans)
+        tracked = corrected.motion, corrected.correction.model
+        settings = replace(settings, dummy_scans=corrected.series.dummy_scans)
         del corrected  # there is memory for one echo at a time
         for echo in other_echoes:
-            run_files.write_series(stage, _correct_echo(run, echo, settings, motion), analysis.grids)
+            run_files.write_series(stage, _correct_echo(run, echo, settings, tracked), analysis.grids)
         return stage.publish(fingerprint)
 
 
@@ -48,13 +51,16 @@ def _echoes_by_contrast(run: Run) -> list[int]:
     return sorted(range(len(run.bolds)), key=distance_s)
 
 
-def _correct_echo(run: Run, echo: int, settings: Settings, motion: Motion | None = None) -> CorrectedRun:
+def _correct_echo(
+    run: Run, echo: int, settings: Settings, tracked: tuple[SliceMotion, SignalModel | None] | None = None
+) -> CorrectedRun:
     series, damage = load_series(run, echo, settings.dummy_scans)
     _log(run.stems[echo], damage.notes)
-    if motion is None:
-        motion = track(series, settings, _t1w_for_tracking(run, settings))
-        _log(run.stem, motion.notes)
-    return CorrectedRun(run, echo, settings, series, damage, motion, correct(series, motion, settings))
+    if tracked is None:
+        tracked = track(series, settings, _t1w_for_tracking(run, settings))
+        _log(run.stem, tracked[0].notes)
+    motion, model = tracked
+    return CorrectedRun(run, echo, settings, series, damage, motion, correct(series, motion, settings, model))
 
 
 def _t1w_for_tracking(run: Run, settings: Settings) -> Volume | None:

@@ -8,17 +8,17 @@ import numpy as np
 
 from hmt_bids.activation.analysis import analyse_run
 from hmt_bids.anatomy.spaces import output_space, tissues_on
-from hmt_bids.bids.names import FIGURES_FOLDER, Output
-from hmt_bids.bids.staging import Stage
-from hmt_bids.bids.writers import write_bytes
+from hmt_bids.bids.derivatives.anatomy_files import load_anatomy
+from hmt_bids.bids.derivatives.grids import OutputGrid
+from hmt_bids.bids.derivatives.names import FIGURES_FOLDER, Output
+from hmt_bids.bids.derivatives.run_results import Analysis, CorrectedRun
+from hmt_bids.bids.derivatives.staging import Stage
+from hmt_bids.bids.derivatives.writers import write_bytes
 from hmt_bids.confounds.signals import Tissues
 from hmt_bids.confounds.table import Confounds, all_confounds
 from hmt_bids.registration.coregistration import Coregistration, assess, coregister
 from hmt_bids.report import motion_figure, overlays, series_figures
 from hmt_bids.settings import STANDARD_SPACE
-from hmt_bids.workflows.anatomy import load_anatomy
-from hmt_bids.workflows.grids import OutputGrid
-from hmt_bids.workflows.run_results import Analysis, CorrectedRun
 from hmt_bids.workflows.statistics import write_run_statistics
 
 _DOUBTFUL = (
@@ -97,9 +97,9 @@ def _draw_figures(
 ) -> dict[str, bytes]:
     """The report's figures that need the raw series or the anatomy, drawn while those are in memory."""
     series, boldref, mask = corrected.series, corrected.correction.boldref, corrected.mask
-    displacements = {"between volumes": confounds.columns["framewise_displacement"]}
+    displacements = {"framewise": confounds.columns["framewise_displacement"]}
     if corrected.motion.slice_level:
-        displacements["within volumes"] = confounds.columns["within_volume_displacement"]
+        displacements["within the volume"] = confounds.columns["within_volume_displacement"]
     worst = _volume_that_moved_most(list(displacements.values())[-1], series.dummy_scans)
     regions = _carpet_regions(mask.data, placement.tissues if placement else None)
     return {

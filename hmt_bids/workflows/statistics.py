@@ -15,13 +15,11 @@ from hmt_bids.activation.maps import PermutationMaps
 from hmt_bids.activation.permutation import ALPHA
 from hmt_bids.activation.second_level import fixed_effects
 from hmt_bids.activation.thresholds import corrected_thresholds
-from hmt_bids.bids.derivatives import finished_runs
-from hmt_bids.bids.names import FIXED_EFFECTS
-from hmt_bids.bids.staging import Stage, is_current, staging
-from hmt_bids.bids.text import read_bytes
-from hmt_bids.confounds.drift import HIGH_PASS_PERIOD_S
-from hmt_bids.workflows.grids import OutputGrid
-from hmt_bids.workflows.statmaps import (
+from hmt_bids.bids.derivatives.dataset import finished_runs
+from hmt_bids.bids.derivatives.grids import OutputGrid
+from hmt_bids.bids.derivatives.names import FIXED_EFFECTS
+from hmt_bids.bids.derivatives.staging import Stage, is_current, staging
+from hmt_bids.bids.derivatives.statmaps import (
     MapWriter,
     Metadata,
     StoredContrast,
@@ -29,6 +27,8 @@ from hmt_bids.workflows.statmaps import (
     conflict,
     stored_contrasts,
 )
+from hmt_bids.bids.text import read_bytes
+from hmt_bids.confounds.drift import HIGH_PASS_PERIOD_S
 
 logger = logging.getLogger("hmt_bids")
 

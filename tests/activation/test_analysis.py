@@ -10,9 +10,9 @@ from hmt_bids.activation.analysis import analyse_run
 from hmt_bids.activation.events import Events
 from hmt_bids.confounds.table import motion_confounds
 from hmt_bids.images import Volume
-from hmt_bids.motion import Motion
+from hmt_bids.motion import SliceMotion
+from hmt_bids.runtime.jobs import limited_to
 from hmt_bids.settings import Settings
-from hmt_bids.workflows.jobs import limited_to
 
 SHAPE, VOLUMES = (22, 20, 18), 120
 MASK = Volume(np.indices(SHAPE)[0] > 0, np.diag([3.0, 3.0, 3.0, 1.0]))
@@ -46,7 +46,7 @@ def analyse(changes, events=EVENTS, settings=SETTINGS, nod=None, dummy_scans=0):
     poses = np.cumsum(np.random.default_rng(1).normal(0, 0.01, (n_volumes, 1, 6)), axis=0)
     if nod is not None:
         poses[:, 0, 3] = nod
-    motion = Motion(poses, np.zeros(3), np.zeros((n_volumes, 1), int), "v2v", slice_level=False)
+    motion = SliceMotion(poses, np.zeros(3), np.zeros((n_volumes, 1), int), "v2v", slice_level=False)
     acquisition = Acquisition(np.linspace(0, 1.8, SHAPE[2]), 2.0 * np.arange(n_volumes), 2.0)
     series = np.asfortranarray(1000 + changes, np.float32)
     confounds = motion_confounds(motion, MASK, dummy_scans)

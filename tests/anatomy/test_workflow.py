@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 from hmt_bids.anatomy import estimation
+from hmt_bids.bids.derivatives.anatomy_files import load_anatomy
 from hmt_bids.errors import BadDataError
-from hmt_bids.workflows.anatomy import ensure_anatomy, load_anatomy
+from hmt_bids.workflows.anatomy import ensure_anatomy
 from tests.anatomy.phantoms import ball_anatomy
 
 ANATOMY = ball_anatomy()

@@ -6,52 +6,50 @@ Simulations give the voxel distance in millimetres. Real runs give DVARS in perc
 """
 
 import argparse
-from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 
-from hmt_bids.bids.images import load_series
-from hmt_bids.bids.selection import Selection
+from hmt_bids.bids.raw.selection import Selection
+from hmt_bids.bids.raw.series import load_series
 from hmt_bids.evaluation.dataset import read_simulation
 from hmt_bids.evaluation.distance import mean_distance, voxel_distances
+from hmt_bids.model.learning import ModelOptions
 from hmt_bids.reconstruction.correction import correct
 from hmt_bids.registration.masks import epi_brain_mask
-from hmt_bids.tracking.methods import track
-from hmt_bids.workflows.jobs import limited_to
+from hmt_bids.runtime.jobs import limited_to
+from hmt_bids.tracking.refined.options import TrackerOptions
+from hmt_bids.tracking.refined.tracker import track_refined
 from hmt_bids.workflows.plan import make_plan
 from tests.benchmarks.common import add_data_arguments, print_header, print_row, simulated
-from tests.benchmarks.real import SPATIAL, smoothed, steadiness
+from tests.benchmarks.real import SPATIAL, smoothed, tsnr_and_dvars
 
 SCENARIOS, SEED = ("paper", "jerks", "tremor"), 11
 
 
-def no_offset(posterior, period):
-    return np.zeros_like(posterior.poses)
-
-
 WITHOUT = {
-    "nothing": {},
-    "the particle filter's search": {"tracking.search._LOST": np.inf},
-    "learnt smoothness": {"tracking.refinement.learn": lambda posterior: posterior.smoothness},
-    "the repeating offset": {"tracking.refinement.repeating_offset": no_offset},
-    "the lingering offset": {"tracking.refinement.lingering_offset": no_offset},
-    "steadiness weights": {"tracking.fitting.steadiness": lambda *_: 1.0},
-    "spin history": {"reconstruction.learning._LEAST_EXPLAINED": np.inf},
-    "coil shading": {"reconstruction.shading._LEAST_EXPLAINED": np.inf},
-    "softening of bad slices": {"reconstruction.correction._SOFTENING": 0.0},
+    "nothing": TrackerOptions(),
+    "the particle search": TrackerOptions(search=False),
+    "learning the prior": TrackerOptions(learnt_prior=False),
+    "the periodic slice bias": TrackerOptions(periodic_bias=False),
+    "the slow slice bias": TrackerOptions(slow_bias=False),
+    "voxel weights": TrackerOptions(voxel_weights=False),
+    "spin history": TrackerOptions(model=ModelOptions(spin_history=False)),
+    "the receive field": TrackerOptions(model=ModelOptions(receive_field=False)),
 }
 
 
-def distance(simulation):
-    return mean_distance(voxel_distances(track(simulation.series, SPATIAL, None), simulation))
+def distance(simulation, options):
+    return mean_distance(voxel_distances(track_refined(simulation.series, options)[0], simulation))
 
 
-def dvars(series):
-    correction = correct(series, track(series, SPATIAL, None), SPATIAL)
+def dvars(series, options, slice_weights=True):
+    motion, model = track_refined(series, options)
+    motion = motion if slice_weights else replace(motion, relative_residual=None)
+    correction = correct(series, motion, SPATIAL, model)
     values = smoothed(correction.native(), series)[epi_brain_mask(correction.boldref)]
-    return steadiness(values[:, series.dummy_scans :])[1]
+    return tsnr_and_dvars(values[:, series.dummy_scans :])[1]
 
 
 def main():
@@ -67,15 +65,11 @@ def main():
     )
     real = [load_series(run)[0] for run in runs]
     print_header("without", *SCENARIOS, *(run.stem for run in runs))
-    for name, changes in WITHOUT.items():
-        with ExitStack() as patches:
-            for target, value in changes.items():
-                patches.enter_context(patch(f"hmt_bids.{target}", value))
-            print_row(
-                name,
-                *(f"{distance(each):.3f}" for each in simulations),
-                *(f"{dvars(each):.3f}" for each in real),
-            )
+    for name, options in WITHOUT.items():
+        distances = (f"{distance(each, options):.3f}" for each in simulations)
+        print_row(name, *distances, *(f"{dvars(each, options):.2f}" for each in real))
+    unweighted = (f"{dvars(each, TrackerOptions(), slice_weights=False):.2f}" for each in real)
+    print_row("slice weights in reconstruction", *[""] * len(simulations), *unweighted)
 
 
 if __name__ == "__main__":

@@ -21,9 +21,9 @@ from hmt_bids.geometry import pose_from_matrix
 from hmt_bids.images import Volume
 from hmt_bids.reconstruction.correction import correct
 from hmt_bids.registration.coregistration import coregister
+from hmt_bids.runtime.jobs import limited_to
 from hmt_bids.settings import Settings
 from hmt_bids.tracking.methods import track
-from hmt_bids.workflows.jobs import limited_to
 from tests.benchmarks.common import add_data_arguments, print_header, print_row, simulated
 
 SCENARIOS = ("paper", "jerks", "tremor", "multiband", "still")
@@ -38,9 +38,9 @@ def coverage(motion, simulation):
 
 
 def pose_errors(simulation):
-    motion = track(simulation.series, Settings(), None)
+    motion, model = track(simulation.series, Settings())
     by_volume = replace(motion, poses=np.broadcast_to(motion.volume_level_poses[:, None], motion.poses.shape))
-    boldref = correct(simulation.series, motion, Settings()).boldref
+    boldref = correct(simulation.series, motion, Settings(), model).boldref
     placed = replace(motion, t1w_from_boldref=coregister(boldref, simulation.t1w).t1w_from_boldref)
     distances = (
         voxel_distances(by_volume, simulation),
@@ -52,7 +52,7 @@ def pose_errors(simulation):
 
 def false_positives(simulation):
     series, settings = simulation.series, Settings()
-    motion = in_true_frame(track(series, settings, None), simulation)
+    motion = in_true_frame(track(series, settings)[0], simulation)
     onsets, mask = simulation.block_onsets_s, Volume(simulation.brain, series.affine)
     events = Events(onsets, np.full(len(onsets), simulation.scenario.block_s), ("task",) * len(onsets))
     corrected, confounds = correct(series, motion, settings).native(), motion_confounds(motion, mask, 0)

@@ -20,8 +20,9 @@ from scipy import ndimage
 from hmt_bids.activation.analysis import analyse_run
 from hmt_bids.activation.contrasts import parse_expression
 from hmt_bids.activation.design import expected_response, frame_times
-from hmt_bids.bids.images import load_series, load_volume, read_array
-from hmt_bids.bids.selection import Selection
+from hmt_bids.bids.images import load_volume, read_array
+from hmt_bids.bids.raw.selection import Selection
+from hmt_bids.bids.raw.series import load_series
 from hmt_bids.confounds.drift import cosine_basis
 from hmt_bids.confounds.table import motion_confounds
 from hmt_bids.geometry import grid_points, transform, voxel_sizes
@@ -30,9 +31,9 @@ from hmt_bids.reconstruction.correction import correct
 from hmt_bids.registration.coregistration import coregister
 from hmt_bids.registration.masks import epi_brain_mask
 from hmt_bids.registration.volumes import sample
+from hmt_bids.runtime.jobs import limited_to
 from hmt_bids.settings import METHODS_THAT_NEED_T1W, Settings
 from hmt_bids.tracking.methods import track
-from hmt_bids.workflows.jobs import limited_to
 from hmt_bids.workflows.plan import make_plan
 from tests.benchmarks.common import print_header, print_row, tool
 
@@ -54,7 +55,7 @@ def smoothed(data, series):
     return ndimage.gaussian_filter(data, [*(6 / 2.355 / voxel_sizes(series.affine)), 0])
 
 
-def steadiness(values):
+def tsnr_and_dvars(values):
     """Median tSNR, and mean DVARS in percent, of time courses (voxels, volumes)."""
     dvars = np.sqrt(np.mean(np.diff(values) ** 2, axis=0)).mean() / values.mean()
     return np.median(values.mean(axis=1) / values.std(axis=1)), 100 * dvars
@@ -91,7 +92,8 @@ def planted_share(series, motion, corrected, mask):
         inside = np.linalg.norm(transform(matrix, points[:, :, k]) - middle, axis=-1) < 17.5
         data[:, :, k, volume] *= 1 + signs[volume] * inside
     planted = replace(series, data=data)
-    again = correct(planted, track(planted, SPATIAL, None), SPATIAL).native()
+    motion, model = track(planted, SPATIAL)
+    again = correct(planted, motion, SPATIAL, model).native()
     ball = np.linalg.norm(points - middle, axis=-1) < 17.5
     return np.polyfit(signs, (again[ball] - corrected[ball]).sum(axis=0) / corrected[ball].sum(axis=0), 1)[0]
 
@@ -119,14 +121,14 @@ def measure(run, methods, contrast):
             data = niimath(run, series)
         else:
             settings = replace(SPATIAL, method=method)
-            motion = track(
+            motion, model = track(
                 series, settings, load_volume(run.t1w) if method in METHODS_THAT_NEED_T1W else None
             )
-            data = correct(series, motion, settings).native()
+            data = correct(series, motion, settings, model).native()
         mean = Volume(np.median(data[..., steady], axis=-1), series.affine)
         mask = epi_brain_mask(mean)
         sharp, smooth = data[mask][:, steady], smoothed(data, series)[mask][:, steady]
-        (tsnr, dvars), cells, maps = steadiness(smooth), ["n/a"] * 3, {}
+        (tsnr, dvars), cells, maps = tsnr_and_dvars(smooth), ["n/a"] * 3, {}
         if run.events:
             (effects, sharp_t), (_, t) = (plain_glm(each, run, series, contrast) for each in (sharp, smooth))
             cells[:2] = f"{np.sort(t)[-100:].mean():.2f}", f"{effects[np.argsort(sharp_t)[-100:]].mean():.1f}"
@@ -136,7 +138,7 @@ def measure(run, methods, contrast):
                 maps["our GLM"] = our_t_map(data, run, series, motion, mask, contrast)
         if method == "hmt-refined":
             cells[2] = f"{planted_share(series, motion, data, mask):.0%}"
-        print_row(run.stem, method, f"{steadiness(sharp)[0]:.1f}", f"{tsnr:.1f}", f"{dvars:.2f}", *cells)
+        print_row(run.stem, method, f"{tsnr_and_dvars(sharp)[0]:.1f}", f"{tsnr:.1f}", f"{dvars:.2f}", *cells)
         results[method] = dvars, mean, mask, maps
     return results
 

@@ -25,7 +25,7 @@ from isal import igzip
 from hmt_bids.evaluation.dataset import read_motion, read_simulation
 from hmt_bids.evaluation.distance import mean_distance, voxel_distances
 from hmt_bids.geometry import pose_from_matrix
-from hmt_bids.motion import Motion
+from hmt_bids.motion import SliceMotion
 from tests.benchmarks.common import add_data_arguments, print_header, print_row, simulated, tool
 
 SEED = 11
@@ -159,7 +159,7 @@ def against_nipy(bench):
     cost = timed([sys.executable, "-c", NIPY, files.bold, bench.scratch])
     truth = read_motion(files.true_motion)
     poses = pose_from_matrix(np.linalg.inv(np.load(bench.scratch / "nipy.npy")), truth.centre)
-    motion = Motion(
+    motion = SliceMotion(
         np.broadcast_to(poses[:, None], truth.poses.shape), truth.centre, truth.status, "nipy", False
     )
     bench.report("nipy's `SpaceTimeRealign`, `jerks`", files.bold, cost, bench.error_mm(files, motion))

@@ -16,9 +16,9 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from hmt_bids.bids.derivatives import read_json, read_table
-from hmt_bids.bids.names import GROUP_FOLDER, Output, sidecar_of
-from hmt_bids.bids.writers import write_json
+from hmt_bids.bids.derivatives.dataset import read_json, read_table
+from hmt_bids.bids.derivatives.names import GROUP_FOLDER, Output, sidecar_of
+from hmt_bids.bids.derivatives.writers import write_json
 from hmt_bids.evaluation.dataset import CONDITION, TASK, simulated_subjects
 from hmt_bids.evaluation.head import template_head
 from hmt_bids.evaluation.scenarios import SCENARIOS

@@ -16,10 +16,10 @@ import numpy as np
 import pandas as pd
 from bids import BIDSLayout
 
-from hmt_bids.bids import discovery, inheritance, timing
-from hmt_bids.bids.events import UNNAMED_CONDITION, read_events
 from hmt_bids.bids.headers import Storage
-from hmt_bids.bids.selection import Selection
+from hmt_bids.bids.raw import discovery, inheritance, timing
+from hmt_bids.bids.raw.events import UNNAMED_CONDITION, read_events
+from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.errors import HmtError, NotBidsError
 
 

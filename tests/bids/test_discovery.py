@@ -5,7 +5,7 @@ import json
 import bids
 import pytest
 
-from hmt_bids.bids.selection import Selection, read_filters
+from hmt_bids.bids.raw.selection import Selection, read_filters
 from hmt_bids.errors import NotBidsError, NothingSelectedError, UsageError
 from hmt_bids.settings import Settings
 from hmt_bids.workflows.plan import make_plan

@@ -2,7 +2,7 @@
 
 import pytest
 
-from hmt_bids.bids.events import read_events
+from hmt_bids.bids.raw.events import read_events
 from hmt_bids.errors import BadDataError
 from tests.datasets import write
 

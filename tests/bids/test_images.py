@@ -12,10 +12,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from hmt_bids.bids.damage import count_dummy_scans
 from hmt_bids.bids.headers import check_bold_shape
-from hmt_bids.bids.images import load_series, load_volume, read_array
-from hmt_bids.bids.selection import Selection
+from hmt_bids.bids.images import load_volume, read_array
+from hmt_bids.bids.raw.damage import count_dummy_scans
+from hmt_bids.bids.raw.selection import Selection
+from hmt_bids.bids.raw.series import load_series
 from hmt_bids.errors import BadDataError
 from hmt_bids.settings import Settings
 from hmt_bids.workflows.plan import make_plan

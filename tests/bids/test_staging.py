@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from hmt_bids.bids import derivatives
-from hmt_bids.bids.names import Output
-from hmt_bids.bids.staging import is_current, staging
-from hmt_bids.bids.writers import write_json, write_text, write_volume
+from hmt_bids.bids.derivatives import dataset as derivatives
+from hmt_bids.bids.derivatives.names import Output
+from hmt_bids.bids.derivatives.staging import is_current, staging
+from hmt_bids.bids.derivatives.writers import write_json, write_text, write_volume
 from hmt_bids.errors import BadDataError, CannotWriteError, MissingInputError, UsageError
 from hmt_bids.images import Volume
 
@@ -79,7 +79,7 @@ def test_a_stop_among_the_moves_is_not_taken_for_a_result(tmp_path, monkeypatch)
 def test_what_a_killed_job_left_is_hidden_and_swept(tmp_path):
     script = (
         "import os, pathlib, signal, sys\n"
-        "from hmt_bids.bids.staging import Output, staging\n"
+        "from hmt_bids.bids.derivatives.staging import Output, staging\n"
         f"with staging(pathlib.Path(sys.argv[1]), '{FOLDER}', '{STEM}') as stage:\n"
         "    stage.path(Output.BOLD).write_text('half')\n"
         "    os.kill(os.getpid(), signal.SIGKILL)\n"

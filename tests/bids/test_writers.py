@@ -10,9 +10,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hmt_bids.bids import writers
-from hmt_bids.bids.derivatives import read_table
-from hmt_bids.bids.names import Output, entities_of, sidecar_of
+from hmt_bids.bids.derivatives import writers
+from hmt_bids.bids.derivatives.dataset import read_table
+from hmt_bids.bids.derivatives.names import Output, entities_of, sidecar_of
 from hmt_bids.geometry import matrix_from_pose, transform
 from hmt_bids.images import Volume
 

@@ -6,11 +6,11 @@ from scipy.spatial.transform import Rotation
 
 from hmt_bids.confounds import displacement
 from hmt_bids.geometry import matrix_from_pose, pose_from_matrix
-from hmt_bids.motion import Motion
+from hmt_bids.motion import SliceMotion
 
 
 def motion_of(poses, centre=(0.0, 0.0, 0.0)):
-    return Motion(poses, np.array(centre), np.zeros(poses.shape[:2], int), "hmt", slice_level=True)
+    return SliceMotion(poses, np.array(centre), np.zeros(poses.shape[:2], int), "hmt", slice_level=True)
 
 
 def test_framewise_displacement_adds_shifts_and_arcs():

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from hmt_bids.confounds import voxels
 from hmt_bids.confounds.outliers import outlying_runs
 from hmt_bids.confounds.quality import signal_quality
-from hmt_bids.workflows.jobs import limited_to
+from hmt_bids.numerics import voxels
+from hmt_bids.runtime.jobs import limited_to
 
 MASK = np.random.default_rng(0).random((9, 8, 7)) < 0.7
 

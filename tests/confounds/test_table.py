@@ -4,12 +4,13 @@ from nilearn.interfaces.fmriprep import load_confounds
 from nilearn.signal import create_cosine_drift
 
 from hmt_bids.acquisition import Acquisition
-from hmt_bids.bids.writers import write_table
-from hmt_bids.confounds.quality import quality_metrics, signal_quality
+from hmt_bids.bids.derivatives.writers import write_table
+from hmt_bids.confounds.quality import signal_quality
 from hmt_bids.confounds.signals import Tissues, tissue_mask
+from hmt_bids.confounds.summary import quality_metrics
 from hmt_bids.confounds.table import all_confounds, motion_confounds
 from hmt_bids.images import Volume
-from hmt_bids.motion import Motion, Status
+from hmt_bids.motion import SliceMotion, Status
 
 SHAPE, VOLUMES, DUMMIES = (12, 9, 8), 102, 2
 MASK = Volume(np.ones(SHAPE, bool), np.diag([3.0, 3.0, 3.0, 1.0]))
@@ -24,7 +25,7 @@ def motion():
     poses[40:, :, 1] += 1.0
     status = np.zeros((VOLUMES, 8), int)
     status[40, :2], status[41, :4] = Status.OUTLIER, Status.INTERPOLATED
-    return Motion(poses, np.zeros(3), status, "hmt", slice_level=True)
+    return SliceMotion(poses, np.zeros(3), status, "hmt", slice_level=True)
 
 
 @pytest.fixture(scope="module")

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from hmt_bids.geometry import grid_points, transform
+from hmt_bids.model.magnetisation import follow_magnetisation
+from hmt_bids.model.placement import voxel_from_pixel
 from hmt_bids.reconstruction.correction import correct
-from hmt_bids.reconstruction.placement import voxel_from_pixel
-from hmt_bids.reconstruction.spin_history import predict_spin_history
 from hmt_bids.settings import Settings
 from tests import blobs
 
@@ -103,23 +103,23 @@ def test_missing_and_corrupt_slices_are_filled_from_their_neighbours():
     series.data[..., 3] *= 1.05
     series.data[:, :, 6, 3], series.usable[3, 6] = 0, False
     series.data[:, :, 11, 3] *= 0.5
-    misfit = np.ones(series.usable.shape)
-    misfit[3, 11] = 50
-    corrected = correct(series, replace(truth, misfit=misfit), SPATIAL).native()
+    residual = np.ones(series.usable.shape)
+    residual[3, 11] = 50
+    corrected = correct(series, replace(truth, relative_residual=residual), SPATIAL).native()
     assert rms((corrected[..., 3] / HEAD - 1.05)[INSIDE]) < 0.005
 
 
 def test_the_predicted_spin_history_is_that_of_the_bloch_equations(nodded):
     series, truth, expected = nodded
-    spins = predict_spin_history(
+    maps, lines_per_voxel = follow_magnetisation(
         series, voxel_from_pixel(truth.boldref_from_scanner, blobs.AFFINE, np.arange(18))
     )
     for volume, k in ((6, 4), (9, 9), (13, 12)):
         rows = transform(
             np.linalg.inv(blobs.AFFINE) @ truth.boldref_from_scanner[volume, k], POINTS[18, :, k]
         )[:, 1]
-        change = spins.maps[volume, k, :, 0, 0]
-        predicted = 1 + np.interp(rows * spins.lines_per_voxel, np.arange(len(change)), change)
+        change = maps[volume, k, :, 0, 0]
+        predicted = 1 + np.interp(rows * lines_per_voxel, np.arange(len(change)), change)
         assert np.ptp(expected[:, k, volume]) > 0.15
         np.testing.assert_allclose(predicted[3:-3], expected[3:-3, k, volume], atol=0.02)
 
@@ -140,7 +140,7 @@ def test_spin_history_is_corrected_as_far_as_the_data_show_it(nodded, strength):
     assert left <= (0.4 if strength else 1.0) * untouched
 
 
-def test_coil_shading_stays_where_it_was_and_stops_flickering():
+def test_the_receive_field_stays_where_it_was_and_stops_flickering():
     series, truth = blobs.scan(blobs.interleaved(12), lambda times: 3 * blobs.swaying(times / 4), noise=1)
     coil = np.exp(POINTS[..., 1] / 200 + (POINTS[..., 0] / 90) ** 2)
     series.data[:] *= coil[..., None]

@@ -7,12 +7,12 @@ from scipy import ndimage, stats
 from hmt_bids.geometry import MM_AND_DEGREE, grid_points, matrix_from_pose, transform
 from hmt_bids.images import Volume
 from hmt_bids.registration.masks import epi_brain_mask
-from hmt_bids.registration.similarity import Reference, Samples, similarity
+from hmt_bids.registration.similarity import Samples, Target, similarity
 from tests import blobs
 
 POINTS = grid_points(blobs.SHAPE, blobs.AFFINE)
 HEAD = Volume(blobs.head(POINTS), blobs.AFFINE)
-REFERENCE = Reference.of(HEAD, 0, 1400)
+REFERENCE = Target.of(HEAD, 0, 1400)
 
 
 def plain_numpy(samples, matrix, bins):

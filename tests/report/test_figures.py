@@ -8,7 +8,7 @@ from PIL import Image
 
 from hmt_bids.acquisition import Acquisition
 from hmt_bids.images import Volume
-from hmt_bids.motion import Motion
+from hmt_bids.motion import SliceMotion
 from hmt_bids.report.motion_figure import draw_motion
 from hmt_bids.report.overlays import draw_activation, draw_mask
 from hmt_bids.report.series_figures import draw_volume
@@ -39,7 +39,7 @@ def test_motion_is_drawn_in_time_order_and_in_degrees():
     poses = np.zeros((30, 4, 6))
     poses[..., 5] = np.radians(acquisition.slice_times_s / 10)
     sd = np.full_like(poses, np.radians(0.5))
-    motion = Motion(
+    motion = SliceMotion(
         poses, np.zeros(3), np.zeros((30, 4), int), "hmt", True, sd, volume_level_poses=poses.mean(axis=1)
     )
 

@@ -51,7 +51,7 @@ def test_the_group_table_sorts_by_number_with_blanks_last_and_marks_the_outlier(
           all("th button").find((button) => button.innerText.includes(words)).click();
           return subjects("tbody td:first-child");
         };
-        return [...["Run", "between", "gain", "gain"].map(sortBy), subjects("td.outlying")];
+        return [...["Run", "Framewise", "gain", "gain"].map(sortBy), subjects("td.outlying")];
     """
     page = look_at(tmp_path / "group.html", question)
     assert page["answer"] == [[1, 2, 3, 10], [3, 10, 1, 2], [3, 10, 1, 2], [1, 10, 3, 2], [2]]
@@ -61,7 +61,7 @@ def test_the_group_table_sorts_by_number_with_blanks_last_and_marks_the_outlier(
     ("method", "level", "said", "unsaid"),
     [
         ("none", "none", "was not corrected", "was estimated"),
-        ("hmt", "slice", "4000 particles", "template made from the run"),
+        ("hmt", "slice", "4000 particles", "reference image made from the run"),
         ("v2v", "volume", "for each volume", "particle"),
         ("hmt-refined", "slice", "refined together", "Nelder"),
         ("hmt-refined", "volume", "for each volume", "particle"),

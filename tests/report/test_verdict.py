@@ -21,7 +21,7 @@ QUIET = {
     ("change", "level", "words"),
     [
         ({}, "good", "kept still"),
-        ({}, "good", "12% less misfit"),
+        ({}, "good", "12% less residual variance"),
         ({"mean_fd_mm": 0.3}, "good", "moved a little"),
         ({"correction_level": "volume", "slice_level_gain": -0.01}, "good", "gained nothing"),
         ({"mean_fd_mm": 0.6}, "check", "moved a lot"),

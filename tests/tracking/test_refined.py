@@ -8,13 +8,13 @@ from hmt_bids.geometry import pose_from_matrix
 from hmt_bids.motion import Status
 from hmt_bids.reconstruction.correction import correct
 from hmt_bids.settings import Settings
-from hmt_bids.tracking import search
-from hmt_bids.tracking.methods import track
+from hmt_bids.tracking.refined.options import TrackerOptions
+from hmt_bids.tracking.refined.tracker import track_refined
 from tests import blobs
 
 
-def tracked(series):
-    return track(series, Settings(), None)
+def tracked(series, **options):
+    return track_refined(series, TrackerOptions(**options))[0]
 
 
 def shaking(times):
@@ -33,7 +33,7 @@ def test_slice_level_poses_are_far_better_than_volume_level_ones(swaying):
     by_volume = replace(motion, poses=np.repeat(motion.volume_level_poses[:, None], 18, axis=1))
     assert blobs.errors_mm(motion, truth).mean() < 0.08 < 0.5 < blobs.errors_mm(by_volume, truth).mean()
     assert motion.slice_level
-    assert motion.evidence.gain > 0.5
+    assert motion.cross_validation.gain > 0.5
 
 
 def test_the_intervals_hold_the_truth_about_as_often_as_they_claim(swaying):
@@ -54,7 +54,7 @@ def test_the_number_of_threads_changes_nothing(swaying):
         numba.set_num_threads(threads)
 
 
-def test_the_search_keeps_hold_of_a_shaking_head_where_local_fitting_does_not(monkeypatch):
+def test_the_search_keeps_hold_of_a_shaking_head_where_local_fitting_does_not():
     def round_and_finely_textured(points, volume):
         outline = 1 - np.tanh((np.linalg.norm(points / [56, 56, 36], axis=-1) - 1) * 7)
         return (
@@ -65,8 +65,7 @@ def test_the_search_keeps_hold_of_a_shaking_head_where_local_fitting_does_not(mo
 
     series, truth = blobs.scan(blobs.interleaved(20), shaking, tissue=round_and_finely_textured)
     with_search = blobs.errors_mm(tracked(series), truth)[6:12, 3:-3].mean()
-    monkeypatch.setattr(search, "_LOST", np.inf)
-    assert with_search < 0.3 < 1.0 < blobs.errors_mm(tracked(series), truth)[6:12, 3:-3].mean()
+    assert with_search < 0.3 < 1.0 < blobs.errors_mm(tracked(series, search=False), truth)[6:12, 3:-3].mean()
 
 
 def test_a_still_run_with_a_strong_task_gets_the_volume_level_result_and_no_motion():
@@ -125,9 +124,9 @@ def test_an_image_with_next_to_nothing_to_track_still_gets_finite_results(kind):
         acquisition = replace(series.acquisition, slice_offsets_s=np.array([0, 0.5, 1]))
         series = replace(series, data=series.data[:8, :8, :3].copy("F"), acquisition=acquisition)
     series = replace(series, usable=series.data.any(axis=(0, 1)).T)
-    motion = tracked(series)
+    motion, model = track_refined(series, TrackerOptions())
     assert np.isfinite([motion.poses, motion.sd]).all()
-    assert np.isfinite(correct(series, motion, Settings()).native()).all()
+    assert np.isfinite(correct(series, motion, Settings(), model).native()).all()
 
 
 @pytest.mark.parametrize(

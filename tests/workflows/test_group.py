@@ -12,15 +12,15 @@ from scipy import stats
 from hmt_bids.activation.contrasts import Contrast
 from hmt_bids.activation.maps import ContrastMaps
 from hmt_bids.anatomy.template import STANDARD_SHAPE
-from hmt_bids.bids.derivatives import describe_dataset
-from hmt_bids.bids.names import Output
-from hmt_bids.bids.staging import staging
-from hmt_bids.bids.writers import write_json
+from hmt_bids.bids.derivatives.dataset import describe_dataset
+from hmt_bids.bids.derivatives.names import Output
+from hmt_bids.bids.derivatives.staging import staging
+from hmt_bids.bids.derivatives.statmaps import MapWriter
+from hmt_bids.bids.derivatives.writers import write_json
 from hmt_bids.errors import BadDataError, MissingInputError, NothingSelectedError
 from hmt_bids.settings import Settings
 from hmt_bids.workflows import group
 from hmt_bids.workflows.statistics import combine_runs
-from hmt_bids.workflows.statmaps import MapWriter
 
 BRAIN, ACTIVE = np.s_[30:45, 40:55, 40:50], np.s_[32:36, 42:46, 42:46]
 CONTRAST = Contrast("goLeft", "go <left>", {"go <left>": 1.0})

@@ -15,9 +15,9 @@ import pytest
 
 from hmt_bids.cli.app import main
 from hmt_bids.errors import BadDataError, UsageError
-from hmt_bids.workflows import jobs
-from hmt_bids.workflows.jobs import Job, run_jobs
-from hmt_bids.workflows.resources import Resources
+from hmt_bids.runtime import jobs
+from hmt_bids.runtime.jobs import Job, run_jobs
+from hmt_bids.runtime.resources import Resources
 from tests.datasets import contents, make_dataset
 
 

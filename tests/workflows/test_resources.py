@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hmt_bids.workflows.resources import Resources, allowed_resources, available_cpus, available_memory_bytes
+from hmt_bids.runtime.resources import Resources, allowed_resources, available_cpus, available_memory_bytes
 from tests.datasets import write
 
 GIB = 2**30
@@ -94,7 +94,7 @@ def test_a_share_never_exceeds_the_limits(cpus, threads_per_process, needs):
 READ_ONLY_INSTALL = """
 import os, sys
 from pathlib import Path
-from hmt_bids.workflows import environment
+from hmt_bids.runtime import environment
 environment._PRECOMPILED = Path(sys.argv[1])
 environment.prepare_caches(None, Path(sys.argv[1]))
 print(os.environ["NUMBA_CACHE_DIR"], os.environ["MPLCONFIGDIR"])

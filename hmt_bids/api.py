@@ -1,0 +1,255 @@
+"""The Python API: track the head in one run, and correct that run. Use it as ``hmt_bids.track`` and so on."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import nibabel as nib
+import numpy as np
+
+from hmt_bids.acquisition import Acquisition
+from hmt_bids.bids.derivatives.slice_table import slice_table
+from hmt_bids.bids.derivatives.writers import Grid, series_header
+from hmt_bids.bids.headers import Storage, describe_shape, storage_of
+from hmt_bids.bids.raw.single_image import ImageLike, SingleImage
+from hmt_bids.errors import BadDataError, UsageError
+from hmt_bids.model.signal import SignalModel
+from hmt_bids.motion import SliceMotion
+from hmt_bids.reconstruction import correction
+from hmt_bids.runtime.jobs import limited_to
+from hmt_bids.runtime.resources import allowed_resources
+from hmt_bids.settings import IGNORABLE, METHODS, Settings
+from hmt_bids.tracking import methods
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Motion:
+    """The head's pose at every slice of a run, as ``track`` returns it. It can be pickled.
+
+    A pose takes a point ``x`` of an acquired slice, in the image's world coordinates, to where that tissue lies in
+    the corrected series: ``R (x - c) + c + t``, with ``R = Rz(rot_z) Ry(rot_y) Rx(rot_x)``.
+
+    Attributes
+    ----------
+    poses : ndarray of shape (volumes, slices, 6)
+        ``trans_x``, ``trans_y`` and ``trans_z`` in millimetres, then ``rot_x``, ``rot_y`` and ``rot_z`` in
+        right-handed radians. Slices are numbered as in the tracked image. Read-only.
+    rotation_center : ndarray of shape (3,)
+        ``c``, in millimetres. Read-only.
+    method : str
+        The method that was used, after any fallback.
+    slice_level : bool
+        False where each volume has one pose.
+    """
+
+    _motion: SliceMotion
+    _storage: Storage
+    _acquisition: Acquisition
+    _settings: Settings
+    _model: SignalModel | None
+
+    @property
+    def poses(self) -> np.ndarray:
+        return _read_only(self._motion.poses[:, self._storage.stored_slices])
+
+    @property
+    def rotation_center(self) -> np.ndarray:
+        return _read_only(self._motion.centre.copy())
+
+    @property
+    def method(self) -> str:
+        return self._motion.method
+
+    @property
+    def slice_level(self) -> bool:
+        return self._motion.slice_level
+
+    def to_frame(self) -> pd.DataFrame:
+        """The slice table, as the command writes it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each slice of each volume, in time order: ``volume``, ``slice``, ``time``, the six pose
+            parameters, their standard deviations ``sd_trans_x`` and so on, and ``status``.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(slice_table(self._motion, self._acquisition, self._storage))
+
+    def __repr__(self) -> str:
+        volumes, slices = self._motion.status.shape
+        level = "slice" if self.slice_level else "volume"
+        return f"<Motion of {volumes} volumes of {slices} slices, by {self.method} at {level} level>"
+
+
+def track(
+    image: ImageLike,
+    slice_times: Sequence[float] | np.ndarray | None = None,
+    repetition_time: float | None = None,
+    *,
+    metadata: Mapping[str, Any] | None = None,
+    method: str = Settings.method,
+    t1w: ImageLike | None = None,
+    dummy_scans: int | None = None,
+    ignore: Iterable[str] = (),
+    random_seed: int = Settings.random_seed,
+    n_threads: int | None = None,
+) -> Motion:
+    """Estimate the head's pose at every slice of a raw fMRI run.
+
+    Parameters
+    ----------
+    image : nibabel image or path
+        The raw 4D series, in any orientation. A path also brings its BIDS sidecars, which the next three
+        arguments override.
+    slice_times : sequence of float, optional
+        As BIDS's ``SliceTiming``: seconds from the volume's onset, for each slice in stored order. Without them,
+        each volume gets one pose. The slice axis is ``SliceEncodingDirection``, else the header's ``dim_info``,
+        else the third.
+    repetition_time : float, optional
+        In seconds. It is never taken from the header, so it is needed unless the metadata give the timing.
+    metadata : mapping, optional
+        Further keys of a BIDS sidecar, such as ``SliceEncodingDirection``, ``VolumeTiming``, ``FlipAngle`` and
+        ``SliceThickness``.
+    method : {"hmt-refined", "hmt", "s2v", "v2v", "none"}
+        As the command's ``--method``.
+    t1w : nibabel image or path, optional
+        Needed by ``hmt``, ``s2v`` and ``v2v``.
+    dummy_scans : int, optional
+        First volumes that are not in steady state. By default they are detected.
+    ignore : iterable of str
+        Corrections to leave out, here and in ``correct``, as the command's ``--ignore``.
+    random_seed : int
+        The source of all randomness.
+    n_threads : int, optional
+        By default, all that the process is allowed. Results do not depend on it.
+
+    Returns
+    -------
+    Motion
+
+    Raises
+    ------
+    HmtError
+        For input that the command would refuse, with the same message.
+
+    Warns
+    -----
+    UserWarning
+        For each warning and fallback that the command would log.
+    """
+    ignored = tuple(sorted({ignore} if isinstance(ignore, str) else set(ignore)))
+    _check_choices("method", [method], METHODS)
+    _check_choices("ignore", ignored, IGNORABLE)
+    _check_counts(0, dummy_scans=dummy_scans, random_seed=random_seed)
+    settings = Settings(method=method, ignore=ignored, dummy_scans=dummy_scans, random_seed=random_seed)
+    timing = {"SliceTiming": slice_times, "RepetitionTime": repetition_time}
+    given = {**(metadata or {}), **{key: value for key, value in timing.items() if value is not None}}
+    with _working(n_threads) as notes:
+        source = SingleImage.of(image)
+        sidecar = source.sidecar(given, notes)
+        if not {"RepetitionTime", "VolumeTiming"} & sidecar.fields.keys():
+            raise UsageError(f"{source.name}: has no timing. Pass repetition_time, in seconds.")
+        storage, acquisition = source.layout(sidecar, settings, notes)
+        anatomy = None if t1w is None else SingleImage.of(t1w, "t1w").volume(notes)
+        series = source.series(storage, acquisition, dummy_scans, notes)
+        motion, model = methods.track(series, settings, anatomy)
+        notes += motion.notes
+    settings = replace(settings, dummy_scans=series.dummy_scans)
+    return Motion(motion, storage, acquisition, settings, model)
+
+
+def correct(
+    image: ImageLike,
+    motion: Motion,
+    *,
+    slice_time_ref: float = Settings.slice_time_ref,
+    n_threads: int | None = None,
+) -> nib.Nifti1Image:
+    """Reconstruct a run from its slices at their poses, in one interpolation and without smoothing.
+
+    Parameters
+    ----------
+    image : nibabel image or path
+        The series that was tracked, or another echo of it, in any orientation.
+    motion : Motion
+        From ``track``.
+    slice_time_ref : float
+        The time that a corrected volume stands for, from 0 (the first slice's) to 1 (the last one's). To leave out
+        slice-time correction, track with ``ignore=["slicetiming"]``.
+    n_threads : int, optional
+        By default, all that the process is allowed. Results do not depend on it.
+
+    Returns
+    -------
+    nibabel.Nifti1Image
+        The corrected series as float32, on the grid of ``image``.
+
+    Raises
+    ------
+    HmtError
+        If ``image`` is not on the grid that was tracked, or the command would refuse it.
+    """
+    if not isinstance(motion, Motion):
+        raise UsageError(f"motion is a {type(motion).__name__}. Expected the Motion that track returns.")
+    if not (isinstance(slice_time_ref, int | float | np.floating) and 0 <= slice_time_ref <= 1):
+        raise UsageError(f"slice_time_ref is {slice_time_ref!r}. Expected a number from 0 to 1.")
+    settings, acquisition = replace(motion._settings, slice_time_ref=slice_time_ref), motion._acquisition
+    with _working(n_threads) as notes:
+        source = SingleImage.of(image)
+        storage = _storage_like(source, motion._storage)
+        series = source.series(storage, acquisition, settings.dummy_scans, notes)
+        data = correction.correct(series, motion._motion, settings, motion._model).native()
+    header = series_header(Grid.of_file(storage), acquisition.n_volumes, acquisition.repetition_time_s)
+    return nib.Nifti1Image(storage.to_stored(data), storage.stored_affine, header)
+
+
+@contextmanager
+def _working(n_threads: int | None) -> Iterator[list[str]]:
+    """Limit the threads, and gather notes that become warnings at the line that called the API."""
+    _check_counts(1, n_threads=n_threads)
+    notes: list[str] = []
+    with limited_to(allowed_resources(n_threads).cpus):
+        yield notes
+    for note in dict.fromkeys(notes):
+        warnings.warn(note, stacklevel=4)
+
+
+def _storage_like(source: SingleImage, tracked: Storage) -> Storage:
+    """The image's layout, with the slice axis that puts it on the tracked grid."""
+    shape = source.header.get_data_shape()
+    for axis in range(3 if len(shape) > 3 else 0):
+        storage = storage_of(source.name, source.header, axis, [])
+        same_size = (storage.shape, storage.n_volumes) == (tracked.shape, tracked.n_volumes)
+        if same_size and np.allclose(storage.affine, tracked.affine, atol=1e-2):
+            return storage
+    raise BadDataError(
+        f"{source.name}: its shape {describe_shape(shape)} or its affine is not that of the tracked run "
+        f"({describe_shape((*tracked.stored_shape, tracked.n_volumes))}). Track this image itself."
+    )
+
+
+def _check_choices(name: str, values: Iterable[str], choices: Sequence[str]) -> None:
+    for value in values:
+        if value not in choices:
+            raise UsageError(f"{name} has {value!r}. Expected one of {', '.join(choices)}.")
+
+
+def _check_counts(least: int, **counts: int | None) -> None:
+    for name, count in counts.items():
+        if count is not None and not (isinstance(count, Integral) and count >= least):
+            raise UsageError(f"{name} is {count!r}. Expected a whole number from {least} up.")
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    array.setflags(write=False)
+    return array

@@ -1,0 +1,65 @@
+"""The results that a run's files are written from."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hmt_bids.bids.derivatives.grids import OutputGrid
+from hmt_bids.bids.raw.damage import Damage
+from hmt_bids.bids.raw.runs import Run
+from hmt_bids.confounds.quality import SignalQuality, signal_quality
+from hmt_bids.confounds.table import Confounds
+from hmt_bids.images import Series, Volume
+from hmt_bids.motion import SliceMotion
+from hmt_bids.reconstruction.correction import Correction
+from hmt_bids.registration.masks import epi_brain_mask
+from hmt_bids.runtime.environment import release_freed_memory
+from hmt_bids.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class CorrectedRun:
+    """One echo of a run, with its motion undone. What is costly is computed when it is first needed."""
+
+    run: Run
+    echo: int
+    settings: Settings
+    series: Series
+    damage: Damage
+    motion: SliceMotion
+    correction: Correction
+
+    @cached_property
+    def data(self) -> np.ndarray:
+        """The corrected series (i, j, k, volume), on the boldref's grid."""
+        release_freed_memory()
+        return self.correction.native()
+
+    @cached_property
+    def mask(self) -> Volume:
+        return Volume(epi_brain_mask(self.correction.boldref), self.correction.boldref.affine)
+
+    @cached_property
+    def quality(self) -> tuple[SignalQuality, SignalQuality]:
+        """Before and after correction."""
+        mask, dummy_scans = self.mask.data, self.series.dummy_scans
+        return signal_quality(self.series.data, mask, dummy_scans), signal_quality(
+            self.data, mask, dummy_scans
+        )
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return (*self.run.warnings, *self.damage.notes, *self.motion.notes)
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """What is worked out from the corrected series."""
+
+    grids: list[OutputGrid]  # the native one first
+    confounds: Confounds
+    t1w_from_boldref: np.ndarray | None
+    metrics: dict[str, Any] = field(default_factory=dict)  # for the quality file
+    notes: tuple[str, ...] = ()

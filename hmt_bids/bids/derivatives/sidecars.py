@@ -1,0 +1,56 @@
+"""What the sidecar of a derivative takes from its source."""
+
+from pathlib import Path
+from typing import Any
+
+from hmt_bids.bids.derivatives.names import Output
+from hmt_bids.bids.raw.runs import Run
+from hmt_bids.settings import STANDARD_SPACE
+
+#: Correction leaves these true. The rest of a scanner's sidecar may not be, or may identify the subject.
+_ALWAYS_TRUE = (
+    "TaskName",
+    "EchoTime",
+    "FlipAngle",
+    "MagneticFieldStrength",
+    "DelayTime",
+    "NumberOfVolumesDiscardedByScanner",
+    "NumberOfVolumesDiscardedByUser",
+)
+#: These refer to the axes of the raw file, and distortion correction needs them.
+_TRUE_ON_THE_RAW_GRID = ("PhaseEncodingDirection", "EffectiveEchoSpacing", "TotalReadoutTime")
+_SLICE_TIMES = ("SliceTiming", "SliceEncodingDirection")
+
+
+def raw_uri(run: Run, path: Path) -> str:
+    return f"bids:raw:{path.relative_to(run.bids_dir).as_posix()}"
+
+
+def spatial_reference(run: Run, space: str) -> dict[str, str]:
+    """The image that defines a space, where BIDS does not know the space by its name."""
+    if space == STANDARD_SPACE:
+        return {}
+    if space == "T1w":
+        subject = f"sub-{run.subject}"
+        return {"SpatialReference": f"bids::{subject}/anat/{Output.T1W.file_name(subject)}"}
+    return {"SpatialReference": f"bids::{run.folder.as_posix()}/{Output.BOLDREF.file_name(run.stem)}"}
+
+
+def carried_over(run: Run, echo: int, native: bool, retimed: bool) -> dict[str, Any]:
+    """The raw metadata that still hold for a corrected series, with its timing."""
+    raw = run.sidecars[echo]
+    keys = _ALWAYS_TRUE + _TRUE_ON_THE_RAW_GRID * native + _SLICE_TIMES * (native and not retimed)
+    sidecar = {"TaskName": run.task} | {key: raw[key] for key in keys if key in raw}
+    if "VolumeTiming" not in raw:
+        return sidecar | {"RepetitionTime": run.acquisition.repetition_time_s}
+    return sidecar | {"VolumeTiming": run.acquisition.volume_onsets_s} | _frame_duration(run, raw)
+
+
+def _frame_duration(run: Run, raw: dict[str, Any]) -> dict[str, float]:
+    """BIDS wants this beside ``VolumeTiming`` once the slice times are gone."""
+    acquisition = run.acquisition
+    duration = raw.get("FrameAcquisitionDuration", raw.get("AcquisitionDuration"))
+    if duration is None and acquisition.has_slice_times:
+        excitations = len(acquisition.groups)
+        duration = float(acquisition.slice_offsets_s.max()) * excitations / (excitations - 1)
+    return {} if duration is None else {"FrameAcquisitionDuration": duration}

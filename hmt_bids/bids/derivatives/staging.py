@@ -1,0 +1,179 @@
+"""Files that appear together or not at all.
+
+A unit of work (a run, a subject's anatomy, the group's maps) writes into a hidden folder and moves
+everything to its final name when it has finished. A record under ``logs/records/`` lists what it published,
+so that a rerun can tell whether the unit is up to date, and a redo can remove what it no longer makes.
+"""
+
+import errno
+import fcntl
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hmt_bids.bids.derivatives.names import Output
+from hmt_bids.errors import CannotWriteError
+
+_REMEDIES = {
+    errno.ENOSPC: "Free some space on that disk",
+    errno.EDQUOT: "Free some space, or ask for a larger quota",
+    errno.EFBIG: "Raise the limit on file size (ulimit -f)",
+    errno.EROFS: "Mount the output folder writable",
+}
+
+
+@contextmanager
+def explained_write_errors(path: Path) -> Iterator[None]:
+    """Turn the system's refusal to write at ``path`` into an error that gives the remedy."""
+    try:
+        yield
+    except OSError as error:
+        remedy = _REMEDIES.get(error.errno or 0, "Choose an output folder that you can write to")
+        final = Path(*(part for part in path.parts if ".partial-" not in part))
+        raise CannotWriteError(
+            f"Cannot write {final}: {error.strerror or error}. {remedy}, and run the command again: "
+            "what was finished is kept."
+        ) from error
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """A temporary path with the same extension, which takes the name ``path`` if the block succeeds."""
+    temporary = path.with_name(f".{uuid.uuid4().hex[:8]}.partial{''.join(path.suffixes)}")
+    with explained_write_errors(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield temporary
+            temporary.replace(path)
+        finally:
+            temporary.unlink(missing_ok=True)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The hidden folder of one unit of work, laid out like the output folder."""
+
+    output_dir: Path
+    folder: Path  # of the unit's files, relative to the output folder
+    stem: str
+    key: str
+    root: Path
+
+    def path(
+        self, output: Output, *, stem: str | None = None, folder: Path | None = None, **fields: Any
+    ) -> Path:
+        """Where to write a file, by default with the unit's own stem and folder."""
+        return self.root / (folder or self.folder) / output.file_name(stem or self.stem, **fields)
+
+    def publish(self, fingerprint: str = "") -> list[Path]:
+        """Give every staged file its final name, and remove what only an earlier pass made."""
+        staged = sorted(path for path in self.root.rglob("*") if path.is_file())
+        sizes = {path.relative_to(self.root).as_posix(): path.stat().st_size for path in staged}
+        earlier = _read_record(self.output_dir, self.key)["Files"]
+        record, finished_record = _record_path(self.output_dir, self.key), self.root / "record.json"
+        with explained_write_errors(self.output_dir / self.folder):
+            # All that needs disk space comes first. A kill during the moves leaves a record that is up to
+            # date with nothing, and still names every file.
+            finished_record.write_text(json.dumps({"Fingerprint": fingerprint, "Files": sizes}, indent=1))
+            for name in sizes:
+                (self.output_dir / name).parent.mkdir(parents=True, exist_ok=True)
+            with atomic(record) as temporary:
+                temporary.write_text(json.dumps({"Fingerprint": None, "Files": earlier | sizes}))
+            for name in earlier.keys() - sizes.keys():
+                (self.output_dir / name).unlink(missing_ok=True)
+            for name in sizes:
+                (self.root / name).replace(self.output_dir / name)
+            finished_record.replace(record)
+        return [self.output_dir / name for name in sizes]
+
+
+@contextmanager
+def staging(output_dir: Path, folder: Path | str, stem: str, key: str | None = None) -> Iterator[Stage]:
+    """Open a stage. Nothing reaches the output folder unless the block calls ``publish``.
+
+    ``key`` names the unit of work and defaults to ``stem``. A job that opens a key waits until any other job
+    has closed it.
+    """
+    key = key or stem
+    with _lock(output_dir / f".{key}.lock") as exclusive:
+        if exclusive:
+            for left_by_killed_job in output_dir.glob(f".{key}.partial-*"):
+                shutil.rmtree(left_by_killed_job, ignore_errors=True)
+        root = output_dir / f".{key}.partial-{uuid.uuid4().hex[:8]}"
+        try:
+            with explained_write_errors(output_dir):
+                (root / folder).mkdir(parents=True)
+            yield Stage(output_dir, Path(folder), stem, key, root)
+        finally:
+            shutil.rmtree(root, ignore_errors=True)
+
+
+def is_current(output_dir: Path, key: str, fingerprint: str) -> bool:
+    """Whether the unit was published with this fingerprint, and all its files are still there and whole."""
+    record = _read_record(output_dir, key)
+    try:
+        return record["Fingerprint"] == fingerprint and all(
+            (output_dir / name).stat().st_size == size for name, size in record["Files"].items()
+        )
+    except OSError:
+        return False
+
+
+def _record_path(output_dir: Path, key: str) -> Path:
+    return output_dir / "logs" / "records" / f"{key}.json"
+
+
+def _read_record(output_dir: Path, key: str) -> dict[str, Any]:
+    try:
+        record = json.loads(_record_path(output_dir, key).read_text())
+        # The names are used to delete files, so a damaged record must not point outside the output folder.
+        inside = {
+            name: size
+            for name, size in record["Files"].items()
+            if not Path(name).is_absolute() and ".." not in Path(name).parts
+        }
+        return {"Fingerprint": record["Fingerprint"], "Files": inside}
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return {"Fingerprint": None, "Files": {}}
+
+
+@contextmanager
+def _lock(path: Path) -> Iterator[bool]:
+    """Hold a lock that dies with the process. Yields False on file systems that have no locks."""
+    while True:
+        with explained_write_errors(path.parent):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        try:
+            exclusive = _wait_for_lock(descriptor)
+            # The last holder removes the file, and a lock on a removed file excludes nobody.
+            if exclusive and not _is_open_as(path, descriptor):
+                continue
+            try:
+                yield exclusive
+            finally:
+                path.unlink(missing_ok=True)
+            return
+        finally:
+            os.close(descriptor)
+
+
+def _wait_for_lock(descriptor: int) -> bool:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+    except OSError:
+        return False
+    return True
+
+
+def _is_open_as(path: Path, descriptor: int) -> bool:
+    try:
+        return os.path.samestat(path.stat(), os.fstat(descriptor))
+    except OSError:
+        return False

@@ -1,0 +1,176 @@
+"""Check a run's files before any heavy work: headers, sidecars, events and a volume or two."""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from nibabel.nifti1 import Nifti1Header
+
+from hmt_bids.acquisition import Acquisition
+from hmt_bids.activation.events import Events
+from hmt_bids.bids import headers, nifti
+from hmt_bids.bids.raw import inheritance, timing
+from hmt_bids.bids.raw.discovery import Source, check_names, stem_of
+from hmt_bids.bids.raw.events import read_events
+from hmt_bids.bids.raw.runs import Run
+from hmt_bids.errors import BadDataError, HmtError
+from hmt_bids.settings import Settings
+
+_BYTES_BESIDE_SERIES = 2**30
+_BYTES_BESIDE_SERIES_MOTION_ONLY = 3 * 2**28
+
+
+def check_run(
+    root: Path, source: Source, settings: Settings, memory_bytes: float = math.inf, validate: bool = True
+) -> Run | list[HmtError]:
+    """The run, as yet without a T1w, or everything that is wrong with it."""
+    problems: list[HmtError] = []
+    warnings: list[str] = []
+    images: dict[Path, Nifti1Header] = {}
+    sidecars: list[timing.Sidecar] = []
+    with collecting(problems):
+        check_names(root, source, validate)
+    for path in source.bolds:
+        with collecting(problems):
+            images[path] = _check_bold(path, settings, memory_bytes)
+        with collecting(problems):
+            sidecars.append(_magnitude_sidecar(root, path, warnings))
+    sidecars.sort(key=lambda sidecar: sidecar.hint("EchoTime") or math.inf)
+    end_s = math.inf
+    if len(images) == len(sidecars) == len(source.bolds):
+        with collecting(problems):
+            storage, acquisition = layout_in_space_and_time(sidecars, images, settings, warnings)
+            compare_repetition_times(sidecars[0], images[sidecars[0].image], acquisition, warnings)
+            end_s = acquisition.volume_onsets_s[-1] + acquisition.repetition_time_s
+    with collecting(problems):
+        events = None if settings.motion_only else _events(root, source, end_s, warnings)
+    if problems:
+        return problems
+    return Run(
+        bids_dir=root,
+        bolds=tuple(sidecar.image for sidecar in sidecars),
+        stems=tuple(stem_of(sidecar.image) for sidecar in sidecars),
+        stem=source.stem,
+        subject=source.entities["subject"],
+        session=source.entities.get("session"),
+        task=source.entities["task"],
+        sidecars=tuple(sidecar.fields for sidecar in sidecars),
+        storage=storage,
+        acquisition=acquisition,
+        events=events,
+        t1w=None,
+        warnings=tuple(dict.fromkeys(warnings)),
+    )
+
+
+def check_t1w(path: Path, warnings: list[str]) -> None:
+    header = nifti.read_header(path)
+    headers.check_volume_shape(path, header)
+    headers.storage_of(path, header, None, warnings)
+    nifti.check_complete(path, header)
+    if not _varies(next(nifti.read_volumes(path, header))):
+        raise BadDataError(f"{path}: is constant. Expected an image of a head. Convert it again.")
+
+
+def memory_needed(shape: tuple[int, ...], settings: Settings) -> int:
+    """Bytes for a run of this shape: the raw and the corrected series as float32, and all the rest."""
+    beside = _BYTES_BESIDE_SERIES_MOTION_ONLY if settings.motion_only else _BYTES_BESIDE_SERIES
+    return 2 * 4 * math.prod(shape) + beside
+
+
+@contextmanager
+def collecting(problems: list[HmtError]) -> Iterator[None]:
+    """Note a refusal and go on, so that the user hears of all of them at once."""
+    try:
+        yield
+    except HmtError as error:
+        if str(error) not in map(str, problems):  # echoes share their inherited sidecars
+            problems.append(error)
+
+
+def _check_bold(path: Path, settings: Settings, memory_bytes: float) -> Nifti1Header:
+    header = nifti.read_header(path)
+    headers.check_bold_shape(path, header, settings.dummy_scans or 0)
+    shape = header.get_data_shape()
+    if (needed := memory_needed(shape, settings)) > memory_bytes:
+        raise BadDataError(
+            f"{path}: with {headers.describe_shape(shape)} voxels it needs {needed / 2**30:.1f} GiB of "
+            "memory, "
+            f"and {memory_bytes / 2**30:.1f} GiB are allowed. Raise --mem, or the job's memory."
+        )
+    nifti.check_complete(path, header)
+    check_varies(path, nifti.read_volumes(path, header))
+    return header
+
+
+def check_varies(path: Path, volumes: Iterable[np.ndarray]) -> None:
+    """Read only as far as the second distinct picture, which is nearly always the second volume."""
+    first = None
+    for volume in filter(_varies, volumes):
+        if first is None:
+            first = volume
+        elif not np.array_equal(first, volume, equal_nan=True):
+            return
+    found = "no volume shows anything" if first is None else "it repeats one volume"
+    raise BadDataError(f"{path}: is constant: {found}. Expected a series of scans. Convert it again.")
+
+
+def _varies(volume: np.ndarray) -> bool:
+    values = volume[np.isfinite(volume)]
+    return bool(values.size and values.min() < values.max())
+
+
+def _magnitude_sidecar(root: Path, path: Path, warnings: list[str]) -> timing.Sidecar:
+    sidecar = timing.Sidecar(path, inheritance.read_metadata(root, path, warnings))
+    check_magnitude(sidecar)
+    return sidecar
+
+
+def check_magnitude(sidecar: timing.Sidecar) -> None:
+    image_type = sidecar.fields.get("ImageType")
+    is_phase = isinstance(image_type, list) and ("P" in image_type or "PHASE" in image_type)
+    if "_part-mag_" not in sidecar.image.name and (is_phase or sidecar.fields.get("Units") == "rad"):
+        raise sidecar.refuse(
+            "its ImageType or Units say that it is phase. Expected magnitude. Name it part-phase."
+        )
+
+
+def layout_in_space_and_time(
+    sidecars: list[timing.Sidecar], images: dict[Path, Nifti1Header], settings: Settings, warnings: list[str]
+) -> tuple[headers.Storage, Acquisition]:
+    first, header = sidecars[0], images[sidecars[0].image]
+    axis = timing.slice_axis(first, header.get_dim_info()[2], warnings)
+    storage = headers.storage_of(first.image, header, axis, warnings)
+    for echo in sidecars[1:]:
+        other = headers.storage_of(echo.image, images[echo.image], axis, warnings)
+        same_shape = (other.stored_shape, other.n_volumes) == (storage.stored_shape, storage.n_volumes)
+        if not same_shape or not np.allclose(other.stored_affine, storage.stored_affine, atol=1e-2):
+            raise echo.refuse(
+                f"its shape or affine is not that of {first.image.name}. Expected all echoes on one grid, "
+                "with the same volumes. Convert them again."
+            )
+    return storage, timing.read_acquisition(first, storage, settings.slice_order, warnings)
+
+
+def compare_repetition_times(
+    sidecar: timing.Sidecar, header: Nifti1Header, acquisition: Acquisition, warnings: list[str]
+) -> None:
+    in_header_s = headers.header_repetition_time_s(header)
+    if "VolumeTiming" not in sidecar.fields and not math.isclose(
+        in_header_s, acquisition.repetition_time_s, abs_tol=1e-3
+    ):
+        warnings.append(
+            f"The header's repetition time is {in_header_s:g} s and the sidecar's is "
+            f"{acquisition.repetition_time_s:g} s. The sidecar's was used."
+        )
+
+
+def _events(root: Path, source: Source, end_s: float, warnings: list[str]) -> Events | None:
+    path = inheritance.find_events(root, source.bolds[0])
+    if path is not None:
+        return read_events(path, end_s, warnings)
+    if not source.entities.get("task", "").lower().startswith("rest"):
+        warnings.append("There is no events file, so there are no activation maps.")
+    return None

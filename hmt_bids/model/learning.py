@@ -1,0 +1,84 @@
+"""Learning the signal model, one part at a time, from a run whose poses are known at least roughly."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hmt_bids.model.receive_field import ReceiveField
+from hmt_bids.model.reference import fit_reference
+from hmt_bids.model.signal import SignalModel
+from hmt_bids.model.slices import PlacedSlices, spread_out
+from hmt_bids.numerics.splines import in_plane_coefficients
+from hmt_bids.numerics.threads import in_threads
+
+_REFERENCE_BYTES = 130e6
+_RESTLESS_LOAD = 0.03
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    """Which effects may be learnt."""
+
+    spin_history: bool = True
+    receive_field: bool = True
+
+
+@dataclass(frozen=True)
+class Regularisation:
+    """Of a reference: how many volumes it is fitted to, and the penalty on its curvature across slices."""
+
+    volumes: int
+    penalty: float
+
+
+#: Regularisation starts strong, so that the reference does not absorb pose errors as zigzags across slices.
+STRONG, MODERATE, WEAK = Regularisation(24, 0.05), Regularisation(30, 0.012), Regularisation(60, 0.004)
+
+
+def learn_reference(
+    slices: PlacedSlices, model: SignalModel | None = None, regularisation: Regularisation = WEAK
+) -> SignalModel:
+    """A new reference, after undoing the effects that ``model`` knows of."""
+    series, placement = slices.series, slices.placement
+    count = min(regularisation.volumes, max(8, int(_REFERENCE_BYTES / series.data[..., 0].nbytes)))
+    volumes = spread_out(slices.weights.mean(axis=1), count)
+    columns, rows, depth = series.data.shape[:3]
+    coefficients = np.empty((len(volumes), depth, rows + 4, columns + 4), np.float32)
+
+    def prepare(n: int) -> None:
+        data = series.data.T[volumes[n]]
+        if model:
+            data = data / model.predict(int(volumes[n]), placement[volumes[n]], anatomy=False).factor
+        coefficients[n] = in_plane_coefficients(data)
+
+    in_threads(prepare, range(len(volumes)))
+    reference = fit_reference(
+        coefficients, placement[volumes], slices.weights[volumes], regularisation.penalty
+    )
+    if model:
+        return replace(model, reference=reference)
+    return SignalModel(reference, ReceiveField.flat(series.data.shape[:3]))
+
+
+def learn_spin_history(slices: PlacedSlices, model: SignalModel) -> SignalModel:
+    model = replace(model, spin_history=model.spin_history.at_poses(slices))
+    return replace(model, spin_history=model.spin_history.learnt(slices, model.predict))
+
+
+def learn_receive_field(slices: PlacedSlices, model: SignalModel) -> SignalModel:
+    """The reference must then be learnt again."""
+    field = model.receive_field.learnt(slices, model.predict, model.reference.on_grid())
+    return replace(model, receive_field=field)
+
+
+def learn_effects(slices: PlacedSlices, options: ModelOptions) -> SignalModel:
+    """From poses that the tracker did not find, such as a simulation's. The reference must then be learnt again."""
+    model = learn_reference(slices, regularisation=MODERATE)
+    if options.spin_history:
+        model = learn_spin_history(slices, model)
+    if model.spin_history.present and np.median(model.spin_history.load()) > _RESTLESS_LOAD:
+        # The first reference has absorbed some of the spin history, since few volumes were free of it.
+        model = learn_spin_history(
+            slices, learn_reference(slices, learn_receive_field(slices, model), MODERATE)
+        )
+    return learn_receive_field(slices, model)

@@ -1,0 +1,49 @@
+"""Maps: one value for each voxel of the boldref's grid, and of a margin beyond its slab.
+
+A map is indexed (slices + 2 MARGIN, rows, columns).
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import ndimage
+
+from hmt_bids.geometry import voxel_sizes
+from hmt_bids.images import Series
+from hmt_bids.numerics.compiled import Scalar, inlined
+from hmt_bids.numerics.threads import in_threads
+
+MARGIN = 4  # slices kept beyond each end of the slab, for tissue that moves into view
+
+
+def map_shape(series: Series) -> tuple[int, int, int]:
+    columns, rows, slices = series.data.shape[:3]
+    return slices + 2 * MARGIN, rows, columns
+
+
+@inlined
+def nearest(shape: tuple[int, int, int], x: float, y: float, z: float) -> Scalar:
+    """The flat index of the closest voxel in a map."""
+    half, zero = np.float32(0.5), np.float32(0)
+    i = np.int32(min(max(x + half, zero), np.float32(shape[2] - 1)))
+    j = np.int32(min(max(y + half, zero), np.float32(shape[1] - 1)))
+    k = np.int32(min(max(z + np.float32(MARGIN + 0.5), zero), np.float32(shape[0] - 1)))
+    return np.uint32((k * shape[1] + j) * shape[2] + i)
+
+
+def sum_into_maps(
+    add: Callable[[int, np.ndarray], None], volumes: np.ndarray, series: Series, sigma_mm: float
+) -> np.ndarray:
+    """Three smoothed maps, to which ``add(volume, sums)`` has added for each volume. ``sums`` is (voxels, 3)."""
+    shape = map_shape(series)
+
+    def gather(part: np.ndarray) -> np.ndarray:
+        sums = np.zeros((np.prod(shape), 3), np.float32)
+        for volume in part:
+            add(int(volume), sums)
+        return sums
+
+    # Always four parts, so that rounding does not depend on the number of threads.
+    sums = np.sum(in_threads(gather, np.array_split(volumes, 4)), axis=0).T.reshape(3, *shape)
+    sigma = sigma_mm / voxel_sizes(series.affine)[::-1]
+    return np.array(in_threads(lambda each: ndimage.gaussian_filter(each, sigma, truncate=2.5), sums))

@@ -1,0 +1,41 @@
+"""Where moved slices lie in the boldref's voxel grid.
+
+A moved slice is still a plane, so it crosses every line of the grid along k once. Reading it at those crossings
+turns scattered 3D data into a separate 1D problem on each line.
+"""
+
+import numpy as np
+
+from hmt_bids.numerics.compiled import inlined
+
+
+def voxel_from_pixel(boldref_from_scanner: np.ndarray, affine: np.ndarray, slices: np.ndarray) -> np.ndarray:
+    """(..., 3, 3): boldref voxel (i, j, k) from (column, row, 1), for matrices (..., 4, 4) of those slices."""
+    moved = (np.linalg.inv(affine)[:3] @ boldref_from_scanner) @ affine
+    origin = moved[..., 2] * slices[..., None] + moved[..., 3]
+    placement = np.empty((*origin.shape, 3), np.float32)
+    placement[..., :2], placement[..., 2] = moved[..., :2], origin
+    return placement
+
+
+def crossings(placement: np.ndarray) -> np.ndarray:
+    """(..., 3, 3): a slice's (column, row) and its depth k, from the (i, j, 1) of a line that it crosses."""
+    (a, b, i0), (c, d, j0), (e, f, k0) = np.moveaxis(placement.astype(float), (-2, -1), (0, 1))
+    determinant = a * d - b * c
+    column = np.stack([d, -b, b * j0 - d * i0]) / determinant
+    row = np.stack([-c, a, c * i0 - a * j0]) / determinant
+    depth = e * column + f * row
+    depth[2] += k0
+    return np.ascontiguousarray(
+        np.moveaxis(np.stack([column, row, depth]), (0, 1), (-2, -1)), dtype=np.float32
+    )
+
+
+@inlined
+def along_row(matrices: np.ndarray, which: int, row: int, out: np.ndarray) -> None:
+    """Fill ``out[:3, n]`` with ``matrices[which] @ (n, row, 1)``, for placements or crossings alike."""
+    for axis in range(3):
+        step = matrices[which, axis, 0]
+        start = matrices[which, axis, 1] * np.float32(row) + matrices[which, axis, 2]
+        for n in range(out.shape[1]):
+            out[axis, n] = start + step * np.float32(np.int32(n))

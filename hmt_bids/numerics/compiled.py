@@ -1,0 +1,24 @@
+"""How kernels are compiled. They release the GIL, so that ``threads`` can spread them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numba
+
+#: A number inside a kernel, whose width is numba's to infer.
+Scalar = Any
+
+# Everything but the promises that no value is NaN or infinite.
+_FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
+_compile: Any = partial(numba.njit, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True)
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first use, and keep the machine code on disk."""
+    return _compile(cache=True, nogil=True)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A helper that is compiled into the kernels that call it."""
+    return _compile(forceinline=True, no_cpython_wrapper=True)(function)

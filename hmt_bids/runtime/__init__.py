@@ -1,0 +1,1 @@
+"""Jobs, the resources that they may use, and caches."""

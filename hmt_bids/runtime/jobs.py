@@ -1,0 +1,208 @@
+"""Run independent jobs here, in worker processes or on a Dask cluster. No job's failure stops another."""
+
+import errno
+import gc
+import logging
+import time
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cache, partial
+from logging.handlers import BufferingHandler
+from pathlib import Path
+from typing import Any
+
+from hmt_bids.errors import CannotWriteError, HmtError, UsageError
+from hmt_bids.runtime.environment import prepare_caches, use_one_blas_thread
+from hmt_bids.runtime.resources import Resources
+
+_LOG = logging.getLogger("hmt_bids")
+_MORE_MEMORY = "Give the job more memory, and run the command again: what was finished is kept."
+_CONNECT_TIMEOUT_S = 30
+
+
+@dataclass(frozen=True)
+class Job:
+    name: str  # distinct within a batch
+    work: Callable[[], object]  # must pickle, and may be called again after a worker dies
+    memory_bytes: int
+
+
+@dataclass
+class Outcome:
+    name: str
+    error: HmtError | None = None
+    seconds: float = 0.0
+    log: list[tuple[int, str]] = field(default_factory=list)  # (level, message) still to be logged
+
+
+def run_jobs(jobs: Sequence[Job], resources: Resources, output_dir: Path) -> Iterator[Outcome]:
+    """Each job's outcome, as it finishes."""
+    if not jobs:
+        return
+    processes, threads = resources.share([job.memory_bytes for job in jobs])
+    if resources.dask_scheduler:
+        outcomes = _on_dask(jobs, resources, output_dir)
+    elif processes == 1:
+        outcomes = _one_by_one(jobs, threads)
+    else:
+        _LOG.info("Working on %d at a time, with %d threads each", processes, threads)
+        outcomes = _surviving(
+            jobs, processes, BrokenExecutor, lambda some: _in_processes(some, processes, threads)
+        )
+    for outcome in outcomes:
+        for level, message in outcome.log:
+            _LOG.log(level, "%s", message)
+        yield outcome
+
+
+def attempt(job: Job, threads: int) -> Outcome:
+    """Do a job in this process, and turn whatever goes wrong into its outcome."""
+    outcome, start = Outcome(job.name), time.monotonic()
+    try:
+        with limited_to(threads):
+            job.work()
+    except HmtError as error:
+        outcome.error = type(error)(*error.args)  # without the traceback, whose frames hold the series
+    except MemoryError:
+        outcome.error = HmtError(f"Memory ran out. {_MORE_MEMORY}")
+    except Exception as error:
+        outcome.log.append((logging.DEBUG, traceback.format_exc()))
+        outcome.error = unexpected(error)
+    outcome.seconds = time.monotonic() - start
+    return outcome
+
+
+def unexpected(error: Exception) -> HmtError:
+    """The user's view of an exception that no code was prepared for."""
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG):
+        return CannotWriteError(
+            f"Cannot write {error.filename or 'a file'}: {error.strerror}. "
+            "Make room there, and run the command again."
+        )
+    return HmtError(
+        f"Unexpected {type(error).__name__}: {error}. This is a fault of hmt-bids. "
+        "Please report it with the log from the output's logs folder."
+    )
+
+
+@contextmanager
+def limited_to(threads: int) -> Iterator[None]:
+    import numba
+    from threadpoolctl import threadpool_limits
+
+    before = numba.get_num_threads()
+    numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
+    try:
+        with threadpool_limits(1, user_api="blas"):
+            yield
+    finally:
+        numba.set_num_threads(before)
+
+
+def _one_by_one(jobs: Sequence[Job], threads: int) -> Iterator[Outcome]:
+    for number, job in enumerate(jobs):
+        if number:
+            gc.collect()  # the last job's figures and their arrays hang in reference cycles
+        yield attempt(job, threads)
+
+
+def _attempt_in_worker(job: Job, threads: int, cache_fallback: Path | None = None) -> Outcome:
+    """``attempt``, keeping the warnings for the main process, which alone writes the log."""
+    gc.collect()
+    use_one_blas_thread()
+    if cache_fallback is not None:
+        _prepare_remote_worker(cache_fallback)
+    messages = BufferingHandler(capacity=10**9)
+    _LOG.setLevel(logging.WARNING)  # the progress of several workers would be a jumble
+    _LOG.addHandler(messages)
+    try:
+        outcome = attempt(job, threads)
+    finally:
+        _LOG.removeHandler(messages)
+    outcome.log[:0] = [(line.levelno, line.getMessage()) for line in messages.buffer]
+    return outcome
+
+
+@cache
+def _prepare_remote_worker(output_dir: Path) -> None:
+    prepare_caches(None, output_dir)
+
+
+def _surviving(
+    jobs: Sequence[Job],
+    at_once: int,
+    death: type[Exception],
+    batch: Callable[[Sequence[Job]], Iterator[Outcome]],
+) -> Iterator[Outcome]:
+    """Outcomes of ``batch``, although a worker's death ends a batch without saying whose job it was.
+
+    The jobs that were under way are then tried one by one, each with all the memory to itself.
+    """
+    pending = {job.name: job for job in jobs}
+    while pending:
+        try:
+            for outcome in batch(list(pending.values())):
+                del pending[outcome.name]
+                yield outcome
+        except death:
+            _LOG.warning("A worker was killed, probably for lack of memory. Its work is tried again alone.")
+            for name in list(pending)[:at_once]:
+                try:
+                    yield from batch([pending.pop(name)])
+                except death:
+                    yield Outcome(
+                        name,
+                        HmtError(
+                            f"Even alone its worker was killed, probably for lack of memory. {_MORE_MEMORY}"
+                        ),
+                    )
+
+
+def _in_processes(jobs: Sequence[Job], processes: int, threads: int) -> Iterator[Outcome]:
+    from joblib import Parallel, delayed, parallel_config
+
+    # Idle workers soon leave, because the next stage may need their memory.
+    with parallel_config(backend="loky", inner_max_num_threads=threads, idle_worker_timeout=10):
+        parallel = Parallel(processes, return_as="generator_unordered", batch_size=1, max_nbytes=None)
+        yield from parallel(delayed(_attempt_in_worker)(job, threads) for job in jobs)
+
+
+def _on_dask(jobs: Sequence[Job], resources: Resources, output_dir: Path) -> Iterator[Outcome]:
+    with _connect(str(resources.dask_scheduler)) as client:
+        from distributed import KilledWorker
+
+        slots = sum(client.nthreads().values())
+        _LOG.info("Sending the work to Dask%s", "" if slots else ", where it waits for a worker to join")
+        batch = partial(_through_client, client, resources.threads_per_process or 1, output_dir)
+        yield from _surviving(jobs, max(1, slots), KilledWorker, batch)
+
+
+def _through_client(client: Any, threads: int, output_dir: Path, jobs: Sequence[Job]) -> Iterator[Outcome]:
+    from joblib import Parallel, delayed
+    from joblib._dask import DaskDistributedBackend
+
+    class AlwaysRemote(DaskDistributedBackend):
+        def effective_n_jobs(self, n_jobs: int) -> int:
+            return 2  # given a cluster of one worker, joblib would do the work here, on the head node
+
+    parallel = Parallel(
+        -1, AlwaysRemote(client=client), return_as="generator_unordered", batch_size=1, pre_dispatch="all"
+    )
+    yield from parallel(delayed(_attempt_in_worker)(job, threads, output_dir) for job in jobs)
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise UsageError("--dask-scheduler needs Dask. Install hmt-bids with its [dask] extra.") from None
+    try:
+        return Client(address, timeout=_CONNECT_TIMEOUT_S)
+    except (OSError, ValueError) as error:
+        raise UsageError(
+            f"No Dask scheduler answers at {address} ({error}). "
+            "Give the address that `dask scheduler` prints."
+        ) from None

@@ -1,0 +1,1 @@
+"""The default method, which matches slices to the run's own signal model."""

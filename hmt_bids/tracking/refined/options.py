@@ -1,0 +1,25 @@
+"""What the default tracker may be asked to do differently."""
+
+from dataclasses import dataclass, field
+
+from hmt_bids.model.learning import ModelOptions
+from hmt_bids.settings import Settings
+
+
+@dataclass(frozen=True)
+class TrackerOptions:
+    """Each switch leaves one part out, which shows what that part contributes."""
+
+    particles: int = 24
+    random_seed: int = 0
+    search: bool = True
+    learnt_prior: bool = True
+    periodic_bias: bool = True
+    slow_bias: bool = True
+    voxel_weights: bool = True
+    model: ModelOptions = field(default_factory=ModelOptions)
+
+    @classmethod
+    def of(cls, settings: Settings) -> "TrackerOptions":
+        model = ModelOptions(spin_history="spinhistory" not in settings.ignore)
+        return cls(settings.particles or cls.particles, settings.random_seed, model=model)

@@ -1,0 +1,77 @@
+"""One pose for each volume, against the run's own reference: the start, the yardstick and the fallback."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from hmt_bids.geometry import MM_AND_DEGREE, matrix_from_pose, pose_from_matrix, transform
+from hmt_bids.images import Series, Volume
+from hmt_bids.model.learning import MODERATE, WEAK, learn_reference
+from hmt_bids.model.placement import voxel_from_pixel
+from hmt_bids.model.slices import PlacedSlices, slice_weights
+from hmt_bids.numerics.linalg import apply_each
+from hmt_bids.registration.masks import epi_brain_mask
+from hmt_bids.tracking.refined.fitting import Fitter
+from hmt_bids.tracking.refined.options import TrackerOptions
+from hmt_bids.tracking.refined.slice_fit import SliceFit
+from hmt_bids.tracking.refined.tiles import Tiles, choose_tiles
+from hmt_bids.tracking.refined.trajectory import Trajectory
+
+_LONGEST_STEP_MM_DEG = 4.0
+_MOST_ITERATIONS = 12
+_CONVERGED_MM_DEG = 0.3
+
+
+def initialise(series: Series, options: TrackerOptions) -> tuple[Fitter, Trajectory, SliceFit]:
+    """Rough poses against the quietest volume, re-expressed about the run's median pose, which becomes the boldref."""
+    acquisition = series.acquisition
+    some = series.data[..., series.dummy_scans :: max(1, acquisition.n_volumes // 30)]
+    mean = Volume(some.mean(axis=-1), series.affine)
+    brain = epi_brain_mask(mean)
+    centre = transform(series.affine, np.argwhere(brain).mean(axis=0))
+    tiles = choose_tiles(mean, brain, acquisition.n_slices / len(acquisition.groups), options.random_seed)
+
+    weights = slice_weights(series) * (np.arange(acquisition.n_volumes) == _quietest_volume(series))[:, None]
+    unmoved = np.broadcast_to(np.eye(4), (acquisition.n_volumes, 1, 4, 4))
+    placement = voxel_from_pixel(unmoved, series.affine, np.arange(acquisition.n_slices))
+    fitter = Fitter(
+        series, options, brain, centre, tiles, learn_reference(PlacedSlices(series, placement, weights))
+    )
+
+    trajectory = Trajectory(np.zeros((acquisition.n_volumes, 6)), "volume")
+    for _ in range(_MOST_ITERATIONS):
+        before = trajectory
+        trajectory, _, fit = step(fitter, trajectory, tiles.sparse)
+        if np.abs(trajectory.mm_deg - before.mm_deg).max() < _CONVERGED_MM_DEG:
+            break
+    median = matrix_from_pose(np.median(trajectory.poses[series.dummy_scans :], axis=0), centre)
+    poses = pose_from_matrix(np.linalg.solve(median, matrix_from_pose(trajectory.poses, centre)), centre)
+    return fitter, Trajectory(poses / MM_AND_DEGREE, "volume"), fit
+
+
+def refine(fitter: Fitter, trajectory: Trajectory, fit: SliceFit) -> tuple[Fitter, Trajectory]:
+    """From rough poses to good ones, for a run that gets no slice-level tracking."""
+    fitter = fitter.with_reference(fitter.placed(trajectory, fit), MODERATE)
+    for _ in range(2):
+        trajectory, _, fit = step(fitter, trajectory, fitter.tiles.coarse)
+    slices = fitter.placed(trajectory, fit)
+    fitter = fitter.with_receive_field(slices).with_reference(slices, WEAK).with_noise_weights(slices)
+    return fitter, step(fitter, trajectory, fitter.tiles.fine)[0]
+
+
+def step(fitter: Fitter, trajectory: Trajectory, tiles: Tiles) -> tuple[Trajectory, np.ndarray, SliceFit]:
+    """One Gauss-Newton step: new poses, the variances of their ``mm_deg``, and the fit at the old ones."""
+    fit = fitter.fit(trajectory, tiles)
+    measured = fitter.measure(trajectory, fit)
+    covariance = np.linalg.inv(measured.information + np.eye(6) / _LONGEST_STEP_MM_DEG**2)
+    change = apply_each(covariance, measured.gradient)
+    change /= np.maximum(1.0, np.abs(change).max(axis=1, keepdims=True) / _LONGEST_STEP_MM_DEG)
+    return trajectory.moved_by(change), np.einsum("naa->na", covariance), fit
+
+
+def _quietest_volume(series: Series) -> int:
+    """Among those that lack the fewest slices, the steady-state volume most like both its neighbours."""
+    thinned = series.data.T[series.dummy_scans :, :, ::3, ::3]
+    steps = np.array([np.abs(after - before).mean() for before, after in pairwise(thinned)])
+    change = np.r_[steps[0], steps] + np.r_[steps, steps[-1]]
+    return series.dummy_scans + int(np.lexsort((change, -series.usable[series.dummy_scans :].sum(axis=1)))[0])
