@@ -9,6 +9,20 @@ import numpy as np
 SAME_EXCITATION_S = 0.008
 
 
+@dataclass(frozen=True)
+class PhaseEncoding:
+    """A field of ``f`` Hz displaces a pixel by ``sign × readout_s × f`` voxels along ``axis`` of the array."""
+
+    axis: int
+    sign: int
+    readout_s: float | None = None
+
+    @property
+    def voxels_per_hz(self) -> float:
+        assert self.readout_s is not None
+        return self.sign * self.readout_s
+
+
 @dataclass(frozen=True, eq=False)
 class Acquisition:
     """When and how the slices of a run were excited.
@@ -23,6 +37,7 @@ class Acquisition:
     slice_thickness_mm: float | None = None
     flip_angle_deg: float | None = None
     field_strength_t: float | None = None
+    phase_encoding: PhaseEncoding | None = None
 
     @property
     def n_volumes(self) -> int:

@@ -15,7 +15,7 @@ from hmt_bids.cli.console import run_command
 from hmt_bids.cli.parser import Parser
 from hmt_bids.cli.values import Number
 from hmt_bids.errors import NothingSelectedError, UsageError
-from hmt_bids.evaluation.scenarios import DEMO, SCENARIOS
+from hmt_bids.evaluation.scenarios import DEMO, FIELDMAPS, SCENARIOS
 from hmt_bids.runtime.environment import prepare_caches, use_one_blas_thread
 from hmt_bids.runtime.jobs import limited_to
 from hmt_bids.runtime.resources import allowed_resources
@@ -77,6 +77,7 @@ def _add_simulate(parser: ArgumentParser) -> None:
     )
     add("--volumes", type=Number(int, 6, 5000), metavar="N", help="of each run (default: the scenario's)")
     add("--motion-scale", type=Number(float, 0, 10), default=1.0, metavar="X", help="multiplies the motion")
+    add("--fieldmap", choices=FIELDMAPS, help="for a scenario with a main field (default: phasediff)")
     add("--null", action="store_true", help="plant no activation")
     add = parser.add_argument_group(
         "head (default: made from the templates that ship with nilearn)"
@@ -135,10 +136,14 @@ def _simulate(arguments: Namespace) -> int:
     if bool(arguments.t1w) != bool(arguments.t2w) or (arguments.brain_mask and not arguments.t1w):
         raise UsageError("A head of your own needs both --t1w and --t2w.")
     preset = SCENARIOS[arguments.scenario]
+    if arguments.fieldmap not in (None, "none") and not preset.readout_s:
+        with_field = ", ".join(name for name, each in SCENARIOS.items() if each.readout_s)
+        raise UsageError(f"--fieldmap needs a scenario with a main field: {with_field}.")
     scenario = replace(
         preset,
         n_volumes=arguments.volumes or preset.n_volumes,
         motion_scale=preset.motion_scale * arguments.motion_scale,
+        fieldmap=arguments.fieldmap or preset.fieldmap,
         activation=0.0 if arguments.null else preset.activation,
     )
     with _numerical_work(arguments):

@@ -16,9 +16,16 @@ from hmt_bids.bids.derivatives.staging import explained_write_errors
 from hmt_bids.bids.images import load_volume, read_array
 from hmt_bids.bids.nifti import read_header
 from hmt_bids.errors import BadDataError, MissingInputError, UsageError
+from hmt_bids.evaluation.fieldmaps import ENDINGS
 from hmt_bids.evaluation.head import Head, reshaped
 from hmt_bids.evaluation.scenarios import Scenario
-from hmt_bids.evaluation.simulator import ACTIVE_RADIUS_MM, Simulation, active_centres, simulate
+from hmt_bids.evaluation.simulator import (
+    ACTIVE_RADIUS_MM,
+    Simulation,
+    active_centres,
+    phase_encoding,
+    simulate,
+)
 from hmt_bids.geometry import POSE_NAMES, transform
 from hmt_bids.images import Series, Volume
 from hmt_bids.motion import SliceMotion, Status
@@ -29,6 +36,11 @@ TASK = "blocks"
 CONDITION = "task"
 TRUTH_FOLDER = Path("sourcedata", "truth")
 
+_FIELD, _NETWORK_MAPS, _NETWORK_SIGNALS = (
+    "rest_fieldmap.nii.gz",
+    "networks_mimap.nii.gz",
+    "networks_timeseries.tsv",
+)
 _GENERATOR = "hmt-eval"
 _NAME = "fMRI with known head motion, simulated by hmt-eval"
 
@@ -61,7 +73,13 @@ class SubjectFiles:
         return self.root / TRUTH_FOLDER / f"sub-{self.subject}" / Output.SLICE_MOTION.file_name(self.stem)
 
     def true_mask(self, desc: str) -> Path:
-        return self.true_motion.with_name(f"{self.stem}_desc-{desc}_mask.nii.gz")
+        return self.truth(f"{desc}_mask.nii.gz")
+
+    def truth(self, ending: str) -> Path:
+        return self.true_motion.with_name(f"{self.stem}_desc-{ending}")
+
+    def fieldmap(self, ending: str) -> Path:
+        return self.root / f"sub-{self.subject}" / "fmap" / f"sub-{self.subject}_{ending}.nii.gz"
 
 
 def simulate_subjects(head: Head, scenario: Scenario, seed: int, n_subjects: int) -> Iterator[Simulation]:
@@ -115,6 +133,7 @@ def write_dataset(root: Path, simulations: Iterable[Simulation]) -> list[Subject
     for number, simulation in enumerate(simulations, start=1):
         logger.info("Simulated sub-%02d", number)
         written.append(SubjectFiles(root, f"{number:02d}"))
+        _remove(written[-1])
         _write_raw(written[-1], simulation)
         _write_truth(written[-1], simulation)
     for files in _simulated(root):
@@ -136,6 +155,16 @@ def _write_raw(files: SubjectFiles, simulation: Simulation) -> None:
         "FlipAngle": acquisition.flip_angle_deg,
         "MagneticFieldStrength": acquisition.field_strength_t,
     }
+    if (scenario := simulation.scenario).readout_s:
+        sidecar |= {
+            "PhaseEncodingDirection": scenario.phase_encoding,
+            "TotalReadoutTime": scenario.readout_s,
+            "EchoTime": scenario.echo_time_s,
+            "B0FieldSource": scenario.fieldmap if simulation.fieldmap else None,
+        }
+    for image in simulation.fieldmap:
+        described = image.sidecar | {"B0FieldIdentifier": scenario.fieldmap}
+        writers.write_volume(files.fieldmap(image.ending), Volume(image.data, series.affine), described)
     writers.write_series(
         files.bold,
         (volume.T for volume in series.data.T),
@@ -170,6 +199,14 @@ def _write_truth(files: SubjectFiles, simulation: Simulation) -> None:
     }
     poses = dict(zip(POSE_NAMES, motion.poses[volumes, slices].T, strict=True))
     writers.write_table(files.true_motion, columns | poses, sidecar)
+    affine, maps, signals = simulation.series.affine, simulation.network_maps, simulation.network_signals
+    if simulation.field_hz is not None and maps is not None and signals is not None:
+        writers.write_volume(files.truth(_FIELD), Volume(simulation.field_hz, affine), {"Units": "Hz"})
+        grid = writers.Grid.in_space(maps.shape, affine)
+        writers.write_series(files.truth(_NETWORK_MAPS), np.moveaxis(maps, 3, 0), grid, maps.shape[3], 1.0)
+        writers.write_table(
+            files.truth(_NETWORK_SIGNALS), {f"network_{n}": s for n, s in enumerate(signals.T)}
+        )
 
 
 def _remove(files: SubjectFiles) -> None:
@@ -181,12 +218,14 @@ def _remove(files: SubjectFiles) -> None:
         files.true_mask("brain"),
         files.true_mask("active"),
         files.true_motion,
+        *map(files.truth, (_FIELD, _NETWORK_MAPS, _NETWORK_SIGNALS)),
+        *map(files.fieldmap, ENDINGS),
     ]
     with explained_write_errors(files.root):
         for path in paths:
             path.unlink(missing_ok=True)
             sidecar_of(path).unlink(missing_ok=True)
-        for folder in (files.bold.parent, files.t1w.parent, files.bold.parents[1], files.true_motion.parent):
+        for folder in (*(path.parent for path in paths), files.bold.parents[1]):
             if folder.exists() and not any(folder.iterdir()):
                 folder.rmdir()
 
@@ -227,7 +266,10 @@ def read_simulation(files: SubjectFiles) -> Simulation:
             np.array(sidecar["SliceTiming"]),
             np.arange(scenario.n_volumes) * sidecar["RepetitionTime"],
             sidecar["RepetitionTime"],
-            *map(sidecar.get, ("SliceThickness", "FlipAngle", "MagneticFieldStrength")),
+            sidecar.get("SliceThickness"),
+            sidecar.get("FlipAngle"),
+            sidecar.get("MagneticFieldStrength"),
+            phase_encoding=phase_encoding(scenario),
         )
         onsets = read_table(files.events)["onset"]
     except BadDataError:
@@ -239,4 +281,12 @@ def read_simulation(files: SubjectFiles) -> Simulation:
     affine = read_header(files.bold).get_best_affine()
     series = Series(read_array(files.bold), affine, acquisition, np.ones(motion.status.shape, bool))
     active, brain = (read_array(files.true_mask(desc)) > 0 for desc in ("active", "brain"))
-    return Simulation(scenario, series, load_volume(files.t1w), motion, onsets, active, brain)
+    simulation = Simulation(scenario, series, load_volume(files.t1w), motion, onsets, active, brain)
+    if not scenario.readout_s:
+        return simulation
+    return replace(
+        simulation,
+        field_hz=read_array(files.truth(_FIELD)),
+        network_maps=read_array(files.truth(_NETWORK_MAPS)),
+        network_signals=np.column_stack(list(read_table(files.truth(_NETWORK_SIGNALS)).values())),
+    )

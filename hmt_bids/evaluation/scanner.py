@@ -22,7 +22,7 @@ def slice_profile(depth: np.ndarray) -> np.ndarray:
 
 
 @inlined
-def _linear(image: np.ndarray, x: float, y: float, z: float) -> float:
+def linear(image: np.ndarray, x: float, y: float, z: float) -> float:
     nx, ny, nz = image.shape
     if not (0 <= x < nx - 1 and 0 <= y < ny - 1 and 0 <= z < nz - 1):
         return 0.0
@@ -37,7 +37,7 @@ def _linear(image: np.ndarray, x: float, y: float, z: float) -> float:
 
 
 @inlined
-def _apply(m: np.ndarray, x: float, y: float, z: float) -> tuple[float, float, float]:
+def apply(m: np.ndarray, x: float, y: float, z: float) -> tuple[float, float, float]:
     return (
         m[0, 0] * x + m[0, 1] * y + m[0, 2] * z + m[0, 3],
         m[1, 0] * x + m[1, 1] * y + m[1, 2] * z + m[1, 3],
@@ -62,7 +62,7 @@ def _pulse(
     along = slice_from_cell[2, 2]
     for i in range(spins.shape[0]):
         for j in range(spins.shape[1]):
-            base = _apply(slice_from_cell, i, j, 0)[2]
+            base = apply(slice_from_cell, i, j, 0)[2]
             first, last = int((-1.4 - base) / along), int((1.4 - base) / along)
             for k in range(max(first, 0), min(last + 1, spins.shape[2])):
                 recovered = 1 - (1 - spins[i, j, k, 0]) * np.exp(
@@ -71,6 +71,29 @@ def _pulse(
                 before[i, j, k] = recovered / steady[i, j, k]
                 spins[i, j, k, 0] = recovered * cosines[int(abs(base + k * along) / 2 * len(cosines))]
                 spins[i, j, k, 1] = time
+
+
+@inlined
+def modulated(
+    signal: float,
+    u: float,
+    v: float,
+    depth: float,
+    around: float,
+    active: np.ndarray,
+    response: float,
+    tissue_from_slice: np.ndarray,
+    magnetisation: np.ndarray,
+    cell_from_slice: np.ndarray,
+) -> float:
+    """The signal at one place in a slice, with its activation and magnetisation."""
+    if around > 1.01:
+        x, y, z = apply(tissue_from_slice, u, v, depth)
+        signal *= 1 + response * linear(active, x, y, z)
+    if signal > 0 and magnetisation.size:
+        x, y, z = apply(cell_from_slice, u, v, depth)
+        signal *= linear(magnetisation, x, y, z)
+    return signal
 
 
 @kernel
@@ -93,8 +116,8 @@ def read_out(
     """
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
-            x, y, z = _apply(tissue_from_slice, i, j, 0.0)
-            around = _linear(near, x, y, z)
+            x, y, z = apply(tissue_from_slice, i, j, 0.0)
+            around = linear(near, x, y, z)
             if around == 0:
                 continue
             total = 0.0
@@ -102,14 +125,20 @@ def read_out(
                 signal = 0.0
                 for ray in range(4):
                     u, v = i + ray // 2 * 0.5 - 0.25, j + ray % 2 * 0.5 - 0.25
-                    x, y, z = _apply(tissue_from_slice, u, v, depths[step])
-                    signal += _linear(tissue, x, y, z) / 4
-                if around > 1.01:
-                    x, y, z = _apply(tissue_from_slice, i, j, depths[step])
-                    signal *= 1 + response * _linear(active, x, y, z)
-                if signal > 0 and magnetisation.size:
-                    x, y, z = _apply(cell_from_slice, i, j, depths[step])
-                    signal *= _linear(magnetisation, x, y, z)
+                    x, y, z = apply(tissue_from_slice, u, v, depths[step])
+                    signal += linear(tissue, x, y, z) / 4
+                signal = modulated(
+                    signal,
+                    i,
+                    j,
+                    depths[step],
+                    around,
+                    active,
+                    response,
+                    tissue_from_slice,
+                    magnetisation,
+                    cell_from_slice,
+                )
                 total += weights[step] * signal
             out[i, j] = total
 

@@ -1,6 +1,7 @@
 """The simulated acquisitions. Pure data, so that the command line can list them without loading numpy."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,15 @@ class Scenario:
     t1w_voxel_mm: tuple[float, float, float] = (1.0, 1.0, 1.0)
     #: Oblique slices, a receive field, spin history and a haemodynamic response.
     realistic: bool = True
+    #: Above 0, the main field distorts the image and drains its signal, and changes with the pose and with breathing.
+    readout_s: float = 0.0
+    phase_encoding: str = "j-"
+    echo_time_s: float = 0.03
+    fieldmap: str = "none"  # of FIELDMAPS
+    networks: float = 0.0  # of the signal, all together
 
+
+FIELDMAPS = ("none", "pepolar", "phasediff", "phases", "fieldmap")
 
 _JERKS = Scenario("jerks", motion="jerks")
 
@@ -54,6 +63,22 @@ SCENARIOS = {
         ),
         replace(_JERKS, name="still", motion="still"),
         replace(_JERKS, name="task-locked", motion="task-locked", activation=0.0),
+    )
+}
+
+_WITH_FIELD: dict[str, Any] = {"fieldmap": "phasediff", "networks": 0.008, "noise": 0.012}
+SCENARIOS |= {
+    scenario.name: scenario
+    for scenario in (
+        replace(_JERKS, name="restless", motion="restless", readout_s=0.032, **_WITH_FIELD),
+        replace(
+            SCENARIOS["multiband"],
+            name="restless-multiband",
+            motion="restless",
+            readout_s=0.046,
+            **_WITH_FIELD,
+        ),
+        replace(_JERKS, name="task-locked-field", motion="task-locked", readout_s=0.032, **_WITH_FIELD),
     )
 }
 

@@ -4,17 +4,20 @@ The truth's frame is the head at rest in the scanner. The head's own images are 
 millimetres and degrees away from it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
 from scipy.special import gammainc
 
-from hmt_bids.acquisition import Acquisition
-from hmt_bids.evaluation import scanner
+from hmt_bids.acquisition import Acquisition, PhaseEncoding
+from hmt_bids.evaluation.echo_planar import EchoPlanar
+from hmt_bids.evaluation.fieldmaps import FieldmapImage, scan_fieldmap
 from hmt_bids.evaluation.head import Head, smoothed, values_at
+from hmt_bids.evaluation.magnet import shimmed_magnet
+from hmt_bids.evaluation.networks import draw_networks
 from hmt_bids.evaluation.scenarios import Scenario
-from hmt_bids.evaluation.trajectories import TRAJECTORIES
+from hmt_bids.evaluation.sequence import Sample, scan, scanner_from_slices
+from hmt_bids.evaluation.trajectories import TRAJECTORIES, breathing
 from hmt_bids.geometry import (
     MM_AND_DEGREE,
     grid_points,
@@ -25,10 +28,10 @@ from hmt_bids.geometry import (
 )
 from hmt_bids.images import Series, Volume
 from hmt_bids.motion import SliceMotion, Status
-from hmt_bids.numerics.threads import in_threads
 
 PAPER_UNCORRECTED_MM = 4.5
 BRAIN_SIGNAL = 1000.0
+_BREATHING_HZ = 1.0
 
 #: Balls of activation, as fractions of the brain's box: both hand areas, medial frontal and occipital cortex.
 ACTIVE_SITES = np.array([[0.25, 0.47, 0.8], [0.75, 0.47, 0.8], [0.5, 0.66, 0.77], [0.44, 0.14, 0.6]])
@@ -44,6 +47,10 @@ class Simulation:
     block_onsets_s: np.ndarray  # of the task; each lasts ``scenario.block_s``
     active: np.ndarray  # (i, j, k) on the series' grid, in the truth's frame
     brain: np.ndarray  # likewise
+    field_hz: np.ndarray | None = None  # likewise, with the head at rest
+    network_maps: np.ndarray | None = None  # (i, j, k, network) likewise, as shares of the signal
+    network_signals: np.ndarray | None = None  # (volumes, network), half-way through each volume's slices
+    fieldmap: tuple[FieldmapImage, ...] = ()
 
 
 def active_centres(head: Head) -> np.ndarray:
@@ -54,7 +61,7 @@ def active_centres(head: Head) -> np.ndarray:
 
 def simulate(head: Head, scenario: Scenario, seed: int, active: np.ndarray | None = None) -> Simulation:
     """Scan ``head``. ``active``, a mask on its grid, replaces the default balls of activation."""
-    motion_rng, noise_rng = np.random.default_rng(seed).spawn(2)
+    motion_rng, noise_rng, field_rng = np.random.default_rng(seed).spawn(3)
     low, high = head.brain_box
     centre = (low + high) / 2
     t1w_from_rest = matrix_from_pose(motion_rng.uniform(-3, 3, 6) * MM_AND_DEGREE, centre)
@@ -67,6 +74,7 @@ def simulate(head: Head, scenario: Scenario, seed: int, active: np.ndarray | Non
     brain = values_at(head.brain, transform(t1w_from_rest, voxels)) > 0.5
 
     pivot = centre - [0.0, 10.0, 60.0]
+    breath = acquisition.per_slice(breathing(acquisition.excitation_times_s, motion_rng))
     poses = _poses(scenario, acquisition, voxels[brain], pivot, motion_rng)
     status = np.full(poses.shape[:2], Status.TRACKED, np.int8)
     motion = SliceMotion(poses, pivot, status, "truth", slice_level=True, t1w_from_boldref=t1w_from_rest)
@@ -74,10 +82,19 @@ def simulate(head: Head, scenario: Scenario, seed: int, active: np.ndarray | Non
     onsets = np.arange(scenario.block_s, duration_s, 2 * scenario.block_s)
 
     response = scenario.activation * _response(scenario, onsets, acquisition.slice_times_s)
-    data = _scan(head, scenario, acquisition, affine, motion, activation, response)
-    if scenario.realistic:
-        data *= _coil(voxels - centre, noise_rng)[..., None]
-    data *= BRAIN_SIGNAL / data[..., 0][brain].mean()
+    sample = Sample.of(head, scenario, activation)
+    epi = (
+        _echo_planar(head, scenario, affine, t1w_from_rest, voxels[brain], field_rng)
+        if scenario.readout_s
+        else None
+    )
+    # The chest is nearest to the lowest slices.
+    breath_hz = _BREATHING_HZ * breath * np.linspace(1.0, 0.35, acquisition.n_slices)
+    data = scan(sample, scenario, acquisition, affine, motion, response, epi, breath_hz)
+    coil = _coil(voxels - centre, noise_rng) if scenario.realistic else np.ones(scenario.shape, np.float32)
+    data *= coil[..., None]
+    level = data[..., 0][brain].mean()
+    data *= BRAIN_SIGNAL / level
     for volume in data.T:
         real, imaginary = (
             scenario.noise * BRAIN_SIGNAL * noise_rng.standard_normal((2, *volume.shape), np.float32)
@@ -86,7 +103,59 @@ def simulate(head: Head, scenario: Scenario, seed: int, active: np.ndarray | Non
 
     series = Series(data, affine, acquisition, np.ones(poses.shape[:2], bool))
     truly_active = (values_at(activation, transform(t1w_from_rest, voxels)) > 0.5) & (scenario.activation > 0)
-    return Simulation(scenario, series, _t1w(head, scenario, noise_rng), motion, onsets, truly_active, brain)
+    simulation = Simulation(
+        scenario, series, _t1w(head, scenario, noise_rng), motion, onsets, truly_active, brain
+    )
+    return _with_field(simulation, epi, sample, coil / level, field_rng) if epi else simulation
+
+
+def _echo_planar(
+    head: Head,
+    scenario: Scenario,
+    affine: np.ndarray,
+    t1w_from_rest: np.ndarray,
+    brain: np.ndarray,
+    rng: np.random.Generator,
+) -> EchoPlanar:
+    magnet = shimmed_magnet(head, t1w_from_rest, brain, max(2.0, 0.6 * scenario.voxel_mm[0]))
+    networks = draw_networks(head, scenario.networks, rng)
+    return EchoPlanar(
+        magnet,
+        networks,
+        affine,
+        scenario.shape,
+        scenario.phase_encoding,
+        scenario.readout_s,
+        scenario.echo_time_s,
+    )
+
+
+def _with_field(
+    simulation: Simulation, epi: EchoPlanar, sample: Sample, gain: np.ndarray, rng: np.random.Generator
+) -> Simulation:
+    """With the truth about the field and the networks, and a field map."""
+    at_rest, acquisition = simulation.motion.t1w_from_boldref, simulation.series.acquisition
+    assert at_rest is not None
+    points, kind = grid_points(epi.shape, epi.affine), simulation.scenario.fieldmap
+
+    def image(readout: EchoPlanar, head_from_scanner: np.ndarray) -> np.ndarray:
+        placed = head_from_scanner @ scanner_from_slices(epi.affine, acquisition.n_slices)
+        slices = [
+            readout.read_out(k, head_from_scanner, 0.0, 0.0, sample.excited(matrix))
+            for k, matrix in enumerate(placed)
+        ]
+        return np.stack(slices, axis=-1) * gain
+
+    maps = [Volume(each, epi.networks.affine) for each in np.moveaxis(epi.networks.maps, 3, 0)]
+    return replace(
+        simulation,
+        field_hz=epi.magnet.field_at(points, at_rest),
+        network_maps=np.stack([values_at(each, transform(at_rest, points)) for each in maps], axis=-1),
+        network_signals=epi.networks.time_courses(
+            acquisition.volume_onsets_s + acquisition.reference_offset_s(0.5)
+        ),
+        fieldmap=() if kind == "none" else tuple(scan_fieldmap(kind, epi, image, at_rest, rng)),
+    )
 
 
 def _slab(scenario: Scenario, centre: np.ndarray, top_mm: float) -> np.ndarray:
@@ -106,7 +175,13 @@ def _acquisition(scenario: Scenario) -> Acquisition:
     offsets = place_in_order[np.arange(scenario.shape[2]) % shots] * scenario.repetition_time_s / shots
     onsets = np.arange(scenario.n_volumes) * scenario.repetition_time_s
     flip = scenario.flip_angle_deg if scenario.realistic else None
-    return Acquisition(offsets, onsets, scenario.repetition_time_s, scenario.voxel_mm[2], flip, 3.0)
+    thickness_mm, tr_s = scenario.voxel_mm[2], scenario.repetition_time_s
+    return Acquisition(offsets, onsets, tr_s, thickness_mm, flip, 3.0, phase_encoding(scenario))
+
+
+def phase_encoding(scenario: Scenario) -> PhaseEncoding | None:
+    axis, sign = "ij".index(scenario.phase_encoding[0]), -1 if "-" in scenario.phase_encoding else 1
+    return PhaseEncoding(axis, sign, scenario.readout_s) if scenario.readout_s else None
 
 
 def _balls(head: Head) -> np.ndarray:
@@ -144,66 +219,6 @@ def _response(scenario: Scenario, onsets: np.ndarray, times: np.ndarray) -> np.n
 
     since = times[..., None] - onsets
     return (step(since) - step(since - scenario.block_s)).sum(axis=-1)
-
-
-def _relaxation(head: Head) -> Volume:
-    """1/T1 - 1/s, from the T1w's contrast: T1 is 0.85 s in white matter and 4 s in fluid."""
-    fluid, white = np.percentile(head.t1w.data[head.brain.data], [1, 90])
-    brightness = np.clip((smoothed(head.t1w, 1.0) - fluid) / (white - fluid), 0.0, 1.0)
-    return Volume(
-        np.interp(brightness, [0.0, 0.55, 1.0], 1 / np.array([4.0, 1.35, 0.85])) - 1, head.t1w.affine
-    )
-
-
-def _scan(
-    head: Head,
-    scenario: Scenario,
-    acquisition: Acquisition,
-    affine: np.ndarray,
-    motion: SliceMotion,
-    activation: Volume,
-    response: np.ndarray,
-) -> np.ndarray:
-    """The noiseless series."""
-    assert motion.t1w_from_boldref is not None
-    # Rays lie half a pixel apart, so the tissue is smoothed just enough for them to sample it.
-    tissue = np.ascontiguousarray(smoothed(head.t2w, np.hypot(scenario.blur_mm, scenario.voxel_mm[0] / 7)))
-    active = np.ascontiguousarray(activation.data)
-    reach = 2 * np.ceil(max(scenario.voxel_mm) / voxel_sizes(head.t2w.affine)).astype(int) + 1
-    near = ndimage.maximum_filter((tissue > 1e-3 * tissue.max()) + active, reach).astype(np.float32)
-    depths = np.linspace(-1, 1, scanner.PROFILE_STEPS + 2)[1:-1] * scanner.PROFILE_REACH
-    weights = np.sin(np.radians(scenario.flip_angle_deg) * scanner.slice_profile(depths))
-    at_slice = np.tile(np.eye(4), (acquisition.n_slices, 1, 1))
-    at_slice[:, 2, 3] = np.arange(acquisition.n_slices)
-    world_from_slice = motion.t1w_from_boldref @ motion.boldref_from_scanner @ affine @ at_slice
-    tissue_from_slice = np.linalg.inv(head.t2w.affine) @ world_from_slice
-    order = np.concatenate(acquisition.groups)
-    before_start = motion.t1w_from_boldref @ motion.boldref_from_scanner[0, order[0]] @ affine @ at_slice
-    data = np.zeros((*scenario.shape, scenario.n_volumes), np.float32, order="F")
-    relaxation, tr_s = _relaxation(head), scenario.repetition_time_s
-
-    def scan_volumes(span: slice) -> None:
-        found, cell_from_world = np.zeros((0, 0, 0), np.float32), np.eye(4)
-        if scenario.realistic:
-            rest = motion.t1w_from_boldref @ affine
-            spins = scanner.Magnetisation(relaxation, scenario.shape, rest, scenario.flip_angle_deg, tr_s)
-            found, cell_from_world = spins.found, np.linalg.inv(spins.world_from_cell)
-        # Ten seconds of pulses bring the spins to their steady state.
-        for volume in range(span.start - int(np.ceil(10.0 / tr_s)), span.stop):
-            for k in order:
-                placed = world_from_slice[volume, k] if volume >= 0 else before_start[k]
-                if scenario.realistic:
-                    spins.excite(placed, volume * tr_s + acquisition.slice_offsets_s[k])
-                if volume >= span.start:
-                    scanner.read_out(
-                        tissue, active, near, response[volume, k], tissue_from_slice[volume, k],
-                        found, cell_from_world @ placed, depths, weights, data[:, :, k, volume],
-                    )  # fmt: skip
-
-    in_threads(
-        scan_volumes, [slice(v, min(v + 60, scenario.n_volumes)) for v in range(0, scenario.n_volumes, 60)]
-    )
-    return data
 
 
 def _coil(offsets_mm: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Simulated head motion. Each function gives ``mm_deg`` (times, 6)."""
 
 from collections.abc import Callable
+from copy import deepcopy
 
 import numpy as np
 
@@ -21,10 +22,20 @@ def _direction(rng: np.random.Generator) -> np.ndarray:
     return np.concatenate([rng.normal(0.0, 0.2, 3), axis / np.linalg.norm(axis)])
 
 
-def _drift_and_breathing(times: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _drift_and_breath(times: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     drift = np.outer(times / 240.0 - times.mean() / 240.0, rng.normal(0.0, 0.4, 6))
     phase = 2 * np.pi * rng.uniform(0.22, 0.33) * times + np.sin(times / 7.0 + rng.uniform(0, 6))
-    return drift + np.outer(np.sin(phase), [0.01, 0.05, 0.06, 0.04, 0.01, 0.01])
+    return drift, np.sin(phase)
+
+
+def _drift_and_breathing(times: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    drift, breath = _drift_and_breath(times, rng)
+    return drift + np.outer(breath, [0.01, 0.05, 0.06, 0.04, 0.01, 0.01])
+
+
+def breathing(times: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """From -1 to 1, in step with the movement that ``rng`` is about to draw."""
+    return _drift_and_breath(times, deepcopy(rng))[1]
 
 
 def _smooth(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
@@ -42,6 +53,16 @@ def _jerks(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> n
             step = -step
         position += step
         mm_deg += np.outer(_ramp((times - onset - rng.uniform(-2, 2)) / rng.uniform(0.1, 0.5)), step)
+    return mm_deg
+
+
+def _restless(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
+    """Jerks, and four lasting changes of posture."""
+    mm_deg = _jerks(times, scenario, rng)
+    for onset in (np.arange(4) + rng.uniform(0.2, 0.8, 4)) * times[-1] / 4:
+        mm_deg += np.outer(
+            _ramp((times - onset) / rng.uniform(0.5, 2.0)), rng.uniform(1.0, 4.0) * _direction(rng)
+        )
     return mm_deg
 
 
@@ -76,6 +97,7 @@ def _still(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> n
 TRAJECTORIES: dict[str, Movement] = {
     "smooth": _smooth,
     "jerks": _jerks,
+    "restless": _restless,
     "tremor": _tremor,
     "task-locked": _task_locked,
     "still": _still,
