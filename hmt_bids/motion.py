@@ -43,6 +43,8 @@ class SliceMotion:
     volume_level_poses: np.ndarray | None = None  # (volumes, 6): the fit that slice tracking is set against
     t1w_from_boldref: np.ndarray | None = None  # from the methods that match slices to the T1w
     cross_validation: CrossValidation | None = None
+    #: Where what changes with the pose is modelled: the share of the held-out residual that each part removes.
+    field_gains: dict[str, float] | None = None
     notes: tuple[str, ...] = ()  # fallbacks, in words for the user
 
     @property

@@ -11,8 +11,8 @@ from hmt_bids.confounds.displacement import POWER_RADIUS_MM
 from hmt_bids.confounds.drift import cosine_basis
 from hmt_bids.confounds.table import Confounds
 from hmt_bids.geometry import POSE_NAMES
-from hmt_bids.numerics.linalg import orthonormal_basis, with_constant
-from hmt_bids.settings import Settings
+from hmt_bids.numerics.linalg import orthonormal_basis, residuals, with_constant
+from hmt_bids.settings import PAPER_METHODS, Settings
 
 HRF_MODEL = "spm"
 HRF_LENGTH_S = 32.0
@@ -24,6 +24,9 @@ IMPULSE_S = 1.0
 #: The changes of pose enter the model where their root mean square passes this. They take up the artefacts
 #: of sudden movements; in a still run they would only take up the task.
 RESTLESS_STEP_MM = 0.1
+
+#: The share of the poses' variance, after the high-pass, that their principal components must hold.
+RETAINED_MOTION = 0.9
 
 #: Confounds may fill the model up to one column for this many volumes.
 VOLUMES_PER_COLUMN = 3
@@ -62,7 +65,12 @@ def build_design(
     evoked = np.abs(responses).max(axis=0) > 1e-4
     drift = with_constant(cosine_basis(acquisition, dummy_scans))
     room = len(times) // VOLUMES_PER_COLUMN - drift.shape[1] - int(evoked.sum())
-    motion = _motion_columns(confounds, dummy_scans, room)
+    modelled = (
+        settings.method not in PAPER_METHODS
+        and not {"spinhistory", "fieldchange"} & set(settings.ignore)
+        and bool(confounds.columns["within_volume_displacement"].any())
+    )
+    motion = _motion_columns(confounds, dummy_scans, drift, room, modelled)
     return Design(
         conditions=tuple(name for name, kept in zip(events.names, evoked, strict=True) if kept),
         responses=responses[:, evoked],
@@ -109,19 +117,33 @@ def delayed_labels(
     return ((since_start >= 0) & (since_start < widths)).any(axis=1).astype(float)
 
 
-def _motion_columns(confounds: Confounds, dummy_scans: int, room: int) -> dict[str, np.ndarray]:
-    """The poses, and their changes if the head was restless, as far as there is room for them."""
+def _motion_columns(
+    confounds: Confounds, dummy_scans: int, drift: np.ndarray, room: int, modelled: bool
+) -> dict[str, np.ndarray]:
+    """The poses, and their changes if the head was restless, as far as there is room for them.
+
+    Each column takes with it whatever activation it resembles. Where the artefacts of motion were ``modelled``, only
+    the head's main movements still leave any, so principal components stand for the six parameters.
+    """
     poses = np.column_stack([confounds.columns[name][dummy_scans:] for name in POSE_NAMES])
-    steps = np.diff(poses, axis=0, prepend=poses[:1])
-    steps_mm = steps * np.repeat([1.0, POWER_RADIUS_MM], 3)
-    columns: dict[str, np.ndarray] = {}
-    if room >= len(POSE_NAMES):
-        columns |= dict(zip(POSE_NAMES, (poses - poses.mean(axis=0)).T, strict=True))
-    if room > 2 * len(POSE_NAMES) and np.linalg.norm(steps_mm) / np.sqrt(len(steps)) > RESTLESS_STEP_MM:
-        columns |= {f"{name}_derivative1": values for name, values in zip(POSE_NAMES, steps.T, strict=True)}
-        # Spin history outlasts a movement by a volume, and there it looks like the delay of a response.
-        main_step = np.linalg.svd(steps_mm, full_matrices=False)[0][:, 0]
-        columns["main_step_lag1"] = np.concatenate([[0.0], main_step[:-1]])
+    steps, to_mm = np.diff(poses, axis=0, prepend=poses[:1]), np.repeat([1.0, POWER_RADIUS_MM], 3)
+    main_step = np.linalg.svd(steps * to_mm, full_matrices=False)[0][:, 0]
+    if modelled:
+        components, sizes, _ = np.linalg.svd(
+            residuals(poses * to_mm, orthonormal_basis(drift)), full_matrices=False
+        )
+        count = 1 + np.count_nonzero(np.cumsum(sizes**2) < RETAINED_MOTION * np.sum(sizes**2))
+        of_poses = {f"pose_component{n + 1}": components[:, n] * sizes[n] for n in range(count)}
+        of_steps = {"main_step": main_step}
+    else:
+        of_poses = dict(zip(POSE_NAMES, (poses - poses.mean(axis=0)).T, strict=True))
+        of_steps = {f"{name}_derivative1": values for name, values in zip(POSE_NAMES, steps.T, strict=True)}
+    # Spin history outlasts a movement by a volume, and there it looks like the delay of a response.
+    of_steps["main_step_lag1"] = np.concatenate([[0.0], main_step[:-1]])
+    columns = of_poses if room >= len(of_poses) else {}
+    restless = np.linalg.norm(steps * to_mm) / np.sqrt(len(steps)) > RESTLESS_STEP_MM
+    if restless and room >= len(of_poses) + len(of_steps):
+        columns |= of_steps
     return {name: values for name, values in columns.items() if np.ptp(values) > 1e-12}
 
 

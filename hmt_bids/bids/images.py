@@ -1,6 +1,8 @@
 """Load images as float32 in canonical order, each straight into its one array."""
 
 from collections.abc import Iterable
+from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +10,8 @@ import numpy as np
 from hmt_bids.bids.headers import Storage, check_volume_shape, storage_of
 from hmt_bids.bids.nifti import read_header, read_volumes
 from hmt_bids.images import Volume
+
+_TYPICAL_OF = 15  # volumes
 
 
 def load_volume(path: Path) -> Volume:
@@ -17,6 +21,15 @@ def load_volume(path: Path) -> Volume:
     storage = storage_of(path, header, None, [])
     data = in_canonical_order(read_volumes(path, header), storage)[..., 0]
     return Volume(np.nan_to_num(data, copy=False, posinf=0, neginf=0), storage.affine)
+
+
+def load_typical_volume(path: Path) -> Volume:
+    """As ``load_volume``. Of several volumes it is the median, which passes over a bright or moved one."""
+    header = read_header(path)
+    storage = storage_of(path, header, None, [])
+    storage = replace(storage, n_volumes=min(storage.n_volumes, _TYPICAL_OF))
+    data = in_canonical_order(islice(read_volumes(path, header), storage.n_volumes), storage)
+    return Volume(np.median(np.nan_to_num(data, copy=False, posinf=0, neginf=0), axis=3), storage.affine)
 
 
 def read_array(path: Path) -> np.ndarray:

@@ -46,6 +46,8 @@ def describe_plan(plan: Plan, output_dir: Path, settings: Settings, resources: R
 def log_findings(plan: Plan) -> None:
     """Every warning, and every refusal unless the summary follows at once."""
     for run in plan.runs:
+        if run.fieldmap:
+            _LOG.info("%s: the field map is %s", run.stem, _fieldmap(run))
         for warning in run.warnings:
             _LOG.warning("%s: %s", run.stem, warning)
     for failure in plan.refused if plan.runs else ():
@@ -73,6 +75,7 @@ def _facts(run: Run, settings: Settings) -> Iterator[tuple[str, str]]:
     yield "image", f"{shape}, TR {run.acquisition.repetition_time_s:g} s{echoes}"
     yield "slice order", _slice_order(run)
     yield "T1w", str(run.t1w.relative_to(run.bids_dir)) if run.t1w else "none used"
+    yield "field map", _fieldmap(run)
     if run.events is None:
         yield "conditions", "none"
     else:
@@ -82,6 +85,16 @@ def _facts(run: Run, settings: Settings) -> Iterator[tuple[str, str]]:
         yield "contrasts", " ".join([", ".join(contrast.label for contrast in contrasts), *notes])
     yield "memory", _gib(run_memory_bytes(run, settings))
     yield from (("warning", warning) for warning in run.warnings)
+
+
+def _fieldmap(run: Run) -> str:
+    if not (source := run.fieldmap):
+        return "none used"
+    names = [path.name for path in source.images] + ["the run itself"] * (len(source.images) == 1)
+    others = (
+        f", the best of {source.alternatives + 1} by session, shim and kind" if source.alternatives else ""
+    )
+    return f"{' with '.join(names)} ({source.kind}{others})"
 
 
 def _slice_order(run: Run) -> str:

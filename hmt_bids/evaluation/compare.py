@@ -11,11 +11,21 @@ from hmt_bids.bids.derivatives.staging import explained_write_errors
 from hmt_bids.bids.derivatives.writers import write_bytes, write_table
 from hmt_bids.evaluation import figures
 from hmt_bids.evaluation.detection import Detection, detect
-from hmt_bids.evaluation.distance import in_true_frame, mean_distance, t1w_distances, voxel_distances
+from hmt_bids.evaluation.distance import (
+    in_true_frame,
+    joining_matrix,
+    mean_distance,
+    t1w_distances,
+    voxel_distances,
+)
 from hmt_bids.evaluation.simulator import Simulation
+from hmt_bids.geometry import grid_points
+from hmt_bids.images import Volume
+from hmt_bids.model.distortion import Distortion
 from hmt_bids.motion import SliceMotion
-from hmt_bids.reconstruction.correction import correct
+from hmt_bids.reconstruction.correction import Correction, correct
 from hmt_bids.registration.coregistration import coregister
+from hmt_bids.registration.volumes import resampled
 from hmt_bids.settings import Settings
 from hmt_bids.tracking.methods import track
 
@@ -40,23 +50,46 @@ def score(simulation: Simulation, method: str, settings: Settings) -> Score:
     if not simulation.scenario.realistic:
         # The paper's response switches between volumes, and its test takes them for independent.
         settings = replace(settings, ignore=(*settings.ignore, "slicetiming"))
-    if method == TRUTH:
-        motion = simulation.motion
-    else:
+    own, model = simulation.motion, None
+    if method != TRUTH:
         settings = replace(settings, method=method)
-        motion = in_true_frame(track(simulation.series, settings, simulation.t1w)[0], simulation)
-        for note in motion.notes:
+        own, model = track(simulation.series, settings, simulation.t1w)
+        for note in own.notes:
             logger.warning("%s: %s", method, note)
-    correction = correct(simulation.series, motion, settings)
+    motion = own if method == TRUTH else in_true_frame(own, simulation)
+    if simulation.field_hz is None:
+        correction = correct(simulation.series, motion, settings)
+        boldref, data = correction.boldref, correction.native()
+    else:
+        boldref, data = _undistorted(simulation, own, correct(simulation.series, own, settings, model))
     if motion.t1w_from_boldref is None:
-        found = coregister(correction.boldref, simulation.t1w)
+        found = coregister(boldref, simulation.t1w)
         motion = replace(motion, t1w_from_boldref=found.t1w_from_boldref)
     return Score(
         motion,
         voxel_distances(motion, simulation),
         mean_distance(t1w_distances(motion, simulation)),
-        detect(correction.native(), simulation, settings),
+        detect(data, simulation, settings),
     )
+
+
+def _undistorted(
+    simulation: Simulation, motion: SliceMotion, correction: Correction
+) -> tuple[Volume, np.ndarray]:
+    """The mean and the series in the truth's frame. Every method gets the true static field, so only motion differs."""
+    series, field_hz, true_from_own = (
+        simulation.series,
+        simulation.field_hz,
+        joining_matrix(motion, simulation),
+    )
+    assert field_hz is not None and series.acquisition.phase_encoding
+    field = resampled(
+        Volume(field_hz, series.affine), field_hz.shape, true_from_own @ series.affine, extend=True
+    )
+    distortion = Distortion(Volume(field.data, series.affine), series.acquisition.phase_encoding)
+    points = grid_points(field_hz.shape, np.linalg.solve(true_from_own, series.affine))
+    data = np.array([volume.T for volume in replace(correction, distortion=distortion).volumes_at(points)]).T
+    return Volume(data.mean(axis=3), series.affine), data
 
 
 def compare(

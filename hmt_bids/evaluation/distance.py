@@ -20,11 +20,8 @@ def _brain_pixels(simulation: Simulation, most: int) -> dict[int, np.ndarray]:
     return pixels
 
 
-def in_true_frame(motion: SliceMotion, simulation: Simulation) -> SliceMotion:
-    """The estimate after the one rigid transform that best joins its frame to the truth's.
-
-    Its poses turn about the truth's centre, so they can be compared with the true ones directly.
-    """
+def joining_matrix(motion: SliceMotion, simulation: Simulation) -> np.ndarray:
+    """The one rigid ``true_from_estimate`` that best joins the two frames."""
     pixels = _brain_pixels(simulation, 40)
 
     def placed(matrices: np.ndarray) -> np.ndarray:
@@ -33,8 +30,13 @@ def in_true_frame(motion: SliceMotion, simulation: Simulation) -> SliceMotion:
         ]
         return np.concatenate(by_slice)
 
+    return best_rigid(placed(motion.boldref_from_scanner), placed(simulation.motion.boldref_from_scanner))
+
+
+def in_true_frame(motion: SliceMotion, simulation: Simulation) -> SliceMotion:
+    """The estimate in the truth's frame and about its centre, so that the poses can be compared directly."""
     estimated, centre = motion.boldref_from_scanner, simulation.motion.centre
-    true_from_estimate = best_rigid(placed(estimated), placed(simulation.motion.boldref_from_scanner))
+    true_from_estimate = joining_matrix(motion, simulation)
     t1w_from_boldref = motion.t1w_from_boldref
     if t1w_from_boldref is not None:
         t1w_from_boldref = t1w_from_boldref @ np.linalg.inv(true_from_estimate)

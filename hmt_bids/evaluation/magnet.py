@@ -54,7 +54,7 @@ def shimmed_magnet(head: Head, head_from_scanner: np.ndarray, brain: np.ndarray,
     """With a second-order shim that is fitted to the scanner points ``brain`` (n, 3), at this pose."""
     tissue = _tissue(head, spacing_mm)
     centre = brain.mean(axis=0)
-    unshimmed = Magnet(_dipole_tensor(tissue.data, spacing_mm), tissue.affine, centre, np.zeros(9))
+    unshimmed = Magnet(dipole_tensor(tissue.data, spacing_mm), tissue.affine, centre, np.zeros(9))
     shim = np.linalg.lstsq(_shim_terms(brain - centre), -unshimmed.field_at(brain, head_from_scanner))[0]
     return Magnet(unshimmed.tensor_hz, tissue.affine, centre, shim)
 
@@ -83,7 +83,7 @@ def _tissue(head: Head, spacing_mm: float) -> Volume:
     return Volume(ndimage.gaussian_filter(tissue.astype(np.float32), 0.8), affine)
 
 
-def _dipole_tensor(tissue: np.ndarray, spacing_mm: float) -> np.ndarray:
+def dipole_tensor(tissue: np.ndarray, spacing_mm: float) -> np.ndarray:
     """The dipole kernel ``1/3 - (k·b)²/k²``, applied by FFT to each product of the direction ``b``."""
     shape = [fft.next_fast_len(int(n + _PADDING_MM / spacing_mm), real=True) for n in tissue.shape]
     k = np.meshgrid(

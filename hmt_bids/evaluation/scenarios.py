@@ -66,18 +66,20 @@ SCENARIOS = {
     )
 }
 
-_WITH_FIELD: dict[str, Any] = {"fieldmap": "phasediff", "networks": 0.008, "noise": 0.012}
+_WITH_FIELD: dict[str, Any] = {"fieldmap": "phasediff", "noise": 0.012}
 SCENARIOS |= {
     scenario.name: scenario
     for scenario in (
-        replace(_JERKS, name="restless", motion="restless", readout_s=0.032, **_WITH_FIELD),
+        replace(_JERKS, name="restless", motion="restless", readout_s=0.032, networks=0.008, **_WITH_FIELD),
         replace(
             SCENARIOS["multiband"],
             name="restless-multiband",
             motion="restless",
             readout_s=0.046,
+            networks=0.008,
             **_WITH_FIELD,
         ),
+        # Without networks, which would be real signal in the null test.
         replace(_JERKS, name="task-locked-field", motion="task-locked", readout_s=0.032, **_WITH_FIELD),
     )
 }

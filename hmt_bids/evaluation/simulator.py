@@ -81,7 +81,7 @@ def simulate(head: Head, scenario: Scenario, seed: int, active: np.ndarray | Non
     duration_s = scenario.n_volumes * scenario.repetition_time_s
     onsets = np.arange(scenario.block_s, duration_s, 2 * scenario.block_s)
 
-    response = scenario.activation * _response(scenario, onsets, acquisition.slice_times_s)
+    response = scenario.activation * task_response(scenario, onsets, acquisition.slice_times_s)
     sample = Sample.of(head, scenario, activation)
     epi = (
         _echo_planar(head, scenario, affine, t1w_from_rest, voxels[brain], field_rng)
@@ -208,7 +208,7 @@ def _poses(
     return acquisition.per_slice(poses * scenario.motion_scale)
 
 
-def _response(scenario: Scenario, onsets: np.ndarray, times: np.ndarray) -> np.ndarray:
+def task_response(scenario: Scenario, onsets: np.ndarray, times: np.ndarray) -> np.ndarray:
     """The task's time course, with a plateau of 1."""
 
     def step(since: np.ndarray) -> np.ndarray:

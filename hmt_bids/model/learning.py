@@ -8,7 +8,7 @@ from hmt_bids.model.receive_field import ReceiveField
 from hmt_bids.model.reference import fit_reference
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.model.slices import PlacedSlices, spread_out
-from hmt_bids.numerics.splines import in_plane_coefficients
+from hmt_bids.numerics.splines import in_plane_coefficients, shifted_planes
 from hmt_bids.numerics.threads import in_threads
 
 _REFERENCE_BYTES = 130e6
@@ -21,6 +21,7 @@ class ModelOptions:
 
     spin_history: bool = True
     receive_field: bool = True
+    field_change: bool = True
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,10 @@ def learn_reference(
     def prepare(n: int) -> None:
         data = series.data.T[volumes[n]]
         if model:
-            data = data / model.predict(int(volumes[n]), placement[volumes[n]], anatomy=False).factor
+            predicted = model.predict(int(volumes[n]), placement[volumes[n]], anatomy=False)
+            data = data / predicted.factor
+            if model.field_change.present:
+                data = shifted_planes(in_plane_coefficients(data), -predicted.shift, model.field_change.axis)
         coefficients[n] = in_plane_coefficients(data)
 
     in_threads(prepare, range(len(volumes)))

@@ -12,6 +12,9 @@ class Prediction:
 
     anatomy: np.ndarray  # the reference, where the pixel's tissue lies
     factor: np.ndarray  # what the effects multiply it by
+    shift: (
+        np.ndarray
+    )  # in pixels along the phase-encoding axis, to where the reference's distortion would put it
     voxel: np.ndarray  # the tissue's flat index in a map
 
     @property

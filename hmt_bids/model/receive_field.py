@@ -12,6 +12,7 @@ from numpy.polynomial import legendre
 
 from hmt_bids.model.prediction import Predictor
 from hmt_bids.model.slices import PlacedSlices, spread_out
+from hmt_bids.numerics.splines import spline_at, volume_coefficients
 from hmt_bids.numerics.threads import in_threads
 from hmt_bids.registration.masks import tissue_level
 
@@ -35,10 +36,7 @@ class ReceiveField:
 
     def at(self, voxels: np.ndarray) -> np.ndarray:
         """At voxel coordinates (n, 3)."""
-        logs = [
-            self._terms(part) @ self.weights for part in np.array_split(voxels, len(voxels) // 20_000 + 1)
-        ]
-        return _exponential(np.concatenate(logs))
+        return spline_at(volume_coefficients(self.on_slices.T), voxels)
 
     @cached_property
     def on_slices(self) -> np.ndarray:

@@ -12,7 +12,7 @@ from hmt_bids.model.maps import MARGIN
 from hmt_bids.model.placement import along_row, crossings
 from hmt_bids.numerics.compiled import Scalar, inlined, kernel
 from hmt_bids.numerics.simd import load, store, total
-from hmt_bids.numerics.splines import in_plane_coefficients, mix, split, tricubic, weights
+from hmt_bids.numerics.splines import in_plane_coefficients, mix, spline_at, split, weights
 from hmt_bids.numerics.threads import in_threads, spans
 
 KNOTS_PER_SLICE = 2
@@ -29,10 +29,7 @@ class Reference:
 
     def at(self, voxels: np.ndarray) -> np.ndarray:
         """Values at boldref voxel coordinates (..., 3)."""
-        flat = np.ascontiguousarray(voxels, dtype=np.float32).reshape(-1, 3)
-        values = np.empty(len(flat), np.float32)
-        _values_at(self.coefficients, flat, values)
-        return values.reshape(voxels.shape[:-1])
+        return spline_at(self.coefficients, (voxels + np.array([0, 0, MARGIN])) * [1, 1, KNOTS_PER_SLICE])
 
     def on_grid(self) -> np.ndarray:
         """(i, j, k)"""
@@ -44,12 +41,6 @@ class Reference:
 @inlined
 def knot_position(depth: Scalar) -> Scalar:
     return (depth + np.float32(MARGIN)) * np.float32(KNOTS_PER_SLICE)
-
-
-@kernel
-def _values_at(coefficients: np.ndarray, voxels: np.ndarray, out: np.ndarray) -> None:
-    for n in range(len(voxels)):
-        out[n] = tricubic(coefficients, voxels[n, 0], voxels[n, 1], knot_position(voxels[n, 2]))
 
 
 def fit_reference(

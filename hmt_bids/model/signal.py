@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hmt_bids.model.field_change import NO_FIELD_CHANGE, FieldChange, apply_field_change
 from hmt_bids.model.maps import MARGIN, nearest
 from hmt_bids.model.prediction import Prediction
 from hmt_bids.model.receive_field import ReceiveField
@@ -27,6 +28,7 @@ class Effects(NamedTuple):
 
     receive_field: np.ndarray  # (slices, rows, columns)
     spin_history: SpinHistory
+    field_change: FieldChange
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,17 +36,18 @@ class SignalModel:
     reference: Reference
     receive_field: ReceiveField
     spin_history: SpinHistory = NO_SPIN_HISTORY
+    field_change: FieldChange = NO_FIELD_CHANGE
 
     @cached_property
     def effects(self) -> Effects:
-        return Effects(self.receive_field.on_slices, self.spin_history)
+        return Effects(self.receive_field.on_slices, self.spin_history, self.field_change)
 
     def predict(self, volume: int, placement: np.ndarray, anatomy: bool = True) -> Prediction:
         """For one volume's placement. With ``anatomy`` off, that costly part is left unset."""
         shape = self.effects.receive_field.shape
-        values, voxel = np.empty((2, *shape), np.float32), np.empty(shape, np.uint32)
+        values, voxel = np.empty((3, *shape), np.float32), np.empty(shape, np.uint32)
         _predict(self.reference.coefficients, self.effects, volume, placement, anatomy, values, voxel)
-        return Prediction(values[0], values[1], voxel)
+        return Prediction(values[0], values[1], values[2], voxel)
 
 
 @kernel
@@ -60,8 +63,8 @@ def locate(
 ) -> None:
     """For pixels (n,) of slice ``k``, by flat index, fill in where their tissue lies and how bright it comes out.
 
-    ``position`` (3 or more, n or more) is in boldref voxels, and ``voxel`` is its flat index in a map. Each stage
-    is its own loop, so that all but the look-ups vectorise.
+    ``position`` (4 or more, n or more) is in boldref voxels, followed by ``Prediction.shift``. ``voxel`` is its flat
+    index in a map. Each stage is its own loop, so that all but the look-ups vectorise.
     """
     slices, rows, columns = effects.receive_field.shape
     receive_field, x, y, z = effects.receive_field[k].reshape(-1), position[0], position[1], position[2]
@@ -73,9 +76,10 @@ def locate(
             row = np.floor((index + half) / width)
             out[n] = along * (index - row * width) + down * row + start
     for n in range(len(pixel)):
-        voxel[n] = nearest((slices + 2 * MARGIN, rows, columns), x[n], y[n], z[n])
-    for n in range(len(pixel)):
         factor[n] = receive_field[pixel[n]]
+    apply_field_change(effects.field_change, volume, k, placement, len(pixel), position, factor)
+    for n in range(len(pixel)):
+        voxel[n] = nearest((slices + 2 * MARGIN, rows, columns), x[n], y[n], z[n])
     apply_spin_history(effects.spin_history, volume, k, voxel[: len(pixel)], position, factor)
 
 
@@ -90,12 +94,15 @@ def _predict(
     voxels: np.ndarray,
 ) -> None:
     pixel = np.arange(voxels[0].size).astype(np.uint32)
-    position = np.empty((3, len(pixel)), np.float32)
+    position = np.empty((4, len(pixel)), np.float32)
     x, y, z = position[0], position[1], position[2]
     for k in range(len(voxels)):
         values = out[0, k].reshape(-1)
         locate(
             effects, volume, k, placement[k], pixel, position, out[1, k].reshape(-1), voxels[k].reshape(-1)
         )
+        shift = out[2, k].reshape(-1)
+        for n in range(len(pixel)):
+            shift[n] = position[3, n]
         for n in range(len(pixel) if anatomy else 0):
             values[n] = tricubic(coefficients, x[n], y[n], knot_position(z[n]))

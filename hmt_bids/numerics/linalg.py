@@ -36,7 +36,7 @@ def conjugate_gradients(
 
     def flat(function: Operator) -> LinearOperator:
         return LinearOperator(
-            (right.size,) * 2, lambda x: function(x.reshape(right.shape)).ravel(), dtype=float
+            (right.size,) * 2, lambda x: function(x.reshape(right.shape)).ravel(), dtype=right.dtype
         )
 
     solution, _ = cg(

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hmt_bids.numerics.compiled import inlined
+from hmt_bids.numerics.compiled import inlined, kernel
 from hmt_bids.numerics.simd import load, quad, total
 
 
@@ -99,3 +99,61 @@ def tricubic_with_gradient(
     value = a * wy[0] + b * wy[1] + c * wy[2] + d * wy[3]
     along_y = a * sy[0] + b * sy[1] + c * sy[2] + d * sy[3]
     return total(value * wx), total(value * derivatives(fx)), total(along_y * wx), total(along_z * wx)
+
+
+@kernel
+def shifted_planes(coefficients: np.ndarray, shift: np.ndarray, axis: int) -> np.ndarray:
+    """Planes (n, rows, columns), each read ``shift`` away from its pixels: along rows (0) or columns (1)."""
+    out = np.empty_like(shift)
+    along_x, along_y = np.float32(axis == 0), np.float32(axis == 1)
+    for k in range(len(shift)):
+        for j in range(shift.shape[1]):
+            for i in range(shift.shape[2]):
+                by = shift[k, j, i]
+                out[k, j, i] = bicubic(
+                    coefficients, k, np.float32(i) + along_x * by, np.float32(j) + along_y * by
+                )
+    return out
+
+
+def volume_coefficients(volume: np.ndarray) -> np.ndarray:
+    """(k + 4, j + 4, i + 4), from a volume (i, j, k)."""
+    planes = in_plane_coefficients(np.ascontiguousarray(volume.T, np.float32))
+    return np.tensordot(_prefilter(len(planes)), planes, 1)
+
+
+def spline_at(coefficients: np.ndarray, voxels: np.ndarray) -> np.ndarray:
+    """Values at voxel coordinates (..., 3). Beyond its samples the spline keeps its last value."""
+    flat = np.ascontiguousarray(voxels, dtype=np.float32).reshape(-1, 3)
+    values = np.empty(len(flat), np.float32)
+    _values_at(coefficients, flat, values)
+    return values.reshape(voxels.shape[:-1])
+
+
+@kernel
+def _values_at(coefficients: np.ndarray, voxels: np.ndarray, out: np.ndarray) -> None:
+    for n in range(len(voxels)):
+        out[n] = tricubic(coefficients, voxels[n, 0], voxels[n, 1], voxels[n, 2])
+
+
+def read_displaced(lines: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """(2, ...): values and their derivatives, ``shift`` samples along the last axis from each sample."""
+    count, out = lines.shape[-1], np.empty((2, *lines.shape), np.float32)
+    coefficients = np.asarray(lines, np.float32).reshape(-1, count) @ _prefilter(count).T
+    _read_displaced(
+        coefficients, np.ascontiguousarray(shift, np.float32).reshape(-1, count), out.reshape(2, -1, count)
+    )
+    return out
+
+
+@kernel
+def _read_displaced(coefficients: np.ndarray, shift: np.ndarray, out: np.ndarray) -> None:
+    width = coefficients.shape[1]
+    for line in range(len(shift)):
+        for n in range(shift.shape[1]):
+            first, fraction = split(np.float32(n) + shift[line, n], width)
+            four = load(coefficients, line * width + first)
+            out[0, line, n], out[1, line, n] = (
+                total(four * weights(fraction)),
+                total(four * derivatives(fraction)),
+            )

@@ -6,11 +6,13 @@ what no slice saw. The residual is never shrunk, so real signal keeps its size.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from hmt_bids.geometry import transform
 from hmt_bids.images import Series, Volume
+from hmt_bids.model.distortion import Distortion
 from hmt_bids.model.learning import ModelOptions, learn_effects, learn_reference
 from hmt_bids.model.maps import MARGIN
 from hmt_bids.model.placement import crossings, voxel_from_pixel
@@ -21,7 +23,7 @@ from hmt_bids.numerics.splines import in_plane_coefficients
 from hmt_bids.numerics.threads import in_threads
 from hmt_bids.progress import progress
 from hmt_bids.reconstruction import slice_timing
-from hmt_bids.reconstruction.resampling import Lines, read_slices
+from hmt_bids.reconstruction.resampling import Lines, Shifts, read_slices
 from hmt_bids.settings import PAPER_METHODS, Settings
 
 _BATCH = 8
@@ -32,7 +34,7 @@ _SOFTENING = 0.006
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    boldref: Volume
+    distorted_boldref: Volume
     spin_history_load: np.ndarray  # (volumes,): the root mean square share of signal that was put right
     spin_history_strength: float  # the typical sensitivity; 0 where no correction was applied
     _series: Series
@@ -40,6 +42,14 @@ class Correction:
     model: SignalModel
     _softness: np.ndarray  # (volumes, slices)
     _reference_s: float | None
+    distortion: Distortion | None = None  # the static one, which is undone in all that is read
+
+    @cached_property
+    def boldref(self) -> Volume:
+        reference = self.distorted_boldref
+        return (
+            Volume(self.distortion.undone(reference.data), reference.affine) if self.distortion else reference
+        )
 
     @property
     def slice_time_corrected(self) -> bool:
@@ -50,34 +60,51 @@ class Correction:
         out = np.empty(self._series.data.shape, np.float32, order="F")
         columns, rows, slices = self.boldref.data.shape
         starts = np.indices((1, rows, columns), dtype=np.float32).reshape(3, -1)[::-1].T.copy()
-        for volume, values in enumerate(
-            self._volumes(Lines(starts, slices), self.model.reference.on_grid().T.ravel())
-        ):
-            np.multiply(
-                values.reshape(slices, rows, columns), self.model.receive_field.on_slices, out=out.T[volume]
-            )
+        lines, voxels = (
+            Lines(starts, slices),
+            np.indices((slices, rows, columns), np.float32)[::-1].reshape(3, -1).T,
+        )
+        if self.distortion:
+            lines = Lines(starts, slices, self.distortion.shift.T.reshape(slices, -1).T.copy())
+        for volume, values in enumerate(self._volumes(lines, voxels)):
+            out.T[volume] = values.reshape(slices, rows, columns)
         return out
 
     def volumes_at(self, points: np.ndarray) -> Iterator[np.ndarray]:
         """Each volume at boldref world points (..., 3), and zero outside the run's grid."""
         voxels = transform(np.linalg.inv(self._series.affine), points).astype(np.float32)
         inside = ((voxels >= -0.5) & (voxels <= np.array(self._series.data.shape[:3]) - 0.5)).all(axis=-1)
-        starts = voxels[inside]
-        receive_field = self.model.receive_field.at(starts)
-        for values in self._volumes(Lines(starts, 1), self.model.reference.at(starts)):
+        for values in self._volumes(Lines(self._displaced(voxels[inside])[0], 1), voxels[inside]):
             volume = np.zeros(inside.shape, np.float32)
-            volume[inside] = values * receive_field
+            volume[inside] = values
             yield volume
+
+    def _displaced(self, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where undistorted voxels (n, 3) lie in the reference, and what its values there are multiplied by."""
+        jacobian = np.ones(len(voxels), np.float32)
+        if self.distortion:
+            shift, jacobian = self.distortion.at(voxels)
+            voxels = voxels + np.outer(shift, np.arange(3) == self.distortion.encoding.axis)
+        return voxels, jacobian * self.model.receive_field.at(voxels)
 
     def _residual(self, volume: int, lines: Lines) -> tuple[np.ndarray, np.ndarray]:
         placement, model = self._placement[volume], self.model
         predicted = model.predict(volume, placement)
         planes = in_plane_coefficients(self._series.data.T[volume] / predicted.factor - predicted.anatomy)
+        encoding = self._series.acquisition.phase_encoding
+        shifts = Shifts(encoding.axis if encoding else 1)
+        if model.field_change.present:
+            shifts = Shifts(model.field_change.axis, predicted.shift)
         offsets = self._series.acquisition.slice_offsets_s
-        values, when = read_slices(planes, crossings(placement), self._softness[volume], offsets, lines)
+        values, when = read_slices(
+            planes, crossings(placement), self._softness[volume], offsets, lines, shifts
+        )
         return values.ravel(), when.ravel()
 
-    def _volumes(self, lines: Lines, reference: np.ndarray) -> Iterator[np.ndarray]:
+    def _volumes(self, lines: Lines, voxels: np.ndarray) -> Iterator[np.ndarray]:
+        """``voxels`` (n, 3) are the lines' points before their displacement, the first of every line first."""
+        voxels, factor = self._displaced(voxels)
+        reference = self.model.reference.at(voxels)
         acquisition, dummies = self._series.acquisition, self._series.dummy_scans
         count = acquisition.n_volumes
         held: dict[int, tuple[np.ndarray, np.ndarray]] = {}
@@ -85,13 +112,15 @@ class Correction:
         def finish(volume: int) -> np.ndarray:
             # Bright first volumes stay as they are, and do not leak into the others.
             if self._reference_s is None or volume < dummies:
-                return held[volume][0] + reference
+                return (held[volume][0] + reference) * factor
             around = np.clip(
                 volume + np.arange(-slice_timing.REACH, slice_timing.REACH + 1), dummies, count - 1
             )
             values, offsets = zip(*(held[other] for other in around), strict=True)
             onsets = acquisition.volume_onsets_s[around]
-            return slice_timing.at_reference_time(values, offsets, onsets, self._reference_s) + reference
+            return (
+                slice_timing.at_reference_time(values, offsets, onsets, self._reference_s) + reference
+            ) * factor
 
         for start in progress(range(0, count, _BATCH), "Reconstructing"):
             stop = min(start + _BATCH, count)

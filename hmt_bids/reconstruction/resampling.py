@@ -4,7 +4,7 @@ Each slice is read once, where it crosses the line along k through a point. A cu
 readings across their gaps and overlaps. With no softness and evenly spaced slices it interpolates them exactly.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -22,10 +22,27 @@ class Lines:
 
     starts: np.ndarray  # (lines, 3) float32, in boldref voxels
     count: int
+    #: (lines, count), or empty: how far along the phase-encoding axis each point is displaced in the reference
+    bends: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.float32))
+
+
+@dataclass(frozen=True, eq=False)
+class Shifts:
+    """Where the volume's own distortion differs from the reference's."""
+
+    axis: int = 1  # of phase encoding
+    pixels: np.ndarray = field(
+        default_factory=lambda: np.zeros((0, 0, 0), np.float32)
+    )  # as ``Prediction.shift``
 
 
 def read_slices(
-    planes: np.ndarray, crossing: np.ndarray, softness: np.ndarray, times: np.ndarray, lines: Lines
+    planes: np.ndarray,
+    crossing: np.ndarray,
+    softness: np.ndarray,
+    times: np.ndarray,
+    lines: Lines,
+    shifts: Shifts | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Values (count, lines), and the time at which each was measured.
 
@@ -34,7 +51,20 @@ def read_slices(
     """
     values, when = np.empty((2, len(lines.starts), lines.count), np.float32)
     order = np.flatnonzero(np.isfinite(softness))
-    _read_lines(planes, crossing, softness, times, order, lines.starts, values, when)
+    shifts = shifts or Shifts()
+    _read_lines(
+        planes,
+        crossing,
+        softness,
+        times,
+        order,
+        lines.starts,
+        lines.bends,
+        shifts.pixels,
+        shifts.axis,
+        values,
+        when,
+    )
     return values.T, when.T
 
 
@@ -73,6 +103,14 @@ def smoothing_spline(
         before = after
 
 
+@inlined
+def _bend_at(bends: np.ndarray, line: int, point: float) -> float:
+    last = bends.shape[1] - 1
+    held = min(max(point, 0.0), last)
+    n = int(held)
+    return bends[line, n] + (held - n) * (bends[line, min(n + 1, last)] - bends[line, n])
+
+
 @kernel
 def _read_lines(
     planes: np.ndarray,
@@ -81,6 +119,9 @@ def _read_lines(
     times: np.ndarray,
     order: np.ndarray,
     starts: np.ndarray,
+    bends: np.ndarray,
+    shifts: np.ndarray,
+    axis: int,
     values: np.ndarray,
     when: np.ndarray,
 ) -> None:
@@ -94,13 +135,17 @@ def _read_lines(
         np.zeros(size),
         np.zeros((4, size)),
     )
-    depths = np.zeros(len(planes))
+    depths, bent = np.zeros(len(planes)), np.zeros(len(planes), np.float32)
+    along_x, along_y = np.float32(axis == 0), np.float32(axis == 1)
     for line in range(len(starts)):
         x, y, start = starts[line, 0], starts[line, 1], starts[line, 2]
         # Neighbouring lines meet the slices in nearly the same order, so an insertion sort has little to do.
         for n in range(len(order)):
             k, place = order[n], n
             depths[k] = crossing[k, 2, 0] * x + crossing[k, 2, 1] * y + crossing[k, 2, 2]
+            if len(bends):
+                bent[k] = _bend_at(bends, line, depths[k] - start)
+                depths[k] += crossing[k, 2, axis] * bent[k]
             while place > 0 and depths[order[place - 1]] > depths[k]:
                 order[place] = order[place - 1]
                 place -= 1
@@ -108,9 +153,22 @@ def _read_lines(
         count = 0
         for k in order:
             if start - _REACH < depths[k] < start + values.shape[1] - 1 + _REACH:
-                u = crossing[k, 0, 0] * x + crossing[k, 0, 1] * y + crossing[k, 0, 2]
-                v = crossing[k, 1, 0] * x + crossing[k, 1, 1] * y + crossing[k, 1, 2]
+                u = (
+                    crossing[k, 0, 0] * x
+                    + crossing[k, 0, 1] * y
+                    + crossing[k, 0, 2]
+                    + crossing[k, 0, axis] * bent[k]
+                )
+                v = (
+                    crossing[k, 1, 0] * x
+                    + crossing[k, 1, 1] * y
+                    + crossing[k, 1, 2]
+                    + crossing[k, 1, axis] * bent[k]
+                )
                 if -0.5 <= u <= last_column and -0.5 <= v <= last_row:
+                    if len(shifts):
+                        shift = shifts[k, np.int32(v + 0.499), np.int32(u + 0.499)]
+                        u, v = u - along_x * shift, v - along_y * shift
                     depth[count], value[count] = depths[k], bicubic(planes, k, u, v)
                     soft[count], time[count] = softness[k], times[k]
                     count += 1

@@ -89,6 +89,14 @@ def assess(boldref: Volume, t1w: Volume, t1w_from_boldref: np.ndarray) -> Coregi
     return Coregistration(t1w_from_boldref, sharpness(score, t1w_from_boldref, rigid_moves(interior)))
 
 
+def best_information(boldref: Volume, t1w: Volume, start: np.ndarray) -> float:
+    """The mutual information inside the brain at the best matrix near ``start``, to compare versions of a boldref."""
+    flat_boldref, flat_t1w = _flat_pair(boldref := _checked(boldref, "reference image"), _checked(t1w, "T1w"))
+    interior = _interior_points(boldref)
+    score = mutual_information(flat_boldref, interior, flat_t1w, bins=32)
+    return float(climb(score, start[None], rigid_moves(interior), (2, 2, 1, 1, 0.5, 0.5, 0.25))[1][0])
+
+
 def _proposals(
     boldref: Volume, flat_boldref: Volume, flat_t1w: Volume, step_deg: float, keep: int
 ) -> np.ndarray:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 
 from hmt_bids.geometry import transform
 from hmt_bids.images import Volume
@@ -13,6 +14,7 @@ from hmt_bids.registration.volumes import sample
 from hmt_bids.report.drawing import WIDTH_IN
 
 SAGITTAL, CORONAL, AXIAL = 0, 1, 2
+RED, BLUE = "#ff3b2f", "#008cff"  # of outlines
 _MARGIN = 1.18
 _PIXELS_HIGH = 220
 _MOST_POINTS = 50_000
@@ -101,6 +103,14 @@ def outline(axes: Axes, picture: np.ndarray, colour: str) -> None:
 
 def title(axes: Axes, text: str, left: float = 0.0) -> None:
     axes.text(left + 0.004, 0.98, text, color="white", va="top", bbox=_GROUND, transform=axes.transAxes)
+
+
+def colour_bar(figure: Figure, image: AxesImage, label: str) -> None:
+    """In the figure's footer."""
+    axes = figure.add_axes((0.38, 0.24 / figure.get_figheight(), 0.24, 0.09 / figure.get_figheight()))
+    figure.colorbar(image, axes, orientation="horizontal")
+    axes.tick_params(colors="white", labelsize=8, length=2)
+    axes.text(-0.03, 0.5, label, color="white", ha="right", va="center", transform=axes.transAxes)
 
 
 def _write(axes: Axes, x: float, y: float, text: str, align: str) -> None:

@@ -89,7 +89,28 @@ def _reconstruction(quality: Details) -> list[str]:
         sentences.append(
             "Volumes before the steady state were left out of the reference image and statistics."
         )
-    return [*sentences, "Susceptibility distortion was not corrected."]
+    return [*sentences, *_distortion(quality)]
+
+
+def _distortion(quality: Details) -> list[str]:
+    sources = {
+        "pepolar": "two images of opposite phase encoding",
+        "phasediff": "a phase-difference map, unwrapped with scikit-image",
+        "phases": "the phase of two echoes, unwrapped with scikit-image",
+        "fieldmap": "a directly measured field map",
+    }
+    sentences = ["Static susceptibility distortion was not corrected."]
+    if kind := quality.get("distortion_correction"):
+        sentences = [
+            f"Susceptibility distortion was estimated from {sources[kind]}, and corrected in the same resampling "
+            "step, with Jacobian modulation."
+        ]
+    if quality.get("field_change"):
+        sentences.append(
+            "The change of distortion, dropout and receive field with the head's pose was learnt from the run, "
+            "cross-validated between its halves, and corrected for each slice."
+        )
+    return sentences
 
 
 def _anatomy(quality: Details) -> list[str]:

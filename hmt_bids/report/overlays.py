@@ -8,10 +8,20 @@ from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.geometry import transform
 from hmt_bids.images import Volume
 from hmt_bids.registration.volumes import flattened
-from hmt_bids.report.cuts import AXIAL, Box, Cuts, outline, show_gray, title, white_level
+from hmt_bids.report.cuts import (
+    AXIAL,
+    BLUE,
+    RED,
+    Box,
+    Cuts,
+    colour_bar,
+    outline,
+    show_gray,
+    title,
+    white_level,
+)
 from hmt_bids.report.drawing import picture
 
-_RED, _BLUE = "#ff3b2f", "#008cff"
 _COLD_HOT = LinearSegmentedColormap.from_list(
     "cold_hot",
     [
@@ -78,10 +88,7 @@ def draw_activation(statistic: Volume, survivors: Volume, background: Volume, br
     )
     outline(axes, passed, "black")
     cuts.annotate(axes)
-    bar_axes = figure.add_axes((0.38, 0.24 / figure.get_figheight(), 0.24, 0.09 / figure.get_figheight()))
-    figure.colorbar(overlay, bar_axes, orientation="horizontal")
-    bar_axes.tick_params(colors="white", labelsize=8, length=2)
-    bar_axes.text(-0.03, 0.5, "z", color="white", ha="right", va="center", transform=bar_axes.transAxes)
+    colour_bar(figure, overlay, "z")
     return figure
 
 
@@ -94,8 +101,8 @@ def _outlined(rows: dict[str, Volume], brain: Volume, white: Volume | None = Non
         image = cuts.of(volume)
         show_gray(axes, image, white_level(image, inside))
         if white is not None:
-            outline(axes, cuts.of(white), _BLUE)
-        outline(axes, inside, _RED)
+            outline(axes, cuts.of(white), BLUE)
+        outline(axes, inside, RED)
         title(axes, name)
     cuts.annotate(all_axes[-1])
     return figure

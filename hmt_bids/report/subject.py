@@ -15,7 +15,7 @@ from hmt_bids.report.contrasts import Background, ContrastView, contrast_views
 from hmt_bids.report.verdict import Verdict, judge
 from hmt_bids.settings import STANDARD_SPACE
 
-_RUN_FIGURES = ("motion", "volume", "carpet", "coreg", "mask")
+_RUN_FIGURES = ("motion", "volume", "carpet", "coreg", "mask", "distortion", "fieldchange")
 
 
 @dataclass(frozen=True)

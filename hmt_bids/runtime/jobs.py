@@ -34,6 +34,7 @@ class Job:
 class Outcome:
     name: str
     error: HmtError | None = None
+    result: Any = None  # what the work returned
     seconds: float = 0.0
     log: list[tuple[int, str]] = field(default_factory=list)  # (level, message) still to be logged
 
@@ -63,7 +64,7 @@ def attempt(job: Job, threads: int) -> Outcome:
     outcome, start = Outcome(job.name), time.monotonic()
     try:
         with limited_to(threads):
-            job.work()
+            outcome.result = job.work()
     except HmtError as error:
         outcome.error = type(error)(*error.args)  # without the traceback, whose frames hold the series
     except MemoryError:

@@ -7,6 +7,7 @@ import numpy as np
 from hmt_bids.errors import MissingInputError
 from hmt_bids.geometry import transform
 from hmt_bids.images import Series, Volume
+from hmt_bids.model.distortion import Distortion
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.motion import SliceMotion, Status
 from hmt_bids.settings import METHODS_THAT_NEED_T1W, Settings
@@ -15,14 +16,14 @@ from hmt_bids.tracking.refined.tracker import track_refined
 
 
 def track(
-    series: Series, settings: Settings, t1w: Volume | None = None
+    series: Series, settings: Settings, t1w: Volume | None = None, distortion: Distortion | None = None
 ) -> tuple[SliceMotion, SignalModel | None]:
     """The motion, and the signal model if the method fitted one."""
     if settings.method == "none":
         return _no_motion(series), None
     if settings.method in METHODS_THAT_NEED_T1W:
         return _against_t1w(series, settings, t1w), None
-    return track_refined(series, TrackerOptions.of(settings))
+    return track_refined(series, TrackerOptions.of(settings), distortion)
 
 
 def _against_t1w(series: Series, settings: Settings, t1w: Volume | None) -> SliceMotion:

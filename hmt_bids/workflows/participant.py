@@ -20,7 +20,7 @@ from hmt_bids.bids.raw.runs import Run
 from hmt_bids.runtime.jobs import Job, run_jobs
 from hmt_bids.runtime.resources import Resources
 from hmt_bids.settings import Settings
-from hmt_bids.workflows.plan import Failure, Plan
+from hmt_bids.workflows.plan import Failure, Plan, fieldmap_failure
 
 _LOG = logging.getLogger("hmt_bids")
 _ANATOMY_BYTES = _SUMMARY_BYTES = 2**30
@@ -51,6 +51,8 @@ class _Study:
         for number, outcome in enumerate(outcomes, 1):
             if outcome.error is None:
                 succeeded.append(outcome.name)
+                if isinstance(outcome.result, Failure):  # of a part that the job could do without
+                    self.tally.failures.append(outcome.result)
                 _LOG.info("[%d/%d] %s: done in %.0f s", number, len(jobs), outcome.name, outcome.seconds)
             else:
                 self.tally.failures.append(Failure(subject_of[outcome.name], outcome.name, (outcome.error,)))
@@ -80,7 +82,11 @@ def run_memory_bytes(run: Run, settings: Settings) -> int:
 
 def fingerprint(run: Run, settings: Settings) -> str:
     """Changes with the version, the settings, the sidecars, the events, and an image's size or time."""
-    images = [path for path in (*run.bolds, run.t1w) if path is not None]
+    images = [
+        path
+        for path in (*run.bolds, run.t1w, *(run.fieldmap.images if run.fieldmap else ()))
+        if path is not None
+    ]
     stamps = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in images]
     sidecars = [sorted(sidecar.items()) for sidecar in run.sidecars]
     events = run.events and (
@@ -88,7 +94,10 @@ def fingerprint(run: Run, settings: Settings) -> str:
         run.events.durations_s.tolist(),
         run.events.conditions,
     )
-    described = repr((__version__, settings, stamps, sidecars, events, run.use_anatomy))
+    fieldmap = run.fieldmap and replace(run.fieldmap, images=())
+    described = repr(
+        (__version__, settings, stamps, sidecars, events, run.use_anatomy, fieldmap, run.warnings)
+    )
     return hashlib.sha256(described.encode()).hexdigest()
 
 
@@ -172,12 +181,14 @@ def _make_anatomy(run: Run, output_dir: Path, force: bool) -> None:
     ensure_anatomy(run.subject, run.t1w, run.bids_dir, output_dir, force=force)
 
 
-def _correct_run(run: Run, output_dir: Path, settings: Settings, mark: str, force: bool) -> None:
+def _correct_run(run: Run, output_dir: Path, settings: Settings, mark: str, force: bool) -> Failure | None:
     from hmt_bids.workflows.run import process_run
 
     if force or not is_current(output_dir, run.stem, mark):  # another job may have done it meanwhile
         _LOG.info("%s: correcting", run.stem)
-        process_run(run, output_dir, settings, mark)
+        if broken := process_run(run, output_dir, settings, mark):
+            return fieldmap_failure(run, broken)
+    return None
 
 
 def _summarise_subject(output_dir: Path, subject: str, failures: dict[str, str]) -> None:

@@ -7,6 +7,8 @@ from pathlib import Path
 
 from hmt_bids.activation.contrasts import UnknownConditionError, parse_expression
 from hmt_bids.bids.raw import checks, discovery
+from hmt_bids.bids.raw.fieldmap_checks import with_fieldmap
+from hmt_bids.bids.raw.fieldmap_links import SubjectFieldmaps
 from hmt_bids.bids.raw.runs import Run
 from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.errors import HmtError, MissingInputError, NothingSelectedError, UsageError
@@ -25,6 +27,11 @@ class Failure:
     @property
     def message(self) -> str:
         return "\n".join(map(str, self.errors))
+
+
+def fieldmap_failure(run: Run, *errors: HmtError) -> Failure:
+    """The run goes ahead, and the command still must not end as a success."""
+    return Failure(run.subject, f"{run.stem} field map", errors)
 
 
 @dataclass
@@ -53,10 +60,14 @@ def make_plan(
                 _LOG.info("%s", error)
             continue
         t1w, t1w_warnings, t1w_problems = _choose_t1w(subject, files, selection, settings)
+        fieldmaps = None if "fieldmaps" in settings.ignore else SubjectFieldmaps(bids_dir, subject)
         for source in files.sources:
             run = checks.check_run(bids_dir, source, settings, memory_bytes, validate)
             if isinstance(run, Run) and not t1w_problems:
-                plan.runs.append(replace(run, t1w=t1w, warnings=(*run.warnings, *t1w_warnings)))
+                run = replace(run, t1w=t1w, warnings=(*run.warnings, *t1w_warnings))
+                run, broken = with_fieldmap(run, fieldmaps) if fieldmaps else (run, [])
+                plan.runs.append(run)
+                plan.refused += [fieldmap_failure(run, *broken)] if broken else []
             else:
                 problems = [] if isinstance(run, Run) else run
                 plan.refused.append(Failure(subject, source.stem, (*problems, *t1w_problems)))

@@ -10,15 +10,20 @@ from hmt_bids.bids.derivatives.grids import OutputGrid
 from hmt_bids.bids.derivatives.run_results import Analysis, CorrectedRun
 from hmt_bids.bids.derivatives.staging import Stage, staging
 from hmt_bids.bids.images import load_volume
+from hmt_bids.bids.raw.fieldmap_checks import without_fieldmap
 from hmt_bids.bids.raw.runs import Run
 from hmt_bids.bids.raw.series import load_series
+from hmt_bids.bids.raw.timing import Sidecar
 from hmt_bids.confounds.table import motion_confounds
+from hmt_bids.errors import HmtError
 from hmt_bids.images import Volume
+from hmt_bids.model.distortion import Distortion
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.motion import SliceMotion
 from hmt_bids.reconstruction.correction import correct
 from hmt_bids.settings import METHODS_THAT_NEED_T1W, Settings
 from hmt_bids.tracking.methods import track
+from hmt_bids.workflows.distortion import place_fieldmap
 
 _LOG = logging.getLogger("hmt_bids")
 
@@ -26,21 +31,26 @@ _LOG = logging.getLogger("hmt_bids")
 _BEST_ECHO_TIME_S = 0.030
 
 
-def process_run(run: Run, output_dir: Path, settings: Settings, fingerprint: str = "") -> list[Path]:
-    """Correct and analyse a run. Its files appear together at the end, or not at all."""
+def process_run(run: Run, output_dir: Path, settings: Settings, fingerprint: str = "") -> HmtError | None:
+    """Correct and analyse a run. Its files appear together at the end, or not at all.
+
+    Returns what is wrong with its field map, if it had to do without. It then never counts as up to date.
+    """
     main_echo, *other_echoes = _echoes_by_contrast(run)
     with staging(output_dir, run.folder, run.stem) as stage:
-        corrected = _correct_echo(run, main_echo, settings)
+        corrected, broken = _correct(run, main_echo, settings)
         analysis = _analyse(corrected, stage)
         run_files.write_series(stage, corrected, analysis.grids)
         run_files.write_tables_and_masks(stage, corrected, analysis)
 
-        tracked = corrected.motion, corrected.correction.model
         settings = replace(settings, dummy_scans=corrected.series.dummy_scans)
-        del corrected  # there is memory for one echo at a time
+        correction = corrected.correction
+        shared = corrected.run, settings, corrected.motion, correction.model, correction.distortion
+        del corrected, correction  # there is memory for one echo at a time
         for echo in other_echoes:
-            run_files.write_series(stage, _correct_echo(run, echo, settings, tracked), analysis.grids)
-        return stage.publish(fingerprint)
+            run_files.write_series(stage, _correct_other_echo(echo, main_echo, *shared), analysis.grids)
+        stage.publish("" if broken else fingerprint)
+    return broken
 
 
 def _echoes_by_contrast(run: Run) -> list[int]:
@@ -51,16 +61,47 @@ def _echoes_by_contrast(run: Run) -> list[int]:
     return sorted(range(len(run.bolds)), key=distance_s)
 
 
-def _correct_echo(
-    run: Run, echo: int, settings: Settings, tracked: tuple[SliceMotion, SignalModel | None] | None = None
+def _correct(run: Run, echo: int, settings: Settings) -> tuple[CorrectedRun, HmtError | None]:
+    series, damage = load_series(run, echo, settings.dummy_scans)
+    notes: list[str] = []
+    placed = broken = None
+    if run.fieldmap:
+        try:
+            placed = place_fieldmap(run, series, notes)
+        except HmtError as error:
+            broken = type(error)(*error.args)  # without the traceback, whose frames hold the series
+            notes.append(without_fieldmap(error))
+    run = replace(run, fieldmap=run.fieldmap if placed else None, warnings=(*run.warnings, *notes))
+    _log(run.stems[echo], (*damage.notes, *notes))
+
+    motion, model = track(
+        series, settings, _t1w_for_tracking(run, settings), placed.alignment.distortion if placed else None
+    )
+    _log(run.stem, motion.notes)
+    correction = correct(series, motion, settings, model)
+    if placed:
+        correction = replace(correction, distortion=placed.on(correction.distorted_boldref))
+    return CorrectedRun(run, echo, settings, series, damage, motion, correction), broken
+
+
+def _correct_other_echo(
+    echo: int,
+    tracked_echo: int,
+    run: Run,
+    settings: Settings,
+    motion: SliceMotion,
+    model: SignalModel,
+    distortion: Distortion | None,
 ) -> CorrectedRun:
     series, damage = load_series(run, echo, settings.dummy_scans)
     _log(run.stems[echo], damage.notes)
-    if tracked is None:
-        tracked = track(series, settings, _t1w_for_tracking(run, settings))
-        _log(run.stem, tracked[0].notes)
-    motion, model = tracked
-    return CorrectedRun(run, echo, settings, series, damage, motion, correct(series, motion, settings, model))
+    own, tracked = (
+        Sidecar(run.bolds[each], run.sidecars[each]).hint("EchoTime") for each in (echo, tracked_echo)
+    )
+    if own and tracked:
+        model = replace(model, field_change=model.field_change.at_echo_time(own / tracked))
+    correction = replace(correct(series, motion, settings, model), distortion=distortion)
+    return CorrectedRun(run, echo, settings, series, damage, motion, correction)
 
 
 def _t1w_for_tracking(run: Run, settings: Settings) -> Volume | None:

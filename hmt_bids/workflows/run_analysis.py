@@ -16,8 +16,10 @@ from hmt_bids.bids.derivatives.staging import Stage
 from hmt_bids.bids.derivatives.writers import write_bytes
 from hmt_bids.confounds.signals import Tissues
 from hmt_bids.confounds.table import Confounds, all_confounds
-from hmt_bids.registration.coregistration import Coregistration, assess, coregister
+from hmt_bids.registration.coregistration import Coregistration, assess, best_information, coregister
+from hmt_bids.registration.volumes import box_around, cropped
 from hmt_bids.report import motion_figure, overlays, series_figures
+from hmt_bids.report.field_figures import draw_distortion, draw_field_change
 from hmt_bids.settings import STANDARD_SPACE
 from hmt_bids.workflows.statistics import write_run_statistics
 
@@ -34,7 +36,8 @@ class _Placement:
     coregistration: Coregistration
     tissues: Tissues
     grids: list[OutputGrid]
-    figure: bytes
+    figures: dict[str, bytes]
+    metrics: dict[str, Any]
 
 
 def analyse(corrected: CorrectedRun, stage: Stage) -> Analysis:
@@ -57,13 +60,14 @@ def analyse(corrected: CorrectedRun, stage: Stage) -> Analysis:
     if placement is None:
         return Analysis(grids, confounds, corrected.motion.t1w_from_boldref, metrics, notes)
     found = placement.coregistration
-    metrics |= {"coregistration_fit": found.fit, "coregistration_doubtful": found.doubtful}
+    metrics |= placement.metrics
     return Analysis(grids, confounds, found.t1w_from_boldref, metrics, notes + (_DOUBTFUL,) * found.doubtful)
 
 
 def _place_in_anatomy(corrected: CorrectedRun, output_dir: Path) -> _Placement:
     anatomy, boldref = load_anatomy(output_dir, corrected.run.subject), corrected.correction.boldref
-    if corrected.motion.t1w_from_boldref is None:
+    # A method that matched slices to the T1w did so with their distortion.
+    if corrected.motion.t1w_from_boldref is None or corrected.correction.distortion:
         coregistration = coregister(boldref, anatomy.t1w, anatomy.brain)
     else:
         coregistration = assess(boldref, anatomy.t1w, corrected.motion.t1w_from_boldref)
@@ -71,8 +75,15 @@ def _place_in_anatomy(corrected: CorrectedRun, output_dir: Path) -> _Placement:
     names = [STANDARD_SPACE, "T1w"] if "T1w" in corrected.settings.output_spaces else [STANDARD_SPACE]
     spaces = [output_space(name, boldref, anatomy, matrix) for name in names]
     grids = [OutputGrid(corrected.mask, corrected.run.storage, space) for space in spaces]
-    figure = overlays.draw_coregistration(boldref, corrected.mask.data, anatomy, matrix)
-    return _Placement(coregistration, Tissues(*tissues_on(boldref, anatomy, matrix)), grids, figure)
+    figures = {"coreg": overlays.draw_coregistration(boldref, corrected.mask.data, anatomy, matrix)}
+    metrics = {"coregistration_fit": coregistration.fit, "coregistration_doubtful": coregistration.doubtful}
+    if corrected.correction.distortion:
+        before = corrected.correction.distorted_boldref
+        t1w = cropped(anatomy.t1w, box_around(anatomy.brain, anatomy.t1w.affine, 20.0))
+        for name, image in (("before", before), ("after", boldref)):
+            metrics[f"t1w_information_{name}"] = best_information(image, t1w, matrix)
+        figures["distortion"] = draw_distortion(corrected.correction, corrected.mask, anatomy, matrix)
+    return _Placement(coregistration, Tissues(*tissues_on(boldref, anatomy, matrix)), grids, figures, metrics)
 
 
 def _map_activation(
@@ -102,7 +113,7 @@ def _draw_figures(
         displacements["within the volume"] = confounds.columns["within_volume_displacement"]
     worst = _volume_that_moved_most(list(displacements.values())[-1], series.dummy_scans)
     regions = _carpet_regions(mask.data, placement.tissues if placement else None)
-    return {
+    figures = {
         "motion": motion_figure.draw_motion(corrected.motion, series.acquisition, worst),
         "volume": series_figures.draw_volume(
             series.data[..., worst], corrected.data[..., worst], boldref, mask.data
@@ -110,8 +121,13 @@ def _draw_figures(
         "carpet": series_figures.draw_carpets(
             series, corrected.data, regions, displacements, corrected.quality
         ),
-        **({"coreg": placement.figure} if placement else {"mask": overlays.draw_mask(boldref, mask)}),
+        **(placement.figures if placement else {"mask": overlays.draw_mask(boldref, mask)}),
     }
+    if corrected.correction.distortion and not placement:
+        figures["distortion"] = draw_distortion(corrected.correction, mask)
+    if corrected.motion.field_gains:
+        figures["fieldchange"] = draw_field_change(corrected.correction, mask)
+    return figures
 
 
 def _volume_that_moved_most(displacement: np.ndarray, dummy_scans: int) -> int:

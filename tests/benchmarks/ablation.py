@@ -25,7 +25,7 @@ from hmt_bids.workflows.plan import make_plan
 from tests.benchmarks.common import add_data_arguments, print_header, print_row, simulated
 from tests.benchmarks.real import SPATIAL, smoothed, tsnr_and_dvars
 
-SCENARIOS, SEED = ("paper", "jerks", "tremor"), 11
+SCENARIOS, SEED = ("paper", "jerks", "tremor", "restless"), 11
 
 
 WITHOUT = {
@@ -37,6 +37,7 @@ WITHOUT = {
     "voxel weights": TrackerOptions(voxel_weights=False),
     "spin history": TrackerOptions(model=ModelOptions(spin_history=False)),
     "the receive field": TrackerOptions(model=ModelOptions(receive_field=False)),
+    "the field's change": TrackerOptions(model=ModelOptions(field_change=False)),
 }
 
 

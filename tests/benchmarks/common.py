@@ -16,16 +16,16 @@ def add_data_arguments(parser):
     parser.add_argument("--head", type=Path, help="folder with T1w.nii.gz, T2w.nii.gz and brain.nii.gz")
 
 
-def simulated(arguments, scenario, seed):
+def simulated(arguments, scenario, seed, *flags):
     """The files of a scenario's one subject."""
-    root = arguments.work / f"{scenario}-{seed}"
+    root = arguments.work / "-".join([scenario, str(seed), *(flag.strip("-") for flag in flags)])
     if not root.exists():
         head = []
         if arguments.head:
             for flag, name in (("--t1w", "T1w"), ("--t2w", "T2w"), ("--brain-mask", "brain")):
                 head += [flag, arguments.head / f"{name}.nii.gz"]
         command = [tool("hmt-eval"), "simulate", root, "--scenario", scenario, "--seed", str(seed), "-q"]
-        subprocess.run([*command, *head], check=True)
+        subprocess.run([*command, *head, *flags], check=True)
     return simulated_subjects(root)[0]
 
 

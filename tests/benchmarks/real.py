@@ -5,7 +5,8 @@
 
 Every series gets the same mask, smoothing and GLM. The effect is that in the 100 voxels of highest t. A planted
 signal is added to the raw slices, in a ball that moves with the head, and the run is corrected again.
-With a contrast, each run's t map is correlated with the first method's map of the data set's quietest run.
+With a contrast, each run's t map is correlated with the first method's map of the data set's quietest run, and
+averaged over that map's 40 highest and, with the sign turned, 40 lowest voxels. Field maps are not used.
 """
 
 import argparse
@@ -146,12 +147,20 @@ def measure(run, methods, contrast):
 def correlate(name, result, reference):
     (_, mean, mask, maps), (_, still_mean, _, still_maps) = result, reference
     points = grid_points(mask.shape, mean.affine)[mask]
-    there = transform(coregister(mean, still_mean).t1w_from_boldref, points)
+    still_from_run = coregister(mean, still_mean).t1w_from_boldref
+    there = transform(still_from_run, points)
     upper = points[:, 2] > np.percentile(points[:, 2], 99.9) - 40
     for model, t in maps.items():
         expected, found = sample(Volume(still_maps[model], still_mean.affine), there), t[mask]
         correlations = (np.corrcoef(expected[part], found[part])[0, 1] for part in (slice(None), upper))
-        print_row(*name, model, *(f"{r:.2f}" for r in correlations))
+        order = np.argsort(still_maps[model], axis=None)
+        areas = grid_points(still_maps[model].shape, still_mean.affine).reshape(-1, 3)[
+            np.array([order[-40:], order[:40]])
+        ]
+        positive, negative = sample(Volume(t, mean.affine), transform(np.linalg.inv(still_from_run), areas))
+        print_row(
+            *name, model, *(f"{r:.2f}" for r in correlations), f"{(positive - negative).mean() / 2:.2f}"
+        )
 
 
 def main():
@@ -170,7 +179,7 @@ def main():
         results = {run.stem: measure(run, arguments.methods, arguments.contrast) for run in runs}
         if arguments.contrast:
             quietest = results.pop(min(results, key=lambda stem: results[stem]["niimath"][0]))
-            print_header("run", "method", "model", "r, whole brain", "r, top 40 mm")
+            print_header("run", "method", "model", "r, whole brain", "r, top 40 mm", "mean t in its peaks")
             for stem, by_method in results.items():
                 for method, result in by_method.items():
                     correlate((stem, method), result, quietest[arguments.methods[0]])

@@ -67,8 +67,8 @@ class Bench:
         self.arguments, self.scratch, self.out = arguments, scratch, scratch / "out"
         self._niimath = {}
 
-    def data(self, scenario):
-        return simulated(self.arguments, scenario, SEED)
+    def data(self, scenario, *flags):
+        return simulated(self.arguments, scenario, SEED, *flags)
 
     def niimath(self, bold):
         if bold not in self._niimath:
@@ -126,10 +126,12 @@ def write_stretched(image, sidecar, target, volumes, shape):
 
 def against_niimath(bench):
     print_header("run", "seconds (niimath's)", "ratio", "GB (niimath's)", "error, mm")
-    for scenario in ("jerks", "multiband"):
-        files = bench.data(scenario)
+    for scenario, *flags in (["jerks"], ["multiband"], ["restless"], ["restless", "--fieldmap", "pepolar"]):
+        files = bench.data(scenario, *flags)
         cost = bench.ours(files.root, "--motion-only")
-        bench.report(f"`--motion-only`, `{scenario}`", files.bold, cost, bench.error_mm(files))
+        bench.report(
+            f"`--motion-only`, `{' '.join([scenario, *flags])}`", files.bold, cost, bench.error_mm(files)
+        )
     for number, bold in enumerate(bench.arguments.real):
         cost = bench.ours(bench.copy_of(bold, f"real-{number}"), "--motion-only")
         bench.report(f"`--motion-only`, {bold.name}", bold, cost)

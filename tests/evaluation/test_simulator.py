@@ -2,9 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from hmt_bids.evaluation.distance import mean_distance, t1w_distances, voxel_distances
 from hmt_bids.evaluation.head import head_from_pair
+from hmt_bids.evaluation.magnet import Magnet, dipole_tensor
 from hmt_bids.evaluation.scenarios import SCENARIOS
 from hmt_bids.evaluation.simulator import simulate
 from hmt_bids.geometry import grid_points, matrix_from_pose, pose_from_matrix, transform
@@ -58,3 +60,33 @@ def test_a_still_run_is_steady_but_for_its_noise_and_its_task(head):
     assert data[run.active][:, 16:21].mean() / data[run.active][:, :10].mean() == pytest.approx(
         1.03, abs=0.005
     )
+
+
+@pytest.fixture(scope="module")
+def with_field(head):
+    scenario = replace(
+        SCENARIOS["restless"], **SMALL | {"n_volumes": 3}, noise=0, motion_scale=0, echo_time_s=0
+    )
+    return simulate(head, scenario, seed=1), simulate(head, replace(scenario, readout_s=1e-9), seed=1)
+
+
+def test_the_field_moves_signal_toward_lower_rows_for_j_minus_and_conserves_it(with_field):
+    (bent, straight), rows = (each.series.data[4:-4, :, :, 0] for each in with_field), np.arange(40)[:, None]
+    full = straight.sum(axis=1) > 0.7 * straight.sum(axis=1).max()
+    ratios = (bent.sum(axis=1) / straight.sum(axis=1))[full]
+    assert ratios.std() < 0.01 * ratios.mean()
+    found = (bent * rows).sum(axis=1) / bent.sum(axis=1) - (straight * rows).sum(axis=1) / straight.sum(
+        axis=1
+    )
+    expected = -0.032 * (with_field[0].field_hz[4:-4] * straight).sum(axis=1) / straight.sum(axis=1)
+    assert np.polyfit(expected[full], found[full], 1)[0] == pytest.approx(1, abs=0.1)
+
+
+def test_the_dipole_field_of_a_sphere_is_the_textbook_one():
+    offsets = np.moveaxis(np.indices((48, 48, 48)), 0, -1) - 24.0
+    sphere = ndimage.gaussian_filter((np.linalg.norm(offsets, axis=-1) < 8).astype(np.float32), 0.7)
+    magnet = Magnet(dipole_tensor(sphere, 2.0), np.eye(4), np.zeros(3), np.zeros(9))
+    pose = matrix_from_pose(np.array([0, 0, 0, 0.4, -0.3, 0.2]), np.full(3, 24.0))
+    for offset, shape in (([0, 0, 16], 2), ([16, 0, 0], -1), ([0, 0, 0], 0)):
+        expected = -9.4 * 3 * 42.577 * sphere.sum() / (4 * np.pi * 16**3) * shape
+        assert magnet.field_at(24.0 + np.array([offset]), pose)[0] == pytest.approx(expected, abs=4)

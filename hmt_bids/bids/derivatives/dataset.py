@@ -29,6 +29,7 @@ _NOT_IN_BIDS = (
     "group",
     "*_boldref.*",
     "*_clusters.*",
+    "*_fieldmap.*",
     "*_metrics.json",
     "*_statmap.*",
     "*_timeseries.*",

@@ -18,6 +18,7 @@ class Output(Enum):
     BOLDREF = "{stem}_desc-hmc_boldref.nii.gz"
     RESAMPLED_BOLDREF = "{stem}{space}_boldref.nii.gz"
     BRAIN_MASK = "{stem}{space}_desc-brain_mask.nii.gz"  # of a subject's anatomy too
+    FIELDMAP = "{stem}_desc-preproc_fieldmap.nii.gz"
     SLICE_MOTION = "{stem}_desc-slicemotion_timeseries.tsv"
     CONFOUNDS = "{stem}_desc-confounds_timeseries.tsv"
     COREGISTRATION = "{stem}_from-boldref_to-T1w_mode-image_desc-coreg_xfm.txt"

@@ -13,6 +13,7 @@ from hmt_bids.bids.derivatives.run_results import Analysis, CorrectedRun
 from hmt_bids.bids.derivatives.slice_table import write_slice_table
 from hmt_bids.bids.derivatives.staging import Stage
 from hmt_bids.bids.derivatives.writers import write_itk_transform, write_json, write_table
+from hmt_bids.bids.raw.runs import Run
 from hmt_bids.confounds.summary import quality_metrics
 from hmt_bids.geometry import voxel_sizes
 
@@ -35,12 +36,24 @@ def write_tables_and_masks(stage: Stage, corrected: CorrectedRun, analysis: Anal
     source = {"Sources": [sidecars.raw_uri(run, run.bolds[corrected.echo])]}
     for grid in analysis.grids:
         _write_reference_and_mask(stage, corrected, grid, source)
+    if distortion := corrected.correction.distortion:
+        described = {
+            "Description": "The static field, in the undistorted frame of the reference image",
+            "Units": "Hz",
+            "Sources": _fieldmap_sources(run),
+            **sidecars.spatial_reference(run, "native"),
+        }
+        analysis.grids[0].save(stage.path(Output.FIELDMAP), distortion.field_hz.data, described)
     write_slice_table(stage.path(Output.SLICE_MOTION), corrected.motion, run, matrix, source)
     write_table(stage.path(Output.CONFOUNDS), analysis.confounds.columns, analysis.confounds.metadata)
     if matrix is not None and run.t1w and not corrected.settings.motion_only:
         sources = [*source["Sources"], sidecars.raw_uri(run, run.t1w)]
         write_itk_transform(stage.path(Output.COREGISTRATION), matrix, {"Sources": sources})
     write_json(stage.path(Output.QUALITY), _quality(corrected, analysis))
+
+
+def _fieldmap_sources(run: Run) -> list[str]:
+    return [sidecars.raw_uri(run, path) for path in run.fieldmap.images] if run.fieldmap else []
 
 
 def _write_reference_and_mask(
@@ -70,11 +83,13 @@ def _series_sidecar(corrected: CorrectedRun, grid: OutputGrid) -> dict[str, Any]
             run, corrected.echo, native=grid.space is None, retimed=correction.slice_time_corrected
         ),
         **sidecars.spatial_reference(run, grid.name),
-        "Sources": [sidecars.raw_uri(run, run.bolds[corrected.echo])],
+        "Sources": [sidecars.raw_uri(run, run.bolds[corrected.echo]), *_fieldmap_sources(run)],
         "SkullStripped": False,
         "SliceTimingCorrected": correction.slice_time_corrected,
         "MotionCorrectionMethod": corrected.motion.method,
         "MotionCorrectionLevel": _level(corrected),
+        "DistortionCorrection": run.fieldmap and run.fieldmap.kind,
+        "FieldChangeCorrected": bool(corrected.motion.field_gains),
         "SpinHistoryStrength": correction.spin_history_strength,
         "NumberOfNonSteadyStateVolumes": corrected.series.dummy_scans,
         "Warnings": corrected.warnings,
@@ -90,6 +105,24 @@ def _level(corrected: CorrectedRun) -> str:
     return "slice" if corrected.motion.slice_level else "volume"
 
 
+def _largest_distortion_mm(corrected: CorrectedRun) -> float | None:
+    """Within the brain, and leaving out the last half percent of it."""
+    if not (distortion := corrected.correction.distortion):
+        return None
+    voxel_mm = voxel_sizes(corrected.series.affine)[distortion.encoding.axis]
+    return float(voxel_mm * np.percentile(np.abs(distortion.shift[corrected.mask.data]), 99.5))
+
+
+def _field_change(corrected: CorrectedRun) -> dict[str, Any] | None:
+    if not corrected.motion.field_gains:
+        return None
+    return {
+        "axis": "ijk"[corrected.run.storage.axes[corrected.correction.model.field_change.axis]],
+        "axis_source": "sidecar" if corrected.series.acquisition.phase_encoding else "inferred",
+        "gains": corrected.motion.field_gains,
+    }
+
+
 def _quality(corrected: CorrectedRun, analysis: Analysis) -> dict[str, Any]:
     """The group's table copies every top-level number, text and flag."""
     motion, acquisition = corrected.motion, corrected.series.acquisition
@@ -102,11 +135,15 @@ def _quality(corrected: CorrectedRun, analysis: Analysis) -> dict[str, Any]:
         **quality_metrics(analysis.confounds, *corrected.quality),
         "slice_level_gain": validation.gain if validation else None,
         "spin_history_strength": corrected.correction.spin_history_strength,
+        "distortion_correction": corrected.run.fieldmap and corrected.run.fieldmap.kind,
+        "largest_distortion_mm": _largest_distortion_mm(corrected),
+        "field_change_gain": sum(motion.field_gains.values()) if motion.field_gains else None,
         "pA": None,
         "pI": None,
         **analysis.metrics,
         "evidence": validation
         and {"volume_level_misfit": validation.volume_level, "slice_level_misfit": validation.slice_level},
+        "field_change": _field_change(corrected),
         "damage": asdict(corrected.damage),
         "warnings": (*corrected.warnings, *analysis.notes),
         "acquisition": {
@@ -116,6 +153,9 @@ def _quality(corrected: CorrectedRun, analysis: Analysis) -> dict[str, Any]:
             "repetition_time_s": acquisition.repetition_time_s,
             "slices": acquisition.n_slices,
             "excitations_per_volume": len(acquisition.groups),
+            "fieldmap": [path.name for path in corrected.run.fieldmap.images]
+            if corrected.run.fieldmap
+            else None,
             "echoes": len(corrected.run.bolds),
         },
         "processing": {

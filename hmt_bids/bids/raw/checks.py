@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from hmt_bids.activation.events import Events
 from hmt_bids.bids import headers, nifti
 from hmt_bids.bids.raw import inheritance, timing
 from hmt_bids.bids.raw.discovery import Source, check_names, stem_of
+from hmt_bids.bids.raw.encoding import phase_encoding
 from hmt_bids.bids.raw.events import read_events
 from hmt_bids.bids.raw.runs import Run
 from hmt_bids.errors import BadDataError, HmtError
@@ -151,7 +153,9 @@ def layout_in_space_and_time(
                 f"its shape or affine is not that of {first.image.name}. Expected all echoes on one grid, "
                 "with the same volumes. Convert them again."
             )
-    return storage, timing.read_acquisition(first, storage, settings.slice_order, warnings)
+    acquisition = timing.read_acquisition(first, storage, settings.slice_order, warnings)
+    encoding = phase_encoding(first, storage)
+    return storage, replace(acquisition, phase_encoding=encoding if encoding and encoding.axis < 2 else None)
 
 
 def compare_repetition_times(

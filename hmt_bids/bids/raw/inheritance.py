@@ -25,10 +25,14 @@ def applicable_files(root: Path, image: Path, ending: str) -> list[Path]:
     return found
 
 
+def suffix_of(image: Path) -> str:
+    return image.name.rpartition("_")[2].partition(".")[0]
+
+
 def read_metadata(root: Path, image: Path, warnings: list[str]) -> dict[str, Any]:
-    """A BOLD image's sidecars, merged. A null counts as absent."""
+    """An image's sidecars, merged. A null counts as absent."""
     merged: dict[str, Any] = {}
-    for path in applicable_files(root, image, "bold.json"):
+    for path in applicable_files(root, image, f"{suffix_of(image).lower()}.json"):
         merged |= {key.strip(): value for key, value in read_json(path, warnings).items()}
     return {key: value for key, value in merged.items() if value is not None}
 

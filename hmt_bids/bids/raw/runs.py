@@ -4,9 +4,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hmt_bids.acquisition import Acquisition
+from hmt_bids.acquisition import Acquisition, PhaseEncoding
 from hmt_bids.activation.events import Events
 from hmt_bids.bids.headers import Storage
+
+
+@dataclass(frozen=True)
+class FieldmapSource:
+    kind: str  # "pepolar", "phasediff", "phases" or "fieldmap"
+    #: A pair, or one image that is opposite to the run; else the phase or field images, and then the magnitude.
+    images: tuple[Path, ...]
+    encodings: tuple[PhaseEncoding, ...] = ()  # of the EPI images, along their axes nearest to RAS
+    same_contrast: bool = True  # of the two EPI images
+    hz_per_unit: float = 1.0  # of the field image, or per radian of phase
+    alternatives: int = 0  # how many other field maps the run is linked to
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +34,7 @@ class Run:
     acquisition: Acquisition  # with its slices in canonical order
     events: Events | None
     t1w: Path | None
+    fieldmap: FieldmapSource | None = None
     use_anatomy: bool = False  # whether the subject's anatomical derivatives are there to be used
     warnings: tuple[str, ...] = ()
 

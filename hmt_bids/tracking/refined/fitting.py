@@ -7,6 +7,7 @@ import numpy as np
 
 from hmt_bids.geometry import MM_AND_DEGREE, matrix_from_pose, voxel_sizes
 from hmt_bids.images import Series
+from hmt_bids.model.field_fit.learning import FieldFit
 from hmt_bids.model.learning import Regularisation, learn_receive_field, learn_reference, learn_spin_history
 from hmt_bids.model.placement import voxel_from_pixel
 from hmt_bids.model.signal import SignalModel
@@ -18,8 +19,9 @@ from hmt_bids.tracking.refined.tiles import Tiles, TileSets
 from hmt_bids.tracking.refined.trajectory import Trajectory
 from hmt_bids.tracking.refined.voxel_weights import coverage, noise_weights
 from hmt_bids.tracking.smoothing.posterior import Measurements
+from hmt_bids.tracking.smoothing.slice_bias import postural_bias
 
-_SPIN_ERROR = 0.15  # slices of error in depth, for each unit of predicted change
+_SPIN_ERROR = 0.06  # slices of error in depth, for each unit of predicted change
 _PRIOR_PIXELS = 5  # a slice with few pixels borrows the run's noise level
 
 
@@ -33,6 +35,7 @@ class Fitter:
     centre: np.ndarray
     tiles: TileSets
     model: SignalModel
+    field_fit: FieldFit
     noise_weights: np.ndarray | float = 1.0
 
     @cached_property
@@ -129,6 +132,24 @@ class Fitter:
         if not self.options.model.spin_history:
             return self
         return replace(self, model=learn_spin_history(slices, self.model))
+
+    def with_field_at(self, trajectory: Trajectory, slices: PlacedSlices) -> "Fitter":
+        """With the field change that has been learnt, at new poses."""
+        mm_deg = trajectory.per_slice(trajectory.mm_deg, self.series.acquisition)
+        return replace(
+            self, model=replace(self.model, field_change=self.field_fit.effect(mm_deg, slices.weights))
+        )
+
+    def with_field_change(self, trajectory: Trajectory, fit: SliceFit) -> "Fitter":
+        """The poses are then out of date, since they had absorbed part of it."""
+        if not self.options.model.field_change:
+            return self
+        acquisition = self.series.acquisition
+        if trajectory.level == "excitation":
+            trajectory = trajectory.moved_by(-postural_bias(trajectory.mm_deg, len(acquisition.groups)))
+        slices, mm_deg = self.placed(trajectory, fit), trajectory.per_slice(trajectory.mm_deg, acquisition)
+        field_fit = self.field_fit.improved(slices, mm_deg, self.model, self.voxel_weights)
+        return replace(self, field_fit=field_fit).with_field_at(trajectory, slices)
 
     def with_noise_weights(self, slices: PlacedSlices) -> "Fitter":
         if not self.options.voxel_weights:

@@ -15,7 +15,7 @@ from hmt_bids.tracking.smoothing.slice_bias import periodic_bias, slow_bias
 
 #: The posterior takes its signal model for exact. Against simulations, three things widen it: resting on a single
 #: slice, whose model error no neighbour averages out; the slice bias that was found; and the spin model's error.
-_WIDENING_WHEN_ALONE, _ERROR_PER_BIAS, _ERROR_PER_SPIN_ERROR = 0.7, 0.3, 1.0
+_WIDENING_WHEN_ALONE, _ERROR_PER_BIAS, _ERROR_PER_SPIN_ERROR = 0.7, 0.3, 2.5
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,5 +21,8 @@ class TrackerOptions:
 
     @classmethod
     def of(cls, settings: Settings) -> "TrackerOptions":
-        model = ModelOptions(spin_history="spinhistory" not in settings.ignore)
+        model = ModelOptions(
+            spin_history="spinhistory" not in settings.ignore,
+            field_change="fieldchange" not in settings.ignore,
+        )
         return cls(settings.particles or cls.particles, settings.random_seed, model=model)

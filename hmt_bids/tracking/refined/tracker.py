@@ -6,6 +6,7 @@ import numpy as np
 
 from hmt_bids.geometry import MM_AND_DEGREE
 from hmt_bids.images import Series
+from hmt_bids.model.distortion import Distortion
 from hmt_bids.model.learning import MODERATE, STRONG, WEAK
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.model.spin_history import NO_SPIN_HISTORY
@@ -28,8 +29,10 @@ _LEAST_GAIN, _LEAST_GAIN_IN_ONE_VOLUME = 0.005, 0.25
 _NO_GAIN = "Slice-level poses fitted held-out pixels no better, so the result is the volume-level one."
 
 
-def track_refined(series: Series, options: TrackerOptions) -> tuple[SliceMotion, SignalModel]:
-    fitter, by_volume, fit = volume_level.initialise(series, options)
+def track_refined(
+    series: Series, options: TrackerOptions, distortion: Distortion | None = None
+) -> tuple[SliceMotion, SignalModel]:
+    fitter, by_volume, fit = volume_level.initialise(series, options, distortion)
     if not series.acquisition.has_slice_times:
         fitter, by_volume = volume_level.refine(fitter, by_volume, fit)
         return _volume_level_motion(fitter, by_volume), fitter.model
@@ -40,7 +43,8 @@ def track_refined(series: Series, options: TrackerOptions) -> tuple[SliceMotion,
     fitter, estimate = _fit_model_and_poses(fitter, estimate)
 
     volume_fitter = replace(fitter, model=replace(fitter.model, spin_history=NO_SPIN_HISTORY))
-    volume_fitter = volume_fitter.with_reference(fitter.placed(by_volume, estimate.fit), WEAK)
+    slices = fitter.placed(by_volume, estimate.fit)
+    volume_fitter = volume_fitter.with_field_at(by_volume, slices).with_reference(slices, WEAK)
     by_volume = volume_level.step(volume_fitter, by_volume, fitter.tiles.coarse)[0]
     validation, gained = _cross_validate(volume_fitter, by_volume, fitter, estimate.trajectory)
     if not gained:
@@ -74,13 +78,19 @@ def _fit_model_and_poses(fitter: Fitter, estimate: Estimate) -> tuple[Fitter, Es
     slices = fitter.placed(estimate.trajectory, estimate.fit)
     fitter = fitter.with_receive_field(slices).with_reference(slices, MODERATE)
     fitter = fitter.with_spin_history(slices).with_noise_weights(slices)
-    for _ in range(_MOST_FINE_ITERATIONS):
+    for iteration in range(_MOST_FINE_ITERATIONS):
+        if iteration == 0 or fitter.model.field_change.present:
+            fitter = fitter.with_field_change(estimate.trajectory, estimate.fit)
         before, estimate = estimate.trajectory, fine_step(fitter, estimate, fitter.tiles.fine, iterations=3)
         slices = fitter.placed(estimate.trajectory, estimate.fit)
+        fitter, changes = fitter.with_field_at(estimate.trajectory, slices), fitter.model.field_change.present
         if fitter.model.spin_history.present:
             fitter = fitter.with_spin_history(slices)
-        fitter = fitter.with_receive_field(slices).with_reference(slices, WEAK)
-        if estimate.trajectory.mean_change_from(before) < _CONVERGED_MM_DEG:
+        # The field change has a receive field of its own, which corrects the polynomial.
+        fitter = (fitter if changes else fitter.with_receive_field(slices)).with_reference(slices, WEAK)
+        if changes and iteration == 0:
+            fitter = fitter.with_noise_weights(slices)  # the first ones took the field's change for noise
+        if not changes and estimate.trajectory.mean_change_from(before) < _CONVERGED_MM_DEG:
             break
     return fitter, estimate
 
@@ -127,4 +137,5 @@ def _motion(fitter: Fitter, trajectory: Trajectory, sd_mm_deg: np.ndarray, fit: 
         slice_level=trajectory.level == "excitation",
         sd=trajectory.per_slice(sd_mm_deg * MM_AND_DEGREE, fitter.series.acquisition),
         relative_residual=residual,
+        field_gains=fitter.field_fit.gains,
     )

@@ -6,6 +6,8 @@ import numpy as np
 
 from hmt_bids.geometry import MM_AND_DEGREE, matrix_from_pose, pose_from_matrix, transform
 from hmt_bids.images import Series, Volume
+from hmt_bids.model.distortion import Distortion
+from hmt_bids.model.field_fit.learning import FieldFit
 from hmt_bids.model.learning import MODERATE, WEAK, learn_reference
 from hmt_bids.model.placement import voxel_from_pixel
 from hmt_bids.model.slices import PlacedSlices, slice_weights
@@ -18,11 +20,13 @@ from hmt_bids.tracking.refined.tiles import Tiles, choose_tiles
 from hmt_bids.tracking.refined.trajectory import Trajectory
 
 _LONGEST_STEP_MM_DEG = 4.0
-_MOST_ITERATIONS = 12
+_MOST_ITERATIONS, _FIELD_ITERATIONS = 12, 3
 _CONVERGED_MM_DEG = 0.3
 
 
-def initialise(series: Series, options: TrackerOptions) -> tuple[Fitter, Trajectory, SliceFit]:
+def initialise(
+    series: Series, options: TrackerOptions, distortion: Distortion | None = None
+) -> tuple[Fitter, Trajectory, SliceFit]:
     """Rough poses against the quietest volume, re-expressed about the run's median pose, which becomes the boldref."""
     acquisition = series.acquisition
     some = series.data[..., series.dummy_scans :: max(1, acquisition.n_volumes // 30)]
@@ -35,7 +39,13 @@ def initialise(series: Series, options: TrackerOptions) -> tuple[Fitter, Traject
     unmoved = np.broadcast_to(np.eye(4), (acquisition.n_volumes, 1, 4, 4))
     placement = voxel_from_pixel(unmoved, series.affine, np.arange(acquisition.n_slices))
     fitter = Fitter(
-        series, options, brain, centre, tiles, learn_reference(PlacedSlices(series, placement, weights))
+        series,
+        options,
+        brain,
+        centre,
+        tiles,
+        learn_reference(PlacedSlices(series, placement, weights)),
+        FieldFit.start(series, brain, centre, distortion),
     )
 
     trajectory = Trajectory(np.zeros((acquisition.n_volumes, 6)), "volume")
@@ -56,7 +66,16 @@ def refine(fitter: Fitter, trajectory: Trajectory, fit: SliceFit) -> tuple[Fitte
         trajectory, _, fit = step(fitter, trajectory, fitter.tiles.coarse)
     slices = fitter.placed(trajectory, fit)
     fitter = fitter.with_receive_field(slices).with_reference(slices, WEAK).with_noise_weights(slices)
-    return fitter, step(fitter, trajectory, fitter.tiles.fine)[0]
+    for iteration in range(_FIELD_ITERATIONS):
+        fitter = fitter.with_field_change(trajectory, fit)
+        trajectory, _, fit = step(fitter, trajectory, fitter.tiles.fine)
+        if not fitter.model.field_change.present:
+            break
+        slices = fitter.placed(trajectory, fit)
+        fitter = fitter.with_field_at(trajectory, slices).with_reference(slices, WEAK)
+        if iteration == 0:
+            fitter = fitter.with_noise_weights(slices)
+    return fitter, trajectory
 
 
 def step(fitter: Fitter, trajectory: Trajectory, tiles: Tiles) -> tuple[Trajectory, np.ndarray, SliceFit]:

@@ -15,6 +15,7 @@ from hmt_bids.tracking.smoothing.posterior import Posterior
 _WARP_SD = 0.5  # mm and degrees
 _SLOW_S = 5.0  # the Gaussian sigma of the filter that makes the slow bias
 _SLOW_SD = 2.0  # in units of one excitation's own uncertainty
+_BIAS_PER_POSE, _BURST_VOLUMES = 0.1, 10
 _ITERATIONS = 8
 
 
@@ -75,3 +76,21 @@ def slow_bias(posterior: Posterior, period: int) -> np.ndarray:
         _ITERATIONS,
     )
     return colour(white)
+
+
+def postural_bias(mm_deg: np.ndarray, period: int) -> np.ndarray:
+    """(excitations, 6): the oscillation within volumes that is proportional to the head's posture.
+
+    Real motion knows nothing of the slices' order, so this is distortion that the poses have absorbed.
+    """
+    box = np.convolve(np.ones(period), np.ones(2 - period % 2))
+    posture = ndimage.correlate1d(mm_deg, box / box.sum(), axis=0, mode="nearest")
+    oscillation = (mm_deg - posture).reshape(-1, period, 6)
+    # Where the head really moves the oscillation is larger, and a whole burst of it errs the same way.
+    power = np.square(oscillation).sum(axis=2).mean(axis=1)
+    weights = 1 / (_BURST_VOLUMES * np.maximum(power, np.percentile(power, 40) + 1e-6))
+    posture = posture.reshape(-1, period, 6)
+    posture = posture - np.average(posture, axis=0, weights=weights)
+    normal = np.einsum("v,vpa,vpb->pab", weights, posture, posture) + np.eye(6) / _BIAS_PER_POSE**2
+    slopes = np.linalg.solve(normal, np.einsum("v,vpa,vpb->pab", weights, posture, oscillation))
+    return np.einsum("vpa,pab->vpb", posture, slopes).reshape(-1, 6)

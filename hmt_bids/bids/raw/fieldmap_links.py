@@ -1,0 +1,180 @@
+"""Which field maps a run is linked to, by ``B0FieldSource`` or else ``IntendedFor``. No image is opened here."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from hmt_bids.bids.raw.inheritance import read_metadata, suffix_of
+from hmt_bids.bids.raw.timing import Sidecar
+from hmt_bids.errors import HmtError
+
+#: The images of one field map.
+Group = tuple[Sidecar, ...]
+
+EPI_SUFFIXES = ("epi", "sbref", "bold")
+#: The kind of field map that each suffix makes, in the order of preference.
+KINDS = dict.fromkeys(EPI_SUFFIXES, "pepolar") | {
+    "phasediff": "phasediff",
+    "phase1": "phases",
+    "phase2": "phases",
+    "fieldmap": "fieldmap",
+}
+_MAGNITUDES = ("magnitude", "magnitude1", "magnitude2")
+_EXTENSION = re.compile(r"\.nii(\.gz)?$")
+
+
+class SubjectFieldmaps:
+    """A subject's candidates, read once for all its runs."""
+
+    def __init__(self, root: Path, subject: str) -> None:
+        self._root, self._folder = root, root / f"sub-{subject}"
+        #: Why a field map's sidecar cannot be read, by its image.
+        self.unreadable: dict[Path, HmtError] = {}
+        self._in_fmap = self._read("fmap", ("epi", *list(KINDS)[len(EPI_SUFFIXES) :], *_MAGNITUDES))
+
+    def linked(self, run: Sidecar, echoes: Iterable[Path], warnings: list[str]) -> list[Group]:
+        """The best first: of the run's session, then with the nearest shim, then by kind, then by name."""
+        groups = self._by_identifier(run, warnings) or self._by_intention(set(map(_bare, echoes)))
+        nearby = [
+            each for each in self._in_fmap if _session(each.image) in (_session(run.image), self._folder)
+        ]
+        for each in nearby:
+            for entry in _listed(each.fields.get("IntendedFor")):
+                if not any(
+                    Path(f"{self._target(entry)}{ending}").is_symlink()
+                    or Path(f"{self._target(entry)}{ending}").exists()
+                    for ending in (".nii", ".nii.gz")
+                ):
+                    warnings.append(
+                        f"The IntendedFor of {each.image.name} names {entry}, which does not exist."
+                    )
+        if self._in_fmap and not groups:
+            warnings.append(
+                f"{self._folder.name} has field maps, but none is linked to this run, so its distortion is "
+                "not corrected. "
+                "Link one by B0FieldSource or IntendedFor, or pass --ignore fieldmaps."
+            )
+
+        def rank(group: Group) -> tuple[bool, float, int, str]:
+            kind = list(KINDS.values()).index(kind_of(group) or "fieldmap")
+            return (
+                _session(group[0].image) != _session(run.image),
+                _shim_distance(run, group),
+                kind,
+                group[0].image.name,
+            )
+
+        return sorted(groups, key=rank)
+
+    @cached_property
+    def _in_func(self) -> list[Sidecar]:
+        return self._read("func", ("sbref", "bold"))
+
+    def _read(self, datatype: str, suffixes: tuple[str, ...]) -> list[Sidecar]:
+        found = []
+        for path in sorted(
+            [*self._folder.glob(f"{datatype}/sub-*"), *self._folder.glob(f"ses-*/{datatype}/sub-*")]
+        ):
+            magnitude = "_part-" not in path.name or "_part-mag_" in path.name
+            if _EXTENSION.search(path.name) and suffix_of(path) in suffixes and magnitude:
+                try:
+                    found.append(Sidecar(path, read_metadata(self._root, path, [])))
+                except HmtError as error:
+                    if datatype == "fmap":
+                        self.unreadable[path] = error
+        return found
+
+    def _by_identifier(self, run: Sidecar, warnings: list[str]) -> list[Group]:
+        groups = []
+        for name in _listed(run.fields.get("B0FieldSource")):
+            members = [
+                each
+                for each in (*self._in_fmap, *self._in_func)
+                if name in _listed(each.fields.get("B0FieldIdentifier"))
+            ]
+            if not members:
+                warnings.append(f"B0FieldSource names {name!r}, which is no image's B0FieldIdentifier.")
+            # Data sets often use one identifier in every session.
+            groups += _grouped(
+                [each for each in members if suffix_of(each.image) in EPI_SUFFIXES],
+                lambda each: _session(each.image),
+            )
+            groups += self._gradient_echoes(members)
+        return groups
+
+    def _by_intention(self, runs: set[Path]) -> list[Group]:
+        members = [
+            each
+            for each in self._in_fmap
+            if runs & set(map(self._target, _listed(each.fields.get("IntendedFor"))))
+        ]
+        groups = []
+        for images in _grouped(
+            [each for each in members if suffix_of(each.image) == "epi"], lambda each: each.image.parent
+        ):
+            by_name = _grouped(images, lambda each: re.sub(r"_dir-[^_]+", "", _stem(each.image)))
+            # Some name their two directions by acq- or run- instead.
+            groups += [group for group in by_name if len(group) > 1] or [images]
+        return groups + self._gradient_echoes(members)
+
+    def _gradient_echoes(self, members: list[Sidecar]) -> list[Group]:
+        """Whole sets by their names, since the link is often in the sidecar of one image alone."""
+        others = [each for each in self._in_fmap if suffix_of(each.image) != "epi"]
+        return [
+            group
+            for group in _grouped(others, lambda each: _stem(each.image))
+            if any(each in members for each in group)
+        ]
+
+    def _target(self, entry: str) -> Path:
+        """A BIDS URI, or a path from the subject's folder or from the data set's."""
+        path = _bare(Path(re.sub(r"^bids:[^:]*:", "", entry.strip()).replace("\\", "/").lstrip("/")))
+        return (
+            self._root / path
+            if path.parts and path.parts[0].startswith("sub-") and path.parent.name
+            else self._folder / path
+        )
+
+
+def kind_of(group: Group) -> str | None:
+    """None for magnitudes alone."""
+    suffixes = {suffix_of(each.image) for each in group}
+    return next((kind for suffix, kind in KINDS.items() if suffix in suffixes), None)
+
+
+def _grouped(images: Iterable[Sidecar], key: Callable[[Sidecar], Hashable]) -> list[Group]:
+    groups = defaultdict(list)
+    for image in images:
+        groups[key(image)].append(image)
+    return [tuple(group) for group in groups.values()]
+
+
+def _listed(value: Any) -> list[str]:
+    return [str(item) for item in (value if isinstance(value, list) else [value]) if item not in (None, "")]
+
+
+def _bare(path: Path) -> Path:
+    return Path(_EXTENSION.sub("", str(path)))
+
+
+def _stem(image: Path) -> str:
+    return image.name.rpartition("_")[0]
+
+
+def _session(image: Path) -> Path:
+    return image.parent.parent
+
+
+def _shim_distance(run: Sidecar, group: Group) -> float:
+    try:
+        return min(
+            math.dist(run.fields["ShimSetting"], each.fields["ShimSetting"])
+            for each in group
+            if "ShimSetting" in each.fields
+        )
+    except (KeyError, TypeError, ValueError):
+        return math.inf

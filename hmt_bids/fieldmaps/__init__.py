@@ -1,0 +1,1 @@
+"""The static field, from field maps of each kind, and its place in a run."""

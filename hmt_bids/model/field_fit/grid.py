@@ -1,0 +1,94 @@
+"""The coarse grid on which the changes are learnt. Its arrays are indexed (..., k, j, i), like maps."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft, ndimage
+
+from hmt_bids.geometry import voxel_sizes
+
+SPACING_MM = 6.0
+_AROUND_BRAIN_MM = 12.0
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    shape: tuple[int, ...]  # (k, j, i)
+    origin: np.ndarray  # (3,) in voxels, along i, j and k
+    step: np.ndarray  # likewise
+    affine: np.ndarray  # of the voxels
+
+    @classmethod
+    def around(cls, brain: np.ndarray, affine: np.ndarray) -> "Grid":
+        sizes, voxels = voxel_sizes(affine), np.argwhere(brain)
+        step, margin = np.maximum(SPACING_MM / sizes, 1.0), _AROUND_BRAIN_MM / sizes
+        low, high = voxels.min(axis=0) - margin, voxels.max(axis=0) + margin
+        return cls(tuple(int(n) + 2 for n in ((high - low) / step)[::-1]), low, step, affine)
+
+    @property
+    def node_from_voxel(self) -> np.ndarray:
+        return np.array([1 / self.step, -self.origin / self.step], np.float32)
+
+    @cached_property
+    def spacing_mm(self) -> np.ndarray:
+        return self.step * voxel_sizes(self.affine)
+
+    @cached_property
+    def voxels(self) -> np.ndarray:
+        """(3, k, j, i): each node's voxel coordinates i, j and k."""
+        return (np.indices(self.shape)[::-1].T * self.step + self.origin).T
+
+    def sample(self, volume: np.ndarray) -> np.ndarray:
+        """A volume (i, j, k) at the nodes, averaged over about a cell."""
+        blurred = ndimage.gaussian_filter(volume.astype(np.float32), 0.3 * self.step)
+        return ndimage.map_coordinates(blurred, self.voxels, order=1, mode="nearest")
+
+    def motions(self, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Per millimetre or degree of each pose parameter, in voxels: how each node moves (6, 3, k, j, i), and
+        how each axis turns (6, 3, axis).
+        """
+        generators = np.zeros((6, 4, 4))
+        generators[:3, :3, 3] = np.eye(3)
+        generators[3:, :3, :3] = np.radians(np.cross(np.eye(3), np.eye(3)[:, None]))
+        generators[3:, :3, 3] = -generators[3:, :3, :3] @ centre
+        generators = (np.linalg.inv(self.affine) @ generators @ self.affine)[:, :3]
+        moves = np.tensordot(generators[..., :3], self.voxels, 1) + generators[..., 3, None, None, None]
+        return moves.astype(np.float32), generators[..., :3].astype(np.float32)
+
+    @cached_property
+    def _cosines(self) -> list[np.ndarray]:
+        return [fft.idct(np.eye(n), norm="ortho", axis=0).astype(np.float32) for n in self.shape[::-1]]
+
+    @cached_property
+    def _differences(self) -> list[np.ndarray]:
+        sizes = zip(self.shape[::-1], self.step, strict=True)
+        return [(np.gradient(np.eye(n), axis=0) / step).astype(np.float32) for n, step in sizes]
+
+    @cached_property
+    def wavenumbers(self) -> list[np.ndarray]:
+        """Of the cosines along i, j and k, in radians per millimetre, as second differences see them."""
+        along = [2 * np.sin(np.pi * np.arange(n) / n / 2) for n in self.shape]
+        grids = np.meshgrid(*along, indexing="ij")[::-1]
+        return [(each / mm).astype(np.float32) for each, mm in zip(grids, self.spacing_mm, strict=True)]
+
+    def from_cosines(self, values: np.ndarray) -> np.ndarray:
+        for axis, matrix in enumerate(self._cosines):
+            values = _along(matrix, values, axis)
+        return values
+
+    def to_cosines(self, values: np.ndarray) -> np.ndarray:
+        for axis, matrix in enumerate(self._cosines):
+            values = _along(matrix.T, values, axis)
+        return values
+
+    def derivative(self, values: np.ndarray, axis: int, adjoint: bool = False) -> np.ndarray:
+        """Per voxel, along i, j or k."""
+        matrix = self._differences[axis]
+        return _along(matrix.T if adjoint else matrix, values, axis)
+
+
+def _along(matrix: np.ndarray, values: np.ndarray, axis: int) -> np.ndarray:
+    if axis == 0:
+        return (values.reshape(-1, len(matrix)) @ matrix.T).reshape(values.shape)
+    return (matrix @ values.reshape(*values.shape[: -1 - axis], len(matrix), -1)).reshape(values.shape)

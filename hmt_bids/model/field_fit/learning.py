@@ -1,0 +1,122 @@
+"""From a run's residuals to its ``FieldChange``, one Gauss-Newton step at a time."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from hmt_bids.geometry import voxel_sizes
+from hmt_bids.images import Series
+from hmt_bids.model.distortion import Distortion
+from hmt_bids.model.field_change import CHANNELS, GAIN, NO_FIELD_CHANGE, SHIFT, STATIC, FieldChange
+from hmt_bids.model.field_fit import parts
+from hmt_bids.model.field_fit.grid import Grid
+from hmt_bids.model.field_fit.parts import Part, Setting
+from hmt_bids.model.field_fit.regression import regress
+from hmt_bids.model.field_fit.solver import Likelihood, Solution, solve
+from hmt_bids.model.maps import MARGIN
+from hmt_bids.model.signal import SignalModel
+from hmt_bids.model.slices import PlacedSlices
+
+_AROUND_BRAIN_MM = 6.0
+#: Root mean square movements below which nothing is learnt, and below which the turning axis is not: its effect
+#: would be smaller than the poses' own errors, which it would then absorb.
+_LEAST_MM_DEG, _LEAST_TURN_DEG = 0.3, 1.0
+_LEAST_GAIN = 0.0015  # of the held-out squared residual
+
+
+@dataclass(frozen=True, eq=False)
+class FieldFit:
+    """What has been learnt so far. Poses are given as ``mm_deg`` (volumes, slices, 6)."""
+
+    settings: tuple[Setting, ...]  # one for each axis that may be the phase-encoding one
+    near_brain: np.ndarray  # a map
+    static: np.ndarray | None  # (k, j, i): the reference's distortion in voxels, where a field map gives it
+    solution: Solution | None = None
+
+    @classmethod
+    def start(
+        cls, series: Series, brain: np.ndarray, centre: np.ndarray, distortion: Distortion | None
+    ) -> "FieldFit":
+        grid, encoding = Grid.around(brain, series.affine), series.acquisition.phase_encoding
+        padded = np.pad(brain.T, ((MARGIN, MARGIN), (0, 0), (0, 0)), mode="edge")
+        reach = np.rint(_AROUND_BRAIN_MM / voxel_sizes(series.affine)[::-1]).astype(int)
+        inside = grid.sample(brain) ** 4
+        settings = tuple(
+            Setting(grid, axis, centre, inside) for axis in ([encoding.axis] if encoding else [1, 0])
+        )
+        static = grid.sample(distortion.shift_where_seen()) if distortion else None
+        return cls(settings, ndimage.maximum_filter(padded, 2 * reach + 1), static)
+
+    @property
+    def gains(self) -> dict[str, float] | None:
+        return self.solution.gains if self.solution else None
+
+    def improved(
+        self, slices: PlacedSlices, mm_deg: np.ndarray, model: SignalModel, voxel_weights: np.ndarray
+    ) -> "FieldFit":
+        """``model`` must hold this fit's effect. There is no solution where held-out volumes do not bear one out."""
+        spread = mm_deg[slices.series.dummy_scans :].std(axis=(0, 1))
+        if np.linalg.norm(spread) < _LEAST_MM_DEG or not self.settings[0].inside.sum() > 1:
+            return replace(self, solution=None)
+        grid = self.settings[0].grid
+        regression = regress(
+            slices, mm_deg, model, (voxel_weights * self.near_brain).astype(np.float32), grid
+        )
+        if not regression.variance > 0:
+            return replace(self, solution=None)
+        current = np.zeros((6, 4, *grid.shape), np.float32)
+        if self.solution:
+            current += sum(self.solution.responses.values())
+        likelihood = Likelihood(regression, self.settings[0], current)
+        turns = self.static is None and bool(np.linalg.norm(spread[3:]) > _LEAST_TURN_DEG)
+        solutions = [
+            solve(likelihood, self._parts(setting, turns), self.solution) for setting in self.settings
+        ]
+        best = int(np.argmax([solution.gain for solution in solutions]))
+        if not solutions[best].gain > _LEAST_GAIN:
+            return replace(self, solution=None)
+        return replace(self, settings=(self.settings[best],), solution=solutions[best])
+
+    def _parts(self, setting: Setting, turns: bool) -> dict[str, Part]:
+        chosen: dict[str, Part] = {
+            "shim": parts.Shim(setting),
+            "susceptibility": parts.Susceptibility(setting),
+        }
+        if turns:
+            chosen["turning_axis"] = parts.TurningAxis(setting)
+        if self.solution:
+            chosen["dropout"] = parts.Dropout(setting, self._shift)
+        return chosen | {"receive_field": parts.ReceiveDetail(setting)}
+
+    @cached_property
+    def _shift(self) -> np.ndarray:
+        """(6, k, j, i)"""
+        assert self.solution
+        setting, responses = self.settings[0], self.solution.responses
+        shift = (responses["shim"] + responses["susceptibility"])[:, setting.axis]
+        found = np.tensordot(shift, setting.inside / setting.inside.sum(), 3)
+        return (
+            shift + (parts.Shim(setting).mean_shifts(shift) - found).astype(np.float32)[:, None, None, None]
+        )
+
+    def effect(self, mm_deg: np.ndarray, weights: np.ndarray) -> FieldChange:
+        """``weights`` are those of the slices in the reference."""
+        if self.solution is None:
+            return NO_FIELD_CHANGE
+        setting, responses = self.settings[0], self.solution.responses
+        nodes = np.zeros((CHANNELS, *setting.grid.shape), np.float32)
+        nodes[SHIFT : SHIFT + 6] = self._shift
+        nodes[GAIN : GAIN + 6] = sum(response[:, parts.GAIN] for response in responses.values())
+        if "turning_axis" in responses:
+            nodes[STATIC] = parts.TurningAxis(setting).maps(self.solution.unknowns["turning_axis"])
+        elif self.static is not None:
+            nodes[STATIC] = self.static
+        dropout = (
+            responses["dropout"][:, parts.GAIN] if "dropout" in responses else np.zeros_like(self._shift)
+        )
+        offsets = np.zeros((*weights.shape, 8), np.float32)
+        offsets[..., :6] = mm_deg - np.average(mm_deg.reshape(-1, 6), axis=0, weights=weights.ravel())
+        nodes, dropout = (np.moveaxis(each, 0, -1).copy() for each in (nodes, dropout))
+        return FieldChange(nodes, setting.grid.node_from_voxel, offsets, setting.axis, dropout)

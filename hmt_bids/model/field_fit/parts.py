@@ -1,0 +1,250 @@
+"""The physical causes of a response. Each is a linear map, with its adjoint, from unknowns of unit variance.
+
+Free local terms would be motion regression in disguise, and would remove activation that follows the motion. So
+each cause has only the freedom that physics gives it, and a prior of the size that it has in a head at 3 T.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hmt_bids.geometry import transform, voxel_sizes
+from hmt_bids.model.field_fit.grid import Grid
+
+GAIN = 3  # of a response's components, after the three of displacement
+TILTS = slice(3, 5)  # the pose parameters that change the head's angle to the magnet
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """A Gaussian random field of the Matérn kind."""
+
+    sd: float
+    length_mm: float
+    order: float
+
+    def amplitudes(self, grid: Grid) -> np.ndarray:
+        """The standard deviation of each cosine."""
+        power = (1 + self.length_mm**2 * sum(k * k for k in grid.wavenumbers)) ** -self.order
+        return (self.sd * np.sqrt(power / np.mean(power))).astype(np.float32)
+
+
+_TILT_MM_PER_DEGREE = Smooth(0.3, 30, 3)
+_SHIM_MM, _SHIM_RADIUS_MM = 10, 100.0
+_STATIC_MM = Smooth(1.5, 15.0, 3)
+_LOG_RECEIVE = Smooth(0.1, 25, 4), Smooth(0.5, 80, 4)
+_DROPOUT = Smooth(0.7, 12, 3)
+_LAPLACIAN_SD = 1e-3  # of the shift in the brain, in millimetres per degree and square millimetre
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    grid: Grid
+    axis: int  # of phase encoding
+    centre: np.ndarray  # of the poses
+    inside: np.ndarray  # (k, j, i): the brain's share, without its surface
+
+    @cached_property
+    def motions(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.grid.motions(self.centre)
+
+    @cached_property
+    def voxel_mm(self) -> np.ndarray:
+        return voxel_sizes(self.grid.affine).astype(np.float32)
+
+    def add_shift(self, shift: np.ndarray, response: np.ndarray) -> None:
+        """Signal is conserved, so a shift along the axis brings the gain of its Jacobian."""
+        response[:, self.axis] += shift
+        response[:, GAIN] += self.grid.derivative(shift, self.axis)
+
+    def shift_adjoint(self, response: np.ndarray) -> np.ndarray:
+        return response[:, self.axis] + self.grid.derivative(response[:, GAIN], self.axis, adjoint=True)
+
+
+class Part(ABC):
+    shape: tuple[int, ...]  # of its unknowns
+
+    @abstractmethod
+    def add(self, unknowns: np.ndarray, response: np.ndarray) -> None: ...
+
+    @abstractmethod
+    def adjoint(self, response: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def diagonal(self, poses: np.ndarray, image: np.ndarray) -> np.ndarray:
+        """Roughly, the information about each unknown, from that in the poses (6,) and the image's mean (4,)."""
+
+    def prior(self, unknowns: np.ndarray) -> np.ndarray:
+        """The prior's precision, times the unknowns."""
+        return unknowns
+
+
+class SmoothMaps(Part):
+    """A part whose unknowns are the cosines of some maps."""
+
+    def __init__(self, setting: Setting, amplitudes: np.ndarray) -> None:
+        self.setting, self.amplitudes, self.shape = setting, amplitudes, amplitudes.shape
+
+    def maps(self, unknowns: np.ndarray) -> np.ndarray:
+        return self.setting.grid.from_cosines(self.amplitudes * unknowns)
+
+    def maps_adjoint(self, maps: np.ndarray) -> np.ndarray:
+        return self.amplitudes * self.setting.grid.to_cosines(maps)
+
+
+class Shim(Part):
+    """The head's field up to second order, which the shim cancels only while the head is at rest.
+
+    That field is ``∂ψ/∂z`` for a harmonic ``ψ``, and turning the magnet's direction by ``db`` adds ``2 db·∇ψ``. So
+    what pitch and roll do also tells how strong the shim is, and hence what a translation through it does. A shift
+    of the whole image could not otherwise be told from motion.
+    """
+
+    def __init__(self, setting: Setting) -> None:
+        grid = setting.grid
+        offsets = (transform(grid.affine, grid.voxels.T) - setting.centre).T / _SHIM_RADIUS_MM
+        steps = 1e-2 * np.eye(3)[..., None, None, None]
+
+        def gradient(function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+            return np.array([function(offsets + step) - function(offsets - step) for step in steps]) / 2e-2
+
+        of_potential = gradient(_potentials)
+        of_field = gradient(lambda at: (_potentials(at + steps[2]) - _potentials(at - steps[2])) / 2e-2)
+        moves = np.einsum("wv,av...->aw...", grid.affine[:3, :3], setting.motions[0]) / _SHIM_RADIUS_MM
+        shifts = np.einsum("aw...,wn...->na...", moves, of_field)
+        shifts[:, TILTS] += np.radians(2.0) * np.stack([-of_potential[1], of_potential[0]], axis=1)
+        self._shifts = (shifts * _SHIM_MM / setting.voxel_mm[setting.axis]).astype(np.float32)
+        self._setting, self.shape = setting, shifts.shape[:1]
+
+    def add(self, unknowns: np.ndarray, response: np.ndarray) -> None:
+        self._setting.add_shift(np.tensordot(unknowns, self._shifts, 1), response)
+
+    def adjoint(self, response: np.ndarray) -> np.ndarray:
+        return np.tensordot(self._shifts, self._setting.shift_adjoint(response), 4)
+
+    def diagonal(self, poses: np.ndarray, image: np.ndarray) -> np.ndarray:
+        variation = self._shifts.var(axis=(2, 3, 4)) * self._shifts[0, 0].size
+        return variation @ poses * image[self._setting.axis]
+
+    def mean_shifts(self, shift: np.ndarray) -> np.ndarray:
+        """(6,): the brain's mean of a shift (6, k, j, i), which the run cannot show since it looks like motion.
+
+        For translations it follows from the shim that the tilts' pattern implies. For rotations it is taken as 0.
+        """
+        weights = self._setting.inside / (self._setting.inside.sum() + 1e-30)
+        means = np.tensordot(self._shifts, weights, 3)
+        design = ((self._shifts - means[..., None, None, None]) * np.sqrt(weights))[:, TILTS].reshape(
+            len(means), -1
+        )
+        shim = np.linalg.lstsq(design.T, (shift * np.sqrt(weights))[TILTS].ravel(), rcond=1e-2)[0]
+        return shim @ means * [1, 1, 1, 0, 0, 0]
+
+
+def _potentials(offsets: np.ndarray) -> np.ndarray:
+    """The harmonic polynomials whose derivatives along the bore are the eight terms of a second-order shim."""
+    x, y, z = offsets
+    r2 = x * x + y * y
+    first = [x * z, y * z, z * z / 2 - r2 / 4]
+    second = [
+        x * y * z,
+        z * (x * x - y * y) / 2,
+        *((z * z / 2 - r2 / 8) * w for w in (x, y)),
+        z * (z * z / 3 - r2 / 2),
+    ]
+    return np.array(first + second)
+
+
+class Susceptibility(SmoothMaps):
+    """The rest of the head's own field changes with pitch and roll, most near the sinuses and ears."""
+
+    def __init__(self, setting: Setting) -> None:
+        grid, voxel_mm = setting.grid, setting.voxel_mm[setting.axis]
+        super().__init__(setting, np.array([_TILT_MM_PER_DEGREE.amplitudes(grid) / voxel_mm] * 2))
+        self._laplacian = sum(k * k for k in grid.wavenumbers) * voxel_mm / np.float32(_LAPLACIAN_SD)
+
+    def add(self, unknowns: np.ndarray, response: np.ndarray) -> None:
+        self.setting.add_shift(self.maps(unknowns), response[TILTS])
+
+    def adjoint(self, response: np.ndarray) -> np.ndarray:
+        return self.maps_adjoint(self.setting.shift_adjoint(response[TILTS]))
+
+    def diagonal(self, poses: np.ndarray, image: np.ndarray) -> np.ndarray:
+        setting, axis = self.setting, self.setting.axis
+        of_shift = image[axis] + image[GAIN] * (setting.grid.wavenumbers[axis] * setting.voxel_mm[axis]) ** 2
+        harmonic = self._laplacian**2 * setting.inside.mean()
+        return self.amplitudes**2 * (np.multiply.outer(poses[TILTS], of_shift) + harmonic)
+
+    def prior(self, unknowns: np.ndarray) -> np.ndarray:
+        """Air and bone make the field, so within the brain it obeys Laplace's equation and has no peak of its own."""
+        return unknowns + self._laplacian * self.maps_adjoint(
+            self.setting.inside * self.maps(self._laplacian * unknowns)
+        )
+
+
+class TurningAxis(SmoothMaps):
+    """The static distortion, which shows without a field map because its axis turns within the head."""
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting, _STATIC_MM.amplitudes(setting.grid) / setting.voxel_mm[setting.axis])
+        self._turns = -setting.motions[1][3:, :, setting.axis]  # (angle, 3)
+
+    def add(self, unknowns: np.ndarray, response: np.ndarray) -> None:
+        response[3:, :GAIN] += np.multiply.outer(self._turns, self.maps(unknowns))
+
+    def adjoint(self, response: np.ndarray) -> np.ndarray:
+        return self.maps_adjoint(np.einsum("ax,ax...->...", self._turns, response[3:, :GAIN]))
+
+    def diagonal(self, poses: np.ndarray, image: np.ndarray) -> np.ndarray:
+        return self.amplitudes**2 * (poses[3:] @ self._turns**2 @ image[:GAIN])
+
+
+class Dropout(SmoothMaps):
+    """The field's gradient across a slice drains signal.
+
+    So the gain follows the change of that gradient, by a factor that depends on the gradient at rest and is learnt.
+    """
+
+    def __init__(self, setting: Setting, shift: np.ndarray) -> None:
+        """``shift`` (6, k, j, i) is the main field's, as found so far."""
+        super().__init__(setting, _DROPOUT.amplitudes(setting.grid))
+        self._across = setting.grid.derivative(shift, 2) * (
+            setting.voxel_mm[setting.axis] / setting.voxel_mm[2]
+        )
+
+    def add(self, unknowns: np.ndarray, response: np.ndarray) -> None:
+        response[:, GAIN] += self._across * self.maps(unknowns)
+
+    def adjoint(self, response: np.ndarray) -> np.ndarray:
+        return self.maps_adjoint(np.einsum("a...,a...->...", self._across, response[:, GAIN]))
+
+    def diagonal(self, poses: np.ndarray, image: np.ndarray) -> np.ndarray:
+        return self.amplitudes**2 * (image[GAIN] * poses @ np.square(self._across).mean(axis=(1, 2, 3)))
+
+
+class ReceiveDetail(SmoothMaps):
+    """What the receive field has beyond its polynomial. Tissue meets its gradient as it moves."""
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting, np.hypot(*(scale.amplitudes(setting.grid) for scale in _LOG_RECEIVE)))
+
+    def add(self, unknowns: np.ndarray, response: np.ndarray) -> None:
+        field = self.maps(unknowns)
+        gradient = np.array([self.setting.grid.derivative(field, axis) for axis in range(3)])
+        response[:, GAIN] += np.einsum("ax...,x...->a...", self.setting.motions[0], gradient)
+
+    def adjoint(self, response: np.ndarray) -> np.ndarray:
+        gradient = np.einsum("ax...,a...->x...", self.setting.motions[0], response[:, GAIN])
+        parts = [self.setting.grid.derivative(gradient[axis], axis, adjoint=True) for axis in range(3)]
+        return self.maps_adjoint(np.sum(parts, axis=0))
+
+    def diagonal(self, poses: np.ndarray, image: np.ndarray) -> np.ndarray:
+        setting = self.setting
+        squares_mm = poses @ np.square(setting.motions[0]).mean(axis=(2, 3, 4)) * setting.voxel_mm**2
+        return (
+            self.amplitudes**2
+            * image[GAIN]
+            * np.tensordot(squares_mm, np.square(setting.grid.wavenumbers), 1)
+        )

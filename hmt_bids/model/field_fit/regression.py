@@ -1,0 +1,170 @@
+"""The residuals regressed on the pose, cell by cell, in two halves of the run.
+
+A *response* (6, 4, k, j, i) says, for each pose parameter and each cell of the grid, how far the image moves along
+i, j and k, and what share of signal it gains. All that the run says about responses is in a few sums, so fitting
+and cross-validation never go back to the slices.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from hmt_bids.model.field_fit.grid import Grid
+from hmt_bids.model.reference import KNOTS_PER_SLICE, knot_position
+from hmt_bids.model.signal import Effects, SignalModel, locate
+from hmt_bids.model.slices import PlacedSlices, spread_out
+from hmt_bids.numerics.compiled import kernel
+from hmt_bids.numerics.simd import load, quad, store
+from hmt_bids.numerics.splines import split, tricubic_with_gradient
+from hmt_bids.numerics.threads import FEW_THREADS, in_threads
+
+_BLOCKS = 8  # of time, dealt to the halves in turn
+_MOST_VOLUMES, _STRETCH, _PIXELS = 240, 8, 12e6
+#: Residuals are whitened with this AR(1) coefficient for a second between volumes. The field follows the head at
+#: once, whereas activation and drift are slow, so what changes suddenly counts for more.
+_CORRELATION_PER_S = 0.8
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """A half's squared residuals fall by ``2 response·products - response·(poses ⊗ image)·response``."""
+
+    poses: np.ndarray  # (halves, 6, 6)
+    image: np.ndarray  # (4, 4, k, j, i): of the image's gradient and its value
+    products: np.ndarray  # (halves, 6, 4, k, j, i)
+    variance: float  # of one pixel's residual
+    squares: float  # of all that were summed
+
+
+def regress(
+    slices: PlacedSlices, mm_deg: np.ndarray, model: SignalModel, voxel_weights: np.ndarray, grid: Grid
+) -> Regression:
+    """``mm_deg`` is (volumes, slices, 6). ``voxel_weights`` is a map of their roots, and 0 away from the brain."""
+    series = slices.series
+    halves, area = _halves(slices.weights, mm_deg), ndimage.maximum_filter(voxel_weights.max(axis=0), 7) > 0
+    # Diagonal stripes thin out a large run's pixels, and still reach every cell.
+    thinning = min(
+        round(halves.sum() * series.acquisition.n_slices * area.sum() / _PIXELS + 0.3),
+        grid.step[0] * grid.step[1],
+    )
+    pixels = np.flatnonzero(area & (np.indices(area.shape).sum(axis=0) % max(int(thinning), 1) == 0)).astype(
+        np.uint32
+    )
+    correlation = _CORRELATION_PER_S**series.acquisition.repetition_time_s
+    filters = [_temporal_filter(mm_deg, slices.weights * half[:, None], correlation) for half in halves]
+    shares = slices.weights * (halves[0] | halves[1])[:, None]
+    shares = (shares / (shares.sum(axis=0) + 1e-30)).astype(np.float32)
+
+    def gather(job: tuple[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        half, volumes = job
+        sums, squares = np.zeros((*grid.shape, 10, 4), np.float32), np.zeros(2)
+        _accumulate(
+            series.data.T, volumes, slices.placement, pixels, model.reference.coefficients, model.effects,
+            voxel_weights, filters[half][0], shares, grid.node_from_voxel, sums, squares,
+        )  # fmt: skip
+        return sums, squares
+
+    # Always four parts, so that rounding does not depend on the number of threads.
+    jobs = [(n, part) for n, half in enumerate(halves) for part in np.array_split(np.flatnonzero(half), 2)]
+    parts, totals = zip(*in_threads(gather, jobs, FEW_THREADS), strict=True)
+    sums = np.moveaxis(np.array([parts[0] + parts[1], parts[2] + parts[3]]), (-2, -1), (1, 2))
+    squares, weight = np.sum(totals, axis=0)
+    return Regression(
+        poses=np.array([information for _, information, _ in filters]),
+        image=np.ascontiguousarray(sums[:, 6:].sum(axis=0)),
+        products=np.ascontiguousarray(sums[:, :6]),
+        variance=float(squares / (weight + 1e-30)) * float(slices.weights[halves.any(axis=0)].mean()),
+        squares=float(squares) * sum(count for *_, count in filters),
+    )
+
+
+def _halves(weights: np.ndarray, mm_deg: np.ndarray) -> np.ndarray:
+    """(2, volumes): which belong to each. A long run gives stretches from all over it, and most where it moved."""
+    usable = np.flatnonzero(weights.any(axis=1))
+    if len(usable) > _MOST_VOLUMES:
+        stretches = np.array_split(usable, len(usable) // _STRETCH)
+        ranges = np.array([np.ptp(mm_deg[stretch], axis=(0, 1)).sum() for stretch in stretches])
+        chosen = spread_out(ranges + ranges.mean() / 2 + 1e-6, _MOST_VOLUMES // _STRETCH)
+        usable = np.concatenate([stretches[n] for n in chosen])
+    halves = np.zeros((2, len(weights)), bool)
+    for number, block in enumerate(np.array_split(usable, min(_BLOCKS, max(len(usable) // 3, 2)))):
+        halves[number % 2, block] = True
+    return halves
+
+
+def _temporal_filter(
+    mm_deg: np.ndarray, weights: np.ndarray, correlation: float
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Generalised least squares with a free mean for each slice, so that errors of the reference cancel.
+
+    Returns what each slice's residual is multiplied by (volumes, slices, 6), the poses' information (6, 6), and
+    the effective number of volumes.
+    """
+    links = correlation * np.minimum(weights[1:], weights[:-1])[..., None]
+
+    def precision(values: np.ndarray) -> np.ndarray:
+        result, steps = (1 - correlation) ** 2 * weights[..., None] * values, links * np.diff(values, axis=0)
+        result[1:] += steps
+        result[:-1] -= steps
+        return result
+
+    mean = (weights[..., None] * mm_deg).sum(axis=0) / (weights.sum(axis=0)[:, None] + 1e-30)
+    filtered = precision(mm_deg - mean) / (1 + correlation**2)
+    information = np.einsum("vka,vkb->kab", filtered, mm_deg - mean)
+    # Every slice gets the same total, so that one matrix stands for all.
+    sizes = np.trace(information, axis1=1, axis2=2)
+    scale = np.minimum(np.median(sizes) / (sizes + 1e-30), 3.0)
+    information = (information * scale[:, None, None]).mean(axis=0)
+    return (filtered * scale[:, None]).astype(np.float32), information, float(weights.sum(axis=0).mean())
+
+
+@kernel
+def _accumulate(
+    data: np.ndarray,
+    volumes: np.ndarray,
+    placement: np.ndarray,
+    pixel: np.ndarray,
+    coefficients: np.ndarray,
+    effects: Effects,
+    voxel_weights: np.ndarray,
+    filtered: np.ndarray,
+    shares: np.ndarray,
+    node_from_voxel: np.ndarray,
+    sums: np.ndarray,
+    squares: np.ndarray,
+) -> None:
+    """Add to each cell's six products and four rows of the image's matrix, and to the squares and their weight."""
+    position, factor = np.empty((4, len(pixel)), np.float32), np.empty(len(pixel), np.float32)
+    x, y, z, voxel = position[0], position[1], position[2], np.empty(len(pixel), np.uint32)
+    knots, rows, width = coefficients.shape
+    (sx, sy, sz), (ox, oy, oz) = node_from_voxel
+    flat_weights, (depth, height, length) = voxel_weights.reshape(-1), sums.shape[:3]
+    for volume in volumes:
+        for k in range(data.shape[1]):
+            share, image, by = shares[volume, k], data[volume, k].reshape(-1), filtered[volume, k]
+            if share == 0:
+                continue
+            locate(effects, volume, k, placement[volume, k], pixel, position, factor, voxel)
+            for n in range(len(pixel)):
+                weight = flat_weights[voxel[n]] ** 2
+                a, b, c = int(x[n] * sx + ox + 0.5), int(y[n] * sy + oy + 0.5), int(z[n] * sz + oz + 0.5)
+                if weight == 0 or not (0 <= a < length and 0 <= b < height and 0 <= c < depth):
+                    continue
+                (i, fx), (j, fy), (knot, fz) = (
+                    split(x[n], width),
+                    split(y[n], rows),
+                    split(knot_position(z[n]), knots),
+                )
+                value, dx, dy, dz = tricubic_with_gradient(
+                    coefficients, (knot * rows + j) * width + i, fx, fy, fz
+                )
+                derivatives = quad(dx, dy, dz * np.float32(KNOTS_PER_SLICE), value) * factor[n]
+                residual, at = image[pixel[n]] - value * factor[n], 40 * ((c * height + b) * length + a)
+                product, own = derivatives * (weight * residual), derivatives * (weight * share)
+                for row in range(6):
+                    store(sums, at + 4 * row, load(sums, at + 4 * row) + product * by[row])
+                for row in range(4):
+                    store(sums, at + 24 + 4 * row, load(sums, at + 24 + 4 * row) + own * derivatives[row])
+                squares[0] += share * weight * residual * residual
+                squares[1] += share * weight

@@ -1,0 +1,134 @@
+"""The most probable size of each part, and how much of it the other half of the run bears out."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from hmt_bids.model.field_fit.parts import GAIN, Part, Setting
+from hmt_bids.model.field_fit.regression import Regression
+from hmt_bids.numerics.linalg import conjugate_gradients
+from hmt_bids.numerics.threads import in_threads
+
+_ITERATIONS = 40
+#: Residuals are correlated in space and time, so they hold this much less information than white noise.
+_INFLATION = 4
+#: A cell's own change of signal, as a share. Brain activity and pulsation change the signal, and move nothing.
+_GAIN_NOISE = 0.01
+
+
+class Likelihood:
+    """Of responses. Any rigid movement is free, since it is the poses' to explain."""
+
+    def __init__(self, regression: Regression, setting: Setting, current: np.ndarray) -> None:
+        """``current`` is the response that the model had while the residuals were summed."""
+        scale = np.float32(1 / (_INFLATION * regression.variance))
+        image, self.poses = regression.image * scale, regression.poses.astype(np.float32)
+        products = regression.products * scale
+        products += [np.tensordot(poses, _times(image, current), 1) for poses in self.poses]
+        coupling = image[GAIN] / (image[GAIN, GAIN] + np.float32(1 / _INFLATION / _GAIN_NOISE**2))
+        products -= coupling * products[:, :, GAIN, None]
+        self.image = image - coupling[:, None] * image[GAIN]
+
+        free = np.zeros_like(current)
+        free[:, :GAIN] = setting.motions[0]
+        weighted, self._free = _times(self.image, free).reshape(6, -1), free.reshape(6, -1)
+        self._projector = (np.linalg.pinv(self._free.astype(float) @ weighted.T, 1e-9) @ weighted).astype(
+            np.float32
+        )
+        self.products = np.array([self._without_free(each) for each in products])
+        self.squares = regression.squares * float(scale)
+
+    def _without_free(self, gradient: np.ndarray) -> np.ndarray:
+        return gradient - ((gradient.reshape(6, -1) @ self._free.T) @ self._projector).reshape(gradient.shape)
+
+    def times(self, poses: np.ndarray, response: np.ndarray) -> np.ndarray:
+        """The information matrix, of a half with these ``poses``, times a response."""
+        return self._without_free(
+            _times(self.image, (poses @ response.reshape(6, -1)).reshape(response.shape))
+        )
+
+
+def _times(image: np.ndarray, response: np.ndarray) -> np.ndarray:
+    return np.einsum("xy...,ay...->ax...", image, response)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """By the name of each part."""
+
+    starts: list[dict[str, np.ndarray]]  # the unknowns of each half, from which the next fit starts
+    unknowns: dict[str, np.ndarray]  # as far as they are borne out
+    responses: dict[str, np.ndarray]  # likewise
+    gains: dict[str, float]  # the share of the held-out squares that each removes, after those before it
+
+    @property
+    def gain(self) -> float:
+        return sum(self.gains.values())
+
+
+def solve(likelihood: Likelihood, parts: Mapping[str, Part], before: Solution | None) -> Solution:
+    halves = in_threads(
+        lambda half: _most_probable(likelihood, half, parts, before.starts[half] if before else {}), range(2)
+    )
+    responses = np.zeros((2, len(parts), *likelihood.products.shape[1:]), np.float32)
+    for unknowns, of_half in zip(halves, responses, strict=True):
+        for (name, part), response in zip(parts.items(), of_half, strict=True):
+            part.add(unknowns[name], response)
+    shares, gains = (
+        dict(zip(parts, each.tolist(), strict=True)) for each in _cross_validate(likelihood, responses)
+    )
+    return Solution(
+        halves,
+        {name: shares[name] * (halves[0][name] + halves[1][name]) / 2 for name in parts},
+        {name: shares[name] * response for name, response in zip(parts, responses.mean(axis=0), strict=True)},
+        gains,
+    )
+
+
+def _most_probable(
+    likelihood: Likelihood, half: int, parts: Mapping[str, Part], start: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    poses, ends = likelihood.poses[half], np.cumsum([np.prod(part.shape) for part in parts.values()])[:-1]
+
+    def joined(arrays: Iterable[np.ndarray]) -> np.ndarray:
+        return np.concatenate([array.ravel() for array in arrays], dtype=np.float32)
+
+    def apart(flat: np.ndarray) -> list[tuple[Part, np.ndarray]]:
+        pieces = zip(parts.values(), np.split(flat, ends), strict=True)
+        return [(part, piece.reshape(part.shape)) for part, piece in pieces]
+
+    def normal(flat: np.ndarray) -> np.ndarray:
+        response = np.zeros(likelihood.products.shape[1:], np.float32)
+        for part, unknowns in apart(flat):
+            part.add(unknowns, response)
+        response = likelihood.times(poses, response)
+        return joined(part.adjoint(response) + part.prior(unknowns) for part, unknowns in apart(flat))
+
+    image = np.einsum("xx...->x...", likelihood.image).mean(axis=(1, 2, 3))
+    inverse = 1 / (1 + joined(part.diagonal(np.diag(poses), image) for part in parts.values()))
+    first = joined(start.get(name, np.zeros(part.shape)) for name, part in parts.items())
+    right = joined(part.adjoint(likelihood.products[half]) for part in parts.values()) - normal(first)
+    found = first + conjugate_gradients(normal, right, lambda residual: residual * inverse, _ITERATIONS)
+    return {name: unknowns for name, (_, unknowns) in zip(parts, apart(found), strict=True)}
+
+
+def _cross_validate(likelihood: Likelihood, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The share from 0 to 1 of each part's responses (halves, parts, ...) that best predicts the other half."""
+    count = responses.shape[1]
+    information, gradient = np.zeros((count, count)), np.zeros(count)
+    for fitted, poses, products in zip(
+        responses, likelihood.poses[::-1], likelihood.products[::-1], strict=True
+    ):
+        flat = fitted.reshape(count, -1)
+        information += flat @ np.array([likelihood.times(poses, each).ravel() for each in fitted]).T
+        gradient += flat @ products.ravel()
+    root = np.linalg.cholesky(
+        (information + information.T) / 2 + (1e-5 * np.trace(information) + 1e-9) * np.eye(count)
+    )
+    target, explained = np.linalg.solve(root, gradient), [0.0]
+    for kept in range(1, count + 1):
+        shares = optimize.lsq_linear(root.T[:, :kept], target, (0, 1), method="bvls").x
+        explained.append(target @ target - np.square(root.T[:, :kept] @ shares - target).sum())
+    return shares, np.maximum(np.diff(explained), 0) / likelihood.squares

@@ -1,0 +1,97 @@
+"""The main field: the distortion that a field map undid, and how it changes as the head tilts."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+
+from hmt_bids.anatomy.subject import Anatomy
+from hmt_bids.geometry import voxel_sizes
+from hmt_bids.images import Volume
+from hmt_bids.model.field_change import SHIFT
+from hmt_bids.reconstruction.correction import Correction
+from hmt_bids.registration.volumes import flattened
+from hmt_bids.report.cuts import (
+    AXIAL,
+    BLUE,
+    RED,
+    SAGITTAL,
+    Box,
+    Cuts,
+    colour_bar,
+    outline,
+    show_gray,
+    title,
+    white_level,
+)
+from hmt_bids.report.drawing import picture
+
+_FOOTER_IN = 0.42
+
+
+@picture
+def draw_distortion(
+    correction: Correction,
+    mask: Volume,
+    anatomy: Anatomy | None = None,
+    t1w_from_boldref: np.ndarray | None = None,
+) -> Figure:
+    """The reference before and after under the T1w's outline, or without one the corrected brain's, and the field."""
+    assert correction.distortion
+    affine = mask.affine if t1w_from_boldref is None else t1w_from_boldref @ mask.affine
+    brain = Volume(mask.data, affine)
+    cuts = _cuts(brain)
+    figure, (*rows, last) = cuts.figure(3, _FOOTER_IN)
+    inside = cuts.of(brain)
+    for axes, name, reference in zip(
+        rows, ("Before", "After"), (correction.distorted_boldref, correction.boldref), strict=True
+    ):
+        image = cuts.of(Volume(flattened(reference, 40.0).data, affine))
+        show_gray(axes, image, white_level(image, inside))
+        if anatomy:
+            outline(axes, cuts.of(Volume(anatomy.white, anatomy.t1w.affine)), BLUE)
+        outline(axes, cuts.of(Volume(anatomy.brain, anatomy.t1w.affine)) if anatomy else inside, RED)
+        title(axes, name)
+    field = cuts.of(Volume(correction.distortion.field_hz.data, affine))
+    colour_bar(figure, _show_signed(last, field, inside, _limit([field], inside)), "Hz")
+    title(last, "Field")
+    cuts.annotate(last)
+    return figure
+
+
+@picture
+def draw_field_change(correction: Correction, mask: Volume) -> Figure:
+    change, cuts = correction.model.field_change, _cuts(mask)
+    scale, offset = change.node_from_voxel
+    voxel_from_node = np.diag([*(1 / scale), 1.0])
+    voxel_from_node[:3, 3] = -offset / scale
+    shifts_mm = change.nodes[..., SHIFT + 3 : SHIFT + 5].T * voxel_sizes(mask.affine)[change.axis]
+    images, inside = (
+        [cuts.of(Volume(each, mask.affine @ voxel_from_node)) for each in shifts_mm],
+        cuts.of(mask),
+    )
+    figure, rows = cuts.figure(2, _FOOTER_IN)
+    for axes, name, image in zip(rows, ("Pitch", "Roll"), images, strict=True):
+        shown = _show_signed(axes, image, inside, _limit(images, inside))
+        title(axes, name)
+    colour_bar(figure, shown, "mm per degree")
+    cuts.annotate(rows[-1])
+    return figure
+
+
+def _cuts(brain: Volume) -> Cuts:
+    """Low and near the midline, where the sinuses and ears are."""
+    box = Box.around(brain)
+    sagittal = [box.at(SAGITTAL, share) for share in (0.12, 0.45)]
+    return Cuts(box, sagittal + [box.at(AXIAL, share) for share in (0.15, 0.35, 0.7)])
+
+
+def _limit(images: list[np.ndarray], inside: np.ndarray) -> float:
+    values = np.abs([image[inside > 0.5] for image in images])
+    return max(float(np.percentile(values, 98)), 1e-3) if values.size else 1.0
+
+
+def _show_signed(axes: Axes, image: np.ndarray, inside: np.ndarray, limit: float) -> AxesImage:
+    return axes.imshow(
+        np.ma.array(image, mask=inside < 0.5), cmap="RdBu_r", vmin=-limit, vmax=limit, origin="lower"
+    )

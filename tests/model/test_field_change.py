@@ -1,0 +1,170 @@
+"""What changes with the pose, on a head and a field that are formulas."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from hmt_bids.acquisition import PhaseEncoding
+from hmt_bids.geometry import MM_AND_DEGREE, grid_points, matrix_from_pose, transform
+from hmt_bids.images import Volume
+from hmt_bids.model.distortion import Distortion
+from hmt_bids.model.field_fit import parts
+from hmt_bids.model.field_fit.grid import Grid
+from hmt_bids.reconstruction.correction import correct
+from hmt_bids.settings import Settings
+from hmt_bids.tracking.methods import track
+from hmt_bids.tracking.smoothing.slice_bias import postural_bias
+from tests import blobs
+
+POINTS = grid_points(blobs.SHAPE, blobs.AFFINE)
+HEAD = blobs.head(POINTS)
+INSIDE = HEAD > 500
+SPATIAL = Settings(ignore=("slicetiming",))
+POSTURES = np.random.default_rng(3).normal(size=(10, 6)) * [0.3, 0.3, 0.3, 2, 2, 1]
+SETTING = parts.Setting(
+    Grid.around(INSIDE, blobs.AFFINE), 1, np.zeros(3), Grid.around(INSIDE, blobs.AFFINE).sample(INSIDE)
+)
+
+
+def shift_mm(points, pose):
+    """Harmonic, as a field in the brain is, and 0 on average."""
+    x, y, z = np.moveaxis(points / 50, -1, 0)
+    return 0.3 * pose[3] * (x * x - y * y + x * y * z) + 0.3 * pose[4] * x * (y + z)
+
+
+def scan(axis=1, acquisition=None, activation=0.0):
+    """Ten postures of four volumes each. The activation follows the pitch."""
+    acquisition, step = acquisition or blobs.interleaved(40), np.eye(3)[axis]
+
+    def tissue(points, volume):
+        pose = POSTURES[volume // 4]
+        source = points + shift_mm(points, pose)[..., None] * step
+        jacobian = 1 + shift_mm(points + step / 2, pose) - shift_mm(points - step / 2, pose)
+        return blobs.head(source) * jacobian * (1 + activation * pose[3] * ball(source))
+
+    return blobs.scan(
+        acquisition, lambda times: POSTURES[(times[..., 0] // 6).astype(int)], noise=5, tissue=tissue
+    )
+
+
+def ball(points):
+    return np.exp(-((np.linalg.norm(points - [20, 10, 10], axis=-1) / 10) ** 2))
+
+
+def corrected(series, *ignore):
+    chosen = replace(SPATIAL, ignore=("slicetiming", *ignore))
+    motion, model = track(series, chosen)
+    return motion, model, correct(series, motion, chosen, model).native()
+
+
+@pytest.mark.parametrize(
+    ("axis", "acquisition"),
+    [
+        (1, blobs.interleaved(40)),
+        (0, blobs.interleaved(40)),
+        (1, replace(blobs.interleaved(40), slice_offsets_s=np.zeros(18))),
+    ],
+    ids=["along j", "along i", "without slice times"],
+)
+def test_the_change_and_its_axis_are_learnt_from_the_run_alone(axis, acquisition):
+    series, truth = scan(axis, acquisition)
+    (motion, model, data), (rigid, _, untouched) = corrected(series), corrected(series, "fieldchange")
+    assert model.field_change.axis == axis and rigid.field_gains is None
+    assert data[INSIDE].std(axis=1).mean() < 0.5 * untouched[INSIDE].std(axis=1).mean()
+    assert blobs.errors_mm(motion, truth).mean() < blobs.errors_mm(rigid, truth).mean()
+
+
+def test_activation_that_follows_the_pose_keeps_its_size():
+    with_it, without = (corrected(scan(activation=size)[0])[2] for size in (0.015, 0.0))
+    near = ball(POINTS) > 0.3
+    found = np.polyfit(np.repeat(POSTURES[:, 3], 4), (with_it - without)[near].sum(axis=0), 1)[0]
+    assert found / (0.015 * HEAD * ball(POINTS))[near].sum() > 0.85
+
+
+@pytest.mark.parametrize(
+    "trajectory",
+    [blobs.still, lambda times: POSTURES[(times[..., 0] // 6).astype(int)]],
+    ids=["still", "rigid"],
+)
+def test_a_run_that_needs_none_gets_none(trajectory):
+    acquisition = replace(blobs.interleaved(40), phase_encoding=PhaseEncoding(1, 1))
+    motion, model = track(blobs.scan(acquisition, trajectory)[0], SPATIAL)
+    assert motion.field_gains is None and not model.field_change.present
+
+
+@settings(max_examples=5)
+@given(st.integers(0, 1000))
+def test_each_parts_adjoint_is_its_transpose(seed):
+    rng = np.random.default_rng(seed)
+    dropout = parts.Dropout(SETTING, rng.normal(size=(6, *SETTING.grid.shape)))
+    for part in (
+        *(
+            kind(SETTING)
+            for kind in (parts.Shim, parts.Susceptibility, parts.TurningAxis, parts.ReceiveDetail)
+        ),
+        dropout,
+    ):
+        unknowns, probe = rng.normal(size=part.shape), rng.normal(size=(6, 4, *SETTING.grid.shape))
+        part.add(unknowns, response := np.zeros_like(probe))
+        assert np.vdot(response, probe) == pytest.approx(np.vdot(unknowns, part.adjoint(probe)), rel=1e-4)
+
+
+def test_the_grids_motions_are_the_derivatives_of_a_pose():
+    moves, turns = SETTING.grid.motions(blobs.CENTRE)
+    for parameter in range(6):
+        moved = (
+            np.linalg.inv(blobs.AFFINE)
+            @ matrix_from_pose(1e-3 * np.eye(6)[parameter] * MM_AND_DEGREE, blobs.CENTRE)
+            @ blobs.AFFINE
+        )
+        voxels = SETTING.grid.voxels.T
+        np.testing.assert_allclose(moves[parameter].T, 1e3 * (transform(moved, voxels) - voxels), atol=1e-4)
+        np.testing.assert_allclose(turns[parameter], 1e3 * (moved - np.eye(4))[:3, :3], atol=1e-5)
+
+
+def test_the_tilts_pattern_tells_what_a_translation_through_the_shim_does():
+    """The oracle is the field of a far dipole, which turns with the magnet, under a linear shim."""
+    points = transform(blobs.AFFINE, SETTING.grid.voxels.T).transpose(2, 1, 0, 3)
+
+    def own(at, bore):
+        offsets = at - [0, 30, -600]
+        distances = np.linalg.norm(offsets, axis=-1)
+        return 1e9 * (3 * (offsets @ bore / distances) ** 2 - 1) / distances**3
+
+    shim = -np.array([own(step / 2, np.eye(3)[2]) - own(-step / 2, np.eye(3)[2]) for step in np.eye(3)])
+
+    def total(mm_deg):
+        head_from_scanner = matrix_from_pose(mm_deg * MM_AND_DEGREE, np.zeros(3))
+        return (
+            own(points, head_from_scanner[:3, 2]) + transform(np.linalg.inv(head_from_scanner), points) @ shim
+        )
+
+    shift = np.array([(total(step) - total(-step)) / 2 for step in np.eye(6)])
+    means = np.tensordot(shift, SETTING.inside / SETTING.inside.sum(), 3)
+    found = parts.Shim(SETTING).mean_shifts(shift - means[:, None, None, None])
+    np.testing.assert_allclose(found[:3], means[:3], atol=0.1 * abs(means[2]))
+
+
+def test_an_oscillation_that_goes_with_posture_is_told_from_nodding():
+    posture, phase = np.repeat(POSTURES, 200, axis=0), np.arange(2000) * 2 * np.pi / 10
+    bias = np.outer(0.05 * (posture[:, 3] - posture[:, 3].mean()) * np.sin(phase), np.eye(6)[1])
+    assert (postural_bias(posture + bias, 20) - bias).std() < 0.3 * bias.std()
+    nodding = np.outer((posture[:, 3] > 0) * np.sin(0.73 * phase), np.eye(6)[3])
+    assert postural_bias(posture + nodding, 20).std() < 0.05 * nodding.std()
+
+
+def test_other_spaces_get_the_same_undistorted_series_as_the_native_one():
+    series, truth = blobs.scan(
+        replace(blobs.interleaved(6), phase_encoding=PhaseEncoding(0, -1, 0.03)), blobs.swaying, noise=0
+    )
+    field = Volume(40 * np.sin(POINTS[..., 0] / 40 + POINTS[..., 2] / 60), blobs.AFFINE)
+    correction = replace(
+        correct(series, truth, SPATIAL), distortion=Distortion(field, series.acquisition.phase_encoding)
+    )
+    jacobian = 1 - 0.12 * np.cos(POINTS[..., 0] / 40 + POINTS[..., 2] / 60)
+    expected = blobs.head(POINTS - 0.12 * field.data[..., None] * [1, 0, 0]) * jacobian
+    for volumes in (correction.native()[INSIDE].T, list(correction.volumes_at(POINTS[INSIDE]))):
+        assert np.sqrt(np.mean((volumes - expected[INSIDE]) ** 2)) < 4 < 40 < (HEAD - expected)[INSIDE].std()
