@@ -1,7 +1,7 @@
 """The coils' receive field, which stays with the scanner while the head moves through it.
 
-Its logarithm is a polynomial over the field of view. Only motion reveals it: tissue that has moved from ``x`` to the
-pixel ``p`` is brighter by ``field(p) / field(x)``.
+Its logarithm is a polynomial over the field of view, to which ``field_fit`` adds detail. Only motion reveals it:
+tissue that has moved from ``x`` to the pixel ``p`` is brighter by ``field(p) / field(x)``.
 """
 
 from dataclasses import dataclass

@@ -7,8 +7,12 @@ from scipy.signal import lfilter
 
 from hmt_bids.acquisition import Acquisition
 from hmt_bids.activation import design, noise, regions
+from hmt_bids.activation.design import build_design
+from hmt_bids.activation.events import Events
 from hmt_bids.activation.glm import fit_contrasts
 from hmt_bids.activation.maps import z_from_t
+from hmt_bids.confounds.table import Confounds
+from hmt_bids.geometry import POSE_NAMES
 from hmt_bids.images import Volume
 from hmt_bids.settings import Settings
 
@@ -120,3 +124,31 @@ def test_z_has_the_tail_area_of_t_and_stays_finite():
     np.testing.assert_allclose(stats.norm.sf(np.abs(z := z_from_t(t, 20))), stats.t.sf(np.abs(t), 20))
     assert (np.sign(z) == np.sign(t)).all()
     assert 30 < z_from_t(np.array([1e9]), 500)[0] < 40
+
+
+@pytest.mark.parametrize(
+    ("settings", "within_volumes", "count"),
+    [
+        (Settings(), 0.1, 4),
+        (Settings(), 0.0, 13),
+        (Settings(method="hmt"), 0.1, 13),
+        (Settings(ignore=("fieldchange",)), 0.1, 13),
+    ],
+)
+def test_where_the_artefacts_were_modelled_the_main_movements_stand_for_all_six(
+    settings, within_volumes, count
+):
+    rng, acquisition = np.random.default_rng(0), Acquisition(np.array([0.0, 1.0]), 2.0 * np.arange(120), 2.0)
+    movements = rng.normal(size=(120, 2))
+    poses = (
+        movements @ [[1, 0, 0, 0, 1, 0], [0, 1, 0, 1, 0, 0]] + rng.normal(0, 0.01, (120, 6))
+    ) / np.repeat([1, 50], 3)
+    confounds = Confounds(
+        dict(zip(POSE_NAMES, poses.T, strict=True))
+        | {"within_volume_displacement": np.full(120, within_volumes)}
+    )
+    design = build_design(
+        Events(np.array([20.0]), np.array([20.0]), ("a",)), acquisition, 0, confounds, settings
+    )
+    assert len(design.confound_names) == count
+    assert np.std(movements - design.nuisance @ (design.nuisance.T @ movements)) < 0.02

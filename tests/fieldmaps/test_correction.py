@@ -8,13 +8,17 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
+from hmt_bids.bids.raw.series import load_series
 from hmt_bids.cli.app import main
 from hmt_bids.fieldmaps.phase import in_radians
 from hmt_bids.geometry import MM_AND_DEGREE, grid_points, matrix_from_pose
+from hmt_bids.workflows.distortion import place_fieldmap
 from tests import blobs
-from tests.datasets import BOLD, add_run, make_image, write
+from tests.datasets import BOLD, add_run, make_image, only_run, write
 from tests.fieldmaps import scans
 from tests.fieldmaps.scans import HEAD, INSIDE, LINK, POINTS, RUN, add, add_epi, add_phasediff, noisy, rms
+from tests.model.test_field_change import scan
+from tests.report.browser import look_at
 
 STEM = BOLD.removesuffix("_bold.nii.gz")
 FIELD = scans.field_hz(POINTS)
@@ -222,3 +226,30 @@ def test_a_broken_field_map_fails_the_command_every_time_but_not_the_run(tmp_pat
 def test_phase_in_any_units_becomes_radians(turn, unsigned, seed):
     turns = np.random.default_rng(seed).uniform(0.02, 0.98, 500) - 0.5 * (not unsigned)
     np.testing.assert_allclose(in_radians(turns * turn), 2 * np.pi * turns, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("direction", "applied"), [("j-", True), ("j", False)])
+def test_the_t1w_is_asked_before_a_polarity_is_called_wrong(tmp_path, direction, applied):
+    root = scans.study(tmp_path, RUN | {"PhaseEncodingDirection": direction})
+    add(root, "fieldmap", FIELD, {"Units": "Hz"} | LINK)
+    add(root, "magnitude", noisy(HEAD))
+    write(
+        root / "sub-01/anat/sub-01_T1w.nii.gz",
+        make_image(noisy(np.where(HEAD > 500, 2000 - HEAD, 3 * HEAD)), blobs.AFFINE),
+    )
+    planned, notes = only_run(root), []
+    assert bool(place_fieldmap(planned, load_series(planned)[0], notes)) == applied
+    assert ["against the T1w" in note for note in notes] == [True] * (not applied)
+
+
+def test_the_report_shows_the_field_and_what_each_part_gained(tmp_path):
+    moving = scan()[0]
+    sidecar = RUN | {"RepetitionTime": 1.5, "SliceTiming": list(moving.acquisition.slice_offsets_s)}
+    root = scans.make_dataset(tmp_path / "bids", image=make_image(moving.data, blobs.AFFINE), sidecar=sidecar)
+    add(root, "fieldmap", FIELD / 50, {"Units": "Hz"} | LINK)
+    add(root, "magnitude", noisy(HEAD))
+    assert main([root, tmp_path / "out", "participant"]) == 0
+    page = look_at(tmp_path / "out/sub-01.html")
+    assert {"Distortion", "What changes with the pose"} <= set(page["headings"])
+    assert len(page["image_widths"]) == 6
+    assert "The head's own field" in page["text"] and "directly measured field map" in page["text"]

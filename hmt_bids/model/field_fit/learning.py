@@ -23,7 +23,7 @@ _AROUND_BRAIN_MM = 6.0
 #: Root mean square movements below which nothing is learnt, and below which the turning axis is not: its effect
 #: would be smaller than the poses' own errors, which it would then absorb.
 _LEAST_MM_DEG, _LEAST_TURN_DEG = 0.3, 1.0
-_LEAST_GAIN = 0.0015  # of the held-out squared residual
+_LEAST_GAIN = 0.0005  # of the held-out squared residual
 
 
 @dataclass(frozen=True, eq=False)

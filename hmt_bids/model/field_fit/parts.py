@@ -32,12 +32,16 @@ class Smooth:
         return (self.sd * np.sqrt(power / np.mean(power))).astype(np.float32)
 
 
-_TILT_MM_PER_DEGREE = Smooth(0.3, 30, 3)
-_SHIM_MM, _SHIM_RADIUS_MM = 10, 100.0
-_STATIC_MM = Smooth(1.5, 15.0, 3)
-_LOG_RECEIVE = Smooth(0.1, 25, 4), Smooth(0.5, 80, 4)
-_DROPOUT = Smooth(0.7, 12, 3)
-_LAPLACIAN_SD = 1e-3  # of the shift in the brain, in millimetres per degree and square millimetre
+#: Shifts are for a usual readout, at which 10 Hz displace the image by about 1 mm.
+_TILT_MM_PER_DEGREE = Smooth(sd=0.3, length_mm=30, order=3)
+_SHIM_MM, _SHIM_RADIUS_MM = 10.0, 100.0  # each term's shift at that radius
+_STATIC_MM = Smooth(sd=1.5, length_mm=15, order=3)
+_LOG_RECEIVE = (
+    Smooth(sd=0.1, length_mm=25, order=4),
+    Smooth(sd=0.5, length_mm=80, order=4),
+)  # one coil, and the array
+_DROPOUT = Smooth(sd=0.7, length_mm=12, order=3)  # the gain, over the shift's gradient across slices
+_LAPLACIAN_SD = 3e-4  # of the shift in the brain, in millimetres per degree and square millimetre
 
 
 @dataclass(frozen=True, eq=False)

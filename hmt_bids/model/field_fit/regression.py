@@ -23,7 +23,7 @@ _BLOCKS = 8  # of time, dealt to the halves in turn
 _MOST_VOLUMES, _STRETCH, _PIXELS = 240, 8, 12e6
 #: Residuals are whitened with this AR(1) coefficient for a second between volumes. The field follows the head at
 #: once, whereas activation and drift are slow, so what changes suddenly counts for more.
-_CORRELATION_PER_S = 0.8
+_CORRELATION_PER_S = 0.85
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,15 +42,8 @@ def regress(
 ) -> Regression:
     """``mm_deg`` is (volumes, slices, 6). ``voxel_weights`` is a map of their roots, and 0 away from the brain."""
     series = slices.series
-    halves, area = _halves(slices.weights, mm_deg), ndimage.maximum_filter(voxel_weights.max(axis=0), 7) > 0
-    # Diagonal stripes thin out a large run's pixels, and still reach every cell.
-    thinning = min(
-        round(halves.sum() * series.acquisition.n_slices * area.sum() / _PIXELS + 0.3),
-        grid.step[0] * grid.step[1],
-    )
-    pixels = np.flatnonzero(area & (np.indices(area.shape).sum(axis=0) % max(int(thinning), 1) == 0)).astype(
-        np.uint32
-    )
+    halves = _halves(slices.weights, mm_deg)
+    pixels = _pixels(voxel_weights, halves.sum() * series.acquisition.n_slices, grid)
     correlation = _CORRELATION_PER_S**series.acquisition.repetition_time_s
     filters = [_temporal_filter(mm_deg, slices.weights * half[:, None], correlation) for half in halves]
     shares = slices.weights * (halves[0] | halves[1])[:, None]
@@ -77,6 +70,13 @@ def regress(
         variance=float(squares / (weight + 1e-30)) * float(slices.weights[halves.any(axis=0)].mean()),
         squares=float(squares) * sum(count for *_, count in filters),
     )
+
+
+def _pixels(voxel_weights: np.ndarray, slices: int, grid: Grid) -> np.ndarray:
+    """The flat indices to read in each slice. Diagonal stripes thin out a large run's, and still reach every cell."""
+    area = ndimage.maximum_filter(voxel_weights.max(axis=0), 7) > 0
+    thinning = int(np.clip(slices * area.sum() / _PIXELS + 0.8, 1, grid.step[0] * grid.step[1]))
+    return np.flatnonzero(area & (np.indices(area.shape).sum(axis=0) % thinning == 0)).astype(np.uint32)
 
 
 def _halves(weights: np.ndarray, mm_deg: np.ndarray) -> np.ndarray:
