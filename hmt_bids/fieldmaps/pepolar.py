@@ -28,6 +28,7 @@ _ITERATIONS, _CG_ITERATIONS = 5, 12
 _GRADIENT_WEIGHT, _BENDING_WEIGHT_MM2 = 1.0, 30.0
 #: What no field can explain, as a share of the tissue's level: noise, or another sequence's contrast too.
 _LEAST_RESIDUAL, _LEAST_RESIDUAL_ACROSS_CONTRASTS = 0.02, 0.3
+_USUAL_MM_PER_HZ, _SURFACE_MM, _BENDING_IN_TISSUE = 0.1, 7.0, 30.0
 _TAIL = 50.0
 _MOST_SQUEEZE, _FOLDING_WEIGHT = 0.9, 3000.0
 _CONTRAST_FWHM_MM = 30.0
@@ -69,6 +70,7 @@ def from_pair(first: Encoded, second: Encoded, same_contrast: bool = True) -> Fi
             level = _Level(pair[0].data, pair[1].data, ratio, voxel_sizes(pair[0].affine), same_contrast)
             start = resampled(shift, pair[0].data.shape, pair[0].affine, extend=True).data
             level.match_brightness(start)
+            level.expect_smoothness(start, float(first.mm_per_hz @ direction))
             shift = Volume(level.fit(np.ascontiguousarray(start)), pair[0].affine)
             if spacing_mm:
                 moving.move(level.movement(shift), _middle(shift))
@@ -155,11 +157,20 @@ class _Level:
         else:
             self._gain = float(self._images[0].sum() / self._images[1].sum())
 
+    def expect_smoothness(self, shift: np.ndarray, mm_per_hz: float) -> None:
+        """A short readout displaces less, so its prior is tighter. Within tissue a field obeys Laplace's equation."""
+        tissue = (
+            ndimage.distance_transform_edt(np.add(*self.corrected(shift)) > 0.6, self._sizes) > _SURFACE_MM
+        )
+        tighter = max(_USUAL_MM_PER_HZ / abs(mm_per_hz), 1.0) ** 2
+        self._tension = _GRADIENT_WEIGHT * tighter
+        self._bending = (tighter * _BENDING_WEIGHT_MM2 * np.where(tissue, _BENDING_IN_TISSUE, 1)).astype(
+            np.float32
+        )
+
     def _prior(self, shift: np.ndarray) -> np.ndarray:
         once = laplacian(shift, self._sizes)
-        return np.float32(_GRADIENT_WEIGHT) * once + np.float32(_BENDING_WEIGHT_MM2) * laplacian(
-            once, self._sizes
-        )
+        return self._tension * once + laplacian(self._bending * once, self._sizes)
 
     def _folding(self, shift: np.ndarray) -> np.ndarray:
         """How far each step along the axis is beyond what leaves both images unfolded."""
@@ -217,26 +228,32 @@ class _Level:
                 np.float32
             )
 
-        return conjugate_gradients(normal, -gradient, precondition, _CG_ITERATIONS), precision
+        iterations = _CG_ITERATIONS * (
+            3 if self._step > 4.5 else 1
+        )  # coarse levels are cheap, and set the large scales
+        return conjugate_gradients(normal, -gradient, precondition, iterations), precision
 
     def _line_factor(self, by_shift: np.ndarray, by_stretch: np.ndarray, resisted: np.ndarray) -> np.ndarray:
         """The Cholesky factor of the normal matrix within lines along the axis, where the data couple voxels."""
         a, c, bands = by_shift, by_stretch / (2 * self._step), np.zeros((3, *by_shift.shape))
-        along, across = self._step**-2, 2 * (self._sizes[:2] ** -2).sum()
-        middle = 2 * along + across
-        bending = middle**2 + 2 * (self._sizes**-4).sum(), -2 * along * middle, along**2
+        along, middle, weight = self._step**-2, 2 * (self._sizes**-2).sum(), self._bending
+        around = sum(
+            ndimage.correlate1d(weight, [size**-4, 0, size**-4], axis, mode="nearest")
+            for axis, size in enumerate(self._sizes)
+        )
         bands[0] = (
             a * a
             + resisted[..., 1:]
             + resisted[..., :-1]
-            + _GRADIENT_WEIGHT * middle
-            + _BENDING_WEIGHT_MM2 * bending[0]
+            + self._tension * middle
+            + weight * middle**2
+            + around
         )
         bands[0, ..., 1:] += c[..., :-1] ** 2
         bands[0, ..., :-1] += c[..., 1:] ** 2
         bands[1, ..., :-1] = (a * c)[..., :-1] - (a * c)[..., 1:] - resisted[..., 1:-1]
-        bands[1, ..., :-1] += -_GRADIENT_WEIGHT * along + _BENDING_WEIGHT_MM2 * bending[1]
-        bands[2, ..., :-2] = _BENDING_WEIGHT_MM2 * bending[2] - c[..., 1:-1] ** 2
+        bands[1, ..., :-1] -= along * (self._tension + middle * (weight[..., 1:] + weight[..., :-1]))
+        bands[2, ..., :-2] = (weight * along**2 - c * c)[..., 1:-1]
         return linalg.cholesky_banded(bands.reshape(3, -1), lower=True, check_finite=False)
 
     def _unfolded(self, shift: np.ndarray) -> np.ndarray:
