@@ -131,7 +131,8 @@ def _add_correction(parser: Parser) -> None:
         nargs="+",
         action="extend",
         choices=IGNORABLE,
-        help="corrections to leave out; tracking still uses the slice times",
+        help="corrections to leave out: fieldmaps is the static distortion, and fieldchange its change with the "
+        "pose; tracking still uses the slice times",
     )
     add(
         "--slice-time-ref",
@@ -150,7 +151,7 @@ def _add_correction(parser: Parser) -> None:
     add(
         "--motion-only",
         action="store_true",
-        help="write only the native corrected series, its reference, mask and motion tables",
+        help="write only the native corrected series, its reference, mask, field and motion tables",
     )
 
 

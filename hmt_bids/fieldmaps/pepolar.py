@@ -27,7 +27,7 @@ _ITERATIONS, _CG_ITERATIONS = 5, 12
 #: The prior's weights on the displacement's gradient and on its Laplacian, against residuals of unit variance.
 _GRADIENT_WEIGHT, _BENDING_WEIGHT_MM2 = 1.0, 30.0
 #: What no field can explain, as a share of the tissue's level: noise, or another sequence's contrast too.
-_LEAST_RESIDUAL, _LEAST_RESIDUAL_ACROSS_CONTRASTS = 0.02, 0.3
+_LEAST_RESIDUAL, _LEAST_RESIDUAL_ACROSS_CONTRASTS = 0.02, 0.15
 _USUAL_MM_PER_HZ, _SURFACE_MM, _BENDING_IN_TISSUE = 0.1, 7.0, 30.0
 _TAIL = 50.0
 _MOST_SQUEEZE, _FOLDING_WEIGHT = 0.9, 3000.0
