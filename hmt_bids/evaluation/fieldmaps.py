@@ -32,10 +32,17 @@ class FieldmapImage:
 
 
 def scan_fieldmap(
-    kind: str, epi: EchoPlanar, image: Imager, head_from_rest: np.ndarray, rng: np.random.Generator
+    kind: str,
+    epi: EchoPlanar,
+    image: Imager,
+    head_from_rest: np.ndarray,
+    motion_scale: float,
+    rng: np.random.Generator,
 ) -> list[FieldmapImage]:
     def moved(matrix: np.ndarray, mm_deg: float) -> np.ndarray:
-        return matrix @ matrix_from_pose(rng.normal(0, mm_deg, 6) * MM_AND_DEGREE, epi.magnet.centre)
+        return matrix @ matrix_from_pose(
+            motion_scale * rng.normal(0, mm_deg, 6) * MM_AND_DEGREE, epi.magnet.centre
+        )
 
     def noisy(signal: np.ndarray) -> np.ndarray:
         return 1000 * (signal + _NOISE * (rng.normal(size=signal.shape) + 1j * rng.normal(size=signal.shape)))

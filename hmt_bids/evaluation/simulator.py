@@ -136,7 +136,7 @@ def _with_field(
     """With the truth about the field and the networks, and a field map."""
     at_rest, acquisition = simulation.motion.t1w_from_boldref, simulation.series.acquisition
     assert at_rest is not None
-    points, kind = grid_points(epi.shape, epi.affine), simulation.scenario.fieldmap
+    points, scenario = grid_points(epi.shape, epi.affine), simulation.scenario
 
     def image(readout: EchoPlanar, head_from_scanner: np.ndarray) -> np.ndarray:
         placed = head_from_scanner @ scanner_from_slices(epi.affine, acquisition.n_slices)
@@ -154,7 +154,9 @@ def _with_field(
         network_signals=epi.networks.time_courses(
             acquisition.volume_onsets_s + acquisition.reference_offset_s(0.5)
         ),
-        fieldmap=() if kind == "none" else tuple(scan_fieldmap(kind, epi, image, at_rest, rng)),
+        fieldmap=()
+        if scenario.fieldmap == "none"
+        else tuple(scan_fieldmap(scenario.fieldmap, epi, image, at_rest, scenario.motion_scale, rng)),
     )
 
 

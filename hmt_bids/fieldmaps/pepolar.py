@@ -1,9 +1,8 @@
 """The field from two images that are distorted in opposite directions: the one that makes them alike.
 
-Each image is read at its displaced points and multiplied by the Jacobian, as in Andersson et al. (2003). Gauss-Newton
-runs from coarse to fine, with a smoothness prior and a penalty against folding, and fits the head's movement between
-the two images on the way. Inside, the phase-encoding axis is the last, and the unknown is the first image's
-displacement in millimetres.
+Each image is read at its displaced points and multiplied by the Jacobian. Gauss-Newton runs from coarse to fine,
+with a smoothness prior and a penalty against folding, and fits the head's movement between the two images on the
+way. Inside, the phase-encoding axis is the last, and the unknown is the first image's displacement in millimetres.
 """
 
 from dataclasses import dataclass
@@ -28,9 +27,10 @@ _ITERATIONS, _CG_ITERATIONS = 5, 12
 _GRADIENT_WEIGHT, _BENDING_WEIGHT_MM2 = 1.0, 30.0
 #: What no field can explain, as a share of the tissue's level: noise, or another sequence's contrast too.
 _LEAST_RESIDUAL, _LEAST_RESIDUAL_ACROSS_CONTRASTS = 0.02, 0.15
-_USUAL_MM_PER_HZ, _SURFACE_MM, _BENDING_IN_TISSUE = 0.1, 7.0, 30.0
-_TAIL = 50.0
-_MOST_SQUEEZE, _FOLDING_WEIGHT = 0.9, 3000.0
+_USUAL_MM_PER_HZ = 0.1  # for which those weights hold
+_SURFACE_MM, _BENDING_IN_TISSUE = 7.0, 30.0  # below this depth, the Laplacian weighs so many times more
+_TAIL = 50.0  # degrees of freedom of the residuals' Student distribution
+_MOST_SQUEEZE, _FOLDING_WEIGHT = 0.9, 3000.0  # a squeeze of 1 folds the image
 _CONTRAST_FWHM_MM = 30.0
 _LEAST_CORRELATION = 0.7
 

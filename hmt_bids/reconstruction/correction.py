@@ -1,11 +1,12 @@
 """The corrected series: the reference, plus each volume's own residual, moved back into place.
 
 The reference carries the anatomy, which one volume's slices sample too coarsely to interpolate well, and fills
-what no slice saw. The residual is never shrunk, so real signal keeps its size.
+what no slice saw. The residual is never shrunk, so real signal keeps its size. A static distortion is undone
+in the same reading.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -59,13 +60,10 @@ class Correction:
         """(i, j, k, volume), float32 in Fortran order."""
         out = np.empty(self._series.data.shape, np.float32, order="F")
         columns, rows, slices = self.boldref.data.shape
-        starts = np.indices((1, rows, columns), dtype=np.float32).reshape(3, -1)[::-1].T.copy()
-        lines, voxels = (
-            Lines(starts, slices),
-            np.indices((slices, rows, columns), np.float32)[::-1].reshape(3, -1).T,
-        )
+        voxels = np.indices((slices, rows, columns), np.float32)[::-1].reshape(3, -1).T
+        lines = Lines(voxels[: rows * columns].copy(), slices)
         if self.distortion:
-            lines = Lines(starts, slices, self.distortion.shift.T.reshape(slices, -1).T.copy())
+            lines = replace(lines, bends=self.distortion.shift.T.reshape(slices, -1).T.copy())
         for volume, values in enumerate(self._volumes(lines, voxels)):
             out.T[volume] = values.reshape(slices, rows, columns)
         return out
