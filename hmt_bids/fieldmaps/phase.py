@@ -13,7 +13,10 @@ from hmt_bids.registration.volumes import dilated
 
 #: A turn in scanners' units: degrees, Philips' milliradians, and the ranges of integers.
 _TURNS = np.array([360.0, 2000 * np.pi, *(2.0 ** np.arange(8, 17))])
-_SMOOTHING_MM, _EXTRAPOLATION_MM = 0.8, 8.0
+#: The Jacobian would turn a map's noise into speckle. Below the surface a field obeys Laplace's equation, so it can
+#: be smoothed much more there without being flattened.
+_SMOOTHING_MM, _DEEP_SMOOTHING_MM, _SURFACE_MM = 1.0, 4.0, 7.0
+_EXTRAPOLATION_MM = 8.0
 _LEAST_BRAIN_VOXELS, _RIM_MM, _LEAST_SIGNAL = 200, 5.0, 0.25
 _LEAST_COHERENCE = 0.5  # of neighbouring voxels' phase: 1 in a perfect map, and 0 in noise
 _WIDEST_HZ = 3000.0
@@ -80,18 +83,19 @@ def _extended(hz: np.ndarray, magnitude: Volume, brain: np.ndarray) -> Fieldmap:
     nearest = ndimage.distance_transform_edt(~brain, sizes, return_distances=False, return_indices=True)
     field = np.where(brain, hz, ndimage.gaussian_filter(hz[tuple(nearest)], _EXTRAPOLATION_MM / sizes))
 
+    deep = ndimage.distance_transform_edt(brain, sizes) > _SURFACE_MM
+    bending = np.where(deep, _DEEP_SMOOTHING_MM**4, _SMOOTHING_MM**4).astype(np.float32)
+
     def penalty(values: np.ndarray) -> np.ndarray:
         once = laplacian(values, sizes)
-        return np.float32(_SMOOTHING_MM**4) * (
-            laplacian(once, sizes) + once / np.float32(_EXTRAPOLATION_MM**2)
-        )
+        return laplacian(bending * once, sizes) + np.float32(_SMOOTHING_MM**4 / _EXTRAPOLATION_MM**2) * once
 
     squares = [
         (2 * np.sin(np.pi * np.arange(n) / n / 2) / size) ** 2
         for n, size in zip(hz.shape, sizes, strict=True)
     ]
     k2 = squares[0][:, None, None] + squares[1][:, None] + squares[2]
-    spectrum = (0.01 + _SMOOTHING_MM**4 * k2 * (k2 + _EXTRAPOLATION_MM**-2)).astype(np.float32)
+    spectrum = (0.3 + (_SMOOTHING_MM * _DEEP_SMOOTHING_MM * k2) ** 2).astype(np.float32)
     # A voxel that is a turn off, or lies in a vessel, differs from its neighbours' median by far more than is usual.
     spikes = np.abs(field - ndimage.median_filter(field, 3))
     weights /= 1 + (spikes / (10 * np.percentile(spikes[brain], 90) + 1)) ** 4
@@ -99,6 +103,6 @@ def _extended(hz: np.ndarray, magnitude: Volume, brain: np.ndarray) -> Fieldmap:
         lambda values: weights * values + penalty(values),
         -penalty(field),
         lambda residual: fft.idctn(fft.dctn(residual) / spectrum),
-        iterations=40,
+        iterations=60,
     )
     return Fieldmap(Volume(field, magnitude.affine), magnitude)
