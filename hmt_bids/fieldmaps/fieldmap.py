@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from hmt_bids.images import Volume
+from hmt_bids.numerics.compiled import kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +18,24 @@ class Fieldmap:
 
 def laplacian(values: np.ndarray, sizes_mm: np.ndarray) -> np.ndarray:
     """The negative Laplacian, with no flux through the grid's faces."""
-    result = np.zeros_like(values)
-    for axis, size in enumerate(sizes_mm):
-        result += ndimage.correlate1d(values, np.array([-1, 2, -1]) / size**2, axis, mode="nearest")
+    result = np.empty(values.shape, np.float32)
+    _laplacian(np.ascontiguousarray(values, np.float32), (sizes_mm**-2.0).astype(np.float32), result)
     return result
+
+
+@kernel
+def _laplacian(values: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    planes, rows, columns = values.shape
+    for i in range(planes):
+        for j in range(rows):
+            own, result = values[i, j], out[i, j]
+            a, b = values[max(i - 1, 0), j], values[min(i + 1, planes - 1), j]
+            c, d = values[i, max(j - 1, 0)], values[i, min(j + 1, rows - 1)]
+            for k in range(columns):
+                result[k] = weights[0] * (own[k] - a[k] + own[k] - b[k]) + weights[1] * (
+                    own[k] - c[k] + own[k] - d[k]
+                )
+            for k in range(columns - 1):
+                step = weights[2] * (own[k + 1] - own[k])
+                result[k] -= step
+                result[k + 1] += step

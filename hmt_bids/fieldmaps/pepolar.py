@@ -23,6 +23,7 @@ from hmt_bids.registration.volumes import coarsened, resampled, smoothed
 #: The spacing and the smoothing (FWHM) of each level, in millimetres. 0 is the image's own spacing.
 _LEVELS = ((8.0, 20.0), (8.0, 10.0), (5.0, 7.0), (4.0, 4.0), (0.0, 0.0))
 _ITERATIONS, _CG_ITERATIONS = 5, 12
+_CONVERGED = 0.02  # the share of the cost that a step must gain, for another to follow
 #: The prior's weights on the displacement's gradient and on its Laplacian, against residuals of unit variance.
 _GRADIENT_WEIGHT, _BENDING_WEIGHT_MM2 = 1.0, 30.0
 #: What no field can explain, as a share of the tissue's level: noise, or another sequence's contrast too.
@@ -190,10 +191,12 @@ class _Level:
         for _ in range(_ITERATIONS):
             step, precision = self._gauss_newton(shift)
             cost = self._cost(shift, precision)
-            better = (shift + size * step for size in (1.0, 0.4, 0.1))
-            if (found := next((each for each in better if self._cost(each, precision) < cost), None)) is None:
+            for size in (1.0, 0.4, 0.1):
+                if (gained := cost - self._cost(shift + size * step, precision)) > 0:
+                    shift = shift + size * step
+                    break
+            if gained < _CONVERGED * cost:
                 break
-            shift = found
         return self._unfolded(shift)
 
     def _gauss_newton(self, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
+from scipy import ndimage
 
 from hmt_bids.bids.raw.series import load_series
 from hmt_bids.cli.app import main
+from hmt_bids.fieldmaps.fieldmap import laplacian
 from hmt_bids.fieldmaps.phase import in_radians
 from hmt_bids.geometry import MM_AND_DEGREE, grid_points, matrix_from_pose
 from hmt_bids.workflows.distortion import place_fieldmap
@@ -253,3 +255,11 @@ def test_the_report_shows_the_field_and_what_each_part_gained(tmp_path):
     assert {"Distortion", "What changes with the pose"} <= set(page["headings"])
     assert len(page["image_widths"]) == 6
     assert "The head's own field" in page["text"] and "directly measured field map" in page["text"]
+
+
+@given(st.tuples(*3 * [st.integers(1, 6)]), st.integers(0, 99))
+def test_the_laplacian_is_scipys(shape, seed):
+    values = np.random.default_rng(seed).normal(size=shape)
+    np.testing.assert_allclose(
+        laplacian(values, np.full(3, 2.0)), -ndimage.laplace(values, mode="nearest") / 4, atol=1e-5
+    )
