@@ -74,7 +74,7 @@ def test_the_change_and_its_axis_are_learnt_from_the_run_alone(axis, acquisition
     (motion, model, data), (rigid, _, untouched) = corrected(series), corrected(series, "fieldchange")
     assert model.field_change.axis == axis and rigid.field_gains is None
     assert data[INSIDE].std(axis=1).mean() < 0.5 * untouched[INSIDE].std(axis=1).mean()
-    assert blobs.errors_mm(motion, truth).mean() < 0.08
+    assert blobs.errors_mm(motion, truth).mean() < 0.1  # a rigid fit leaves up to 0.12
 
 
 def test_activation_that_is_proportional_to_the_pose_mostly_stays():

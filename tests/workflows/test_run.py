@@ -172,13 +172,14 @@ def test_the_subjects_page_shows_every_part_in_a_browser(out):
         "The volume that moved most",
         "The signal over time",
         "Gain over volume-level correction",
+        "What changes with the pose",
         "Registration to the T1w",
         "Activation",
         "Reliability",
         "Anatomy",
         "Methods",
     ]
-    assert len(page["image_widths"]) == 7 and min(page["image_widths"]) > 1000
+    assert len(page["image_widths"]) == 8 and min(page["image_widths"]) > 1000
     assert "Chen, Mittelman, Kim, Meyer and Hero" in page["text"]
 
 
