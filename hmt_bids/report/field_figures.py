@@ -14,6 +14,7 @@ from hmt_bids.registration.volumes import flattened
 from hmt_bids.report.cuts import (
     AXIAL,
     BLUE,
+    COLOUR_BAR_IN,
     RED,
     SAGITTAL,
     Box,
@@ -25,8 +26,6 @@ from hmt_bids.report.cuts import (
     white_level,
 )
 from hmt_bids.report.drawing import picture
-
-_FOOTER_IN = 0.42
 
 
 @picture
@@ -41,7 +40,7 @@ def draw_distortion(
     affine = mask.affine if t1w_from_boldref is None else t1w_from_boldref @ mask.affine
     brain = Volume(mask.data, affine)
     cuts = _cuts(brain)
-    figure, (*rows, last) = cuts.figure(3, _FOOTER_IN)
+    figure, (*rows, last) = cuts.figure(3, COLOUR_BAR_IN)
     inside = cuts.of(brain)
     for axes, name, reference in zip(
         rows, ("Before", "After"), (correction.distorted_boldref, correction.boldref), strict=True
@@ -70,7 +69,7 @@ def draw_field_change(correction: Correction, mask: Volume) -> Figure:
         [cuts.of(Volume(each, mask.affine @ voxel_from_node)) for each in shifts_mm],
         cuts.of(mask),
     )
-    figure, rows = cuts.figure(2, _FOOTER_IN)
+    figure, rows = cuts.figure(2, COLOUR_BAR_IN)
     for axes, name, image in zip(rows, ("Pitch", "Roll"), images, strict=True):
         shown = _show_signed(axes, image, inside, _limit(images, inside))
         title(axes, name)

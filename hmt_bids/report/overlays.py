@@ -11,6 +11,7 @@ from hmt_bids.registration.volumes import flattened
 from hmt_bids.report.cuts import (
     AXIAL,
     BLUE,
+    COLOUR_BAR_IN,
     RED,
     Box,
     Cuts,
@@ -77,7 +78,7 @@ def draw_activation(statistic: Volume, survivors: Volume, background: Volume, br
     peak = np.unravel_index(np.argmax(statistic.data), statistic.data.shape)
     planes = list(enumerate(transform(statistic.affine, np.array(peak))))
     cuts = Cuts(box, planes + [box.at(AXIAL, share) for share in (0.3, 0.65, 0.9)])
-    figure, (axes,) = cuts.figure(footer_in=0.42)
+    figure, (axes,) = cuts.figure(footer_in=COLOUR_BAR_IN)
     anatomy, z = cuts.of(background), cuts.of(statistic)
     passed = cuts.of(Volume(survivors.data != 0, survivors.affine))
     show_gray(axes, anatomy, 1.1 * white_level(anatomy, cuts.of(brain)))
