@@ -3,9 +3,9 @@
 #
 #   docs/submit_slurm.sh BIDS_DIR OUTPUT_DIR [options of hmt-bids]
 #
-# HMT_BIDS        the command, such as "apptainer run --bind /data /images/hmt-bids.sif" (default: hmt-bids)
+# HMT_BIDS        the command, such as "apptainer exec -B /data /images/hmt-bids.sif hmt-bids" (default: hmt-bids)
 # SLURM_OPTIONS   options of sbatch for both jobs
-# AT_ONCE         the most tasks that run at a time (default: 50)
+# AT_ONCE         the most tasks that run at a time, in each array (default: 50)
 set -euo pipefail
 
 if [ $# -lt 2 ]; then
@@ -18,6 +18,10 @@ shift 2
 read -ra app <<< "${HMT_BIDS:-hmt-bids}"
 read -ra options <<< "${SLURM_OPTIONS:---cpus-per-task=2 --mem=8G --time=2:00:00}"
 
+# Without this, `apptainer run` passes the arguments through a shell, which takes the quotes out of a contrast.
+if [[ ${app[0]##*/} =~ ^(apptainer|singularity)$ && ${app[1]:-} = run ]]; then
+    app=("${app[@]:0:2}" --no-eval "${app[@]:2}")
+fi
 if [ "$bids_dir" -ef "$output_dir" ]; then
     echo "OUTPUT_DIR is the input folder, which is never written to. Choose another." >&2
     exit 64
@@ -37,23 +41,38 @@ if [ ${#subjects[@]} = 0 ]; then
 fi
 mkdir -p "$output_dir/logs"
 
-array=$(
-    sbatch --parsable --job-name=hmt-bids --array="0-$((${#subjects[@]} - 1))%${AT_ONCE:-50}" \
-        --output="$output_dir/logs/slurm-%A_%a.out" "${options[@]}" << SCRIPT
+# An array's indices must stay below MaxArraySize, so a large study takes several. 1001 is Slurm's default.
+size=$(scontrol show config 2> /dev/null | awk '
+    $1 == "MaxArraySize" { size = $3 }
+    match($0, /max_array_tasks=[0-9]+/) { tasks = substr($0, RSTART + 16, RLENGTH - 16) + 0 }
+    END { print (tasks && tasks < size + 0 ? tasks : size) }') || true
+size=${size:-1001}
+if [ "$size" = 0 ]; then
+    echo "This cluster allows no job arrays (MaxArraySize is 0)." >&2
+    exit 64
+fi
+
+arrays=
+for ((first = 0; first < ${#subjects[@]}; first += size)); do
+    some=("${subjects[@]:first:size}")
+    array=$(
+        sbatch --parsable --job-name=hmt-bids --array="0-$((${#some[@]} - 1))%${AT_ONCE:-50}" \
+            --output="$output_dir/logs/slurm-%A_%a.out" "${options[@]}" << SCRIPT
 #!/usr/bin/env bash
-subjects=(${subjects[*]@Q})
+subjects=(${some[*]@Q})
 exec ${app[*]@Q} ${bids_dir@Q} ${output_dir@Q} participant ${*@Q} \\
     --participant-label "\${subjects[SLURM_ARRAY_TASK_ID]}"
 SCRIPT
-)
-array=${array%%;*}
+    )
+    arrays+=:${array%%;*}
+done
 
 # afterany: the group level names the subjects that failed, where afterok would leave it waiting for ever.
 group=$(
-    sbatch --parsable --job-name=hmt-bids-group --dependency="afterany:$array" \
+    sbatch --parsable --job-name=hmt-bids-group --dependency="afterany$arrays" \
         --output="$output_dir/logs/slurm-%j.out" "${options[@]}" << SCRIPT
 #!/usr/bin/env bash
 exec ${app[*]@Q} ${bids_dir@Q} ${output_dir@Q} group ${*@Q}
 SCRIPT
 )
-echo "Submitted ${#subjects[@]} subjects as job $array, and the group level as job ${group%%;*}."
+echo "Submitted ${#subjects[@]} subjects as job ${arrays#:}, and the group level as job ${group%%;*}."

@@ -38,6 +38,7 @@ class Acquisition:
     flip_angle_deg: float | None = None
     field_strength_t: float | None = None
     phase_encoding: PhaseEncoding | None = None
+    volume_duration_s: float | None = None  # without any silent gap, where the sidecar says how long that is
 
     @property
     def n_volumes(self) -> int:

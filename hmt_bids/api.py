@@ -210,7 +210,8 @@ def correct(
         series = source.series(storage, acquisition, settings.dummy_scans, notes)
         data = correction.correct(series, motion._motion, settings, motion._model).native()
     header = series_header(Grid.of_file(storage), acquisition.n_volumes, acquisition.repetition_time_s)
-    return nib.Nifti1Image(storage.to_stored(data), storage.stored_affine, header)
+    kind = nib.Nifti2Image if isinstance(header, nib.Nifti2Header) else nib.Nifti1Image
+    return kind(storage.to_stored(data), storage.stored_affine, header)
 
 
 @contextmanager

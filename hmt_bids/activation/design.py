@@ -84,7 +84,8 @@ def frame_times(acquisition: Acquisition, settings: Settings) -> np.ndarray:
     """The moment that each volume of the corrected series stands for."""
     if not acquisition.has_slice_times:
         # The middle of the acquisition. A repetition time beyond 3 s usually holds a silent gap.
-        return acquisition.volume_onsets_s + min(acquisition.repetition_time_s, 3.0) / 2
+        duration_s = acquisition.volume_duration_s or min(acquisition.repetition_time_s, 3.0)
+        return acquisition.volume_onsets_s + duration_s / 2
     fraction = 0.5 if "slicetiming" in settings.ignore else settings.slice_time_ref
     return acquisition.volume_onsets_s + acquisition.reference_offset_s(fraction)
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import numba
 
+from hmt_bids.numerics.cache_key import cache_key
+
 #: A number inside a kernel, whose width is numba's to infer.
 Scalar = Any
 
@@ -15,7 +17,12 @@ _compile: Any = partial(numba.njit, fastmath=_FAST_MATH, error_model="numpy", no
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile on first use, and keep the machine code on disk."""
+    """Compile on first use, and keep the machine code on disk.
+
+    numba names the code's file after the function, and checks only the size and time of that one source file.
+    The name therefore gets a digest of all else that decides the code.
+    """
+    function.__qualname__ += f"_{cache_key(function.__module__)}"
     return _compile(cache=True, nogil=True)(function)
 
 

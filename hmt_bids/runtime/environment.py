@@ -2,7 +2,6 @@
 
 import atexit
 import ctypes
-import hashlib
 import os
 import shutil
 import sys
@@ -42,7 +41,7 @@ def prepare_caches(work_dir: Path | None, output_dir: Path) -> None:
         return
     beside_source = not _PRECOMPILED.is_dir() and os.access(Path(hmt_bids.__file__).parent, os.W_OK)
     if work_dir or not beside_source:
-        kernels = folder / f"kernels-{hmt_bids.__version__}-{_processor()}"
+        kernels = folder / f"kernels-{hmt_bids.__version__}"
         _seed(kernels)
         os.environ["NUMBA_CACHE_DIR"] = str(kernels)
 
@@ -64,16 +63,8 @@ def _cache_folder(work_dir: Path | None, output_dir: Path) -> Path:
     raise CannotWriteError("There is no folder for caches. Give a --work-dir that you can write to.")
 
 
-def _processor() -> str:
-    """A name for this kind of CPU, so that unlike nodes which share a folder never share a cache."""
-    from llvmlite import binding
-
-    description = binding.get_host_cpu_name() + binding.get_host_cpu_features().flatten()
-    return hashlib.sha256(description.encode()).hexdigest()[:10]
-
-
 def _seed(kernels: Path) -> None:
-    """Start from a copy of the image's kernels. numba passes over any that are for another CPU."""
+    """Start from a copy of the image's kernels. Those for another CPU have other names, and lie unused."""
     if kernels.exists() or not _PRECOMPILED.is_dir():
         return
     # Seeding only saves time, and losing the race to another job leaves its copy in place.

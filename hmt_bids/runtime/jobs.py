@@ -3,11 +3,12 @@
 import errno
 import gc
 import logging
+import math
 import time
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache, partial
 from logging.handlers import BufferingHandler
@@ -20,7 +21,11 @@ from hmt_bids.runtime.resources import Resources
 
 _LOG = logging.getLogger("hmt_bids")
 _MORE_MEMORY = "Give the job more memory, and run the command again: what was finished is kept."
+_KILLED_ALONE = f"Even alone its worker was killed, probably for lack of memory. {_MORE_MEMORY}"
+_KILLED = "A worker was killed, probably for lack of memory. Its work is tried again alone."
 _CONNECT_TIMEOUT_S = 30
+#: How long a Dask cluster that has lost all its workers is given to start another, and how often it is asked.
+_DESERTED_S, _POLL_S = 600.0, 5.0
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,7 @@ def run_jobs(jobs: Sequence[Job], resources: Resources, output_dir: Path) -> Ite
     else:
         _LOG.info("Working on %d at a time, with %d threads each", processes, threads)
         outcomes = _surviving(
-            jobs, processes, BrokenExecutor, lambda some: _in_processes(some, processes, threads)
+            jobs, processes, lambda some: _in_processes(some, processes, threads, output_dir)
         )
     for outcome in outcomes:
         for level, message in outcome.log:
@@ -135,7 +140,6 @@ def _prepare_remote_worker(output_dir: Path) -> None:
 def _surviving(
     jobs: Sequence[Job],
     at_once: int,
-    death: type[Exception],
     batch: Callable[[Sequence[Job]], Iterator[Outcome]],
 ) -> Iterator[Outcome]:
     """Outcomes of ``batch``, although a worker's death ends a batch without saying whose job it was.
@@ -148,51 +152,84 @@ def _surviving(
             for outcome in batch(list(pending.values())):
                 del pending[outcome.name]
                 yield outcome
-        except death:
-            _LOG.warning("A worker was killed, probably for lack of memory. Its work is tried again alone.")
+        except BrokenExecutor:
+            _LOG.warning(_KILLED)
             for name in list(pending)[:at_once]:
                 try:
                     yield from batch([pending.pop(name)])
-                except death:
-                    yield Outcome(
-                        name,
-                        HmtError(
-                            f"Even alone its worker was killed, probably for lack of memory. {_MORE_MEMORY}"
-                        ),
-                    )
+                except BrokenExecutor:
+                    yield Outcome(name, HmtError(_KILLED_ALONE))
 
 
-def _in_processes(jobs: Sequence[Job], processes: int, threads: int) -> Iterator[Outcome]:
+def _in_processes(jobs: Sequence[Job], processes: int, threads: int, output_dir: Path) -> Iterator[Outcome]:
     from joblib import Parallel, delayed, parallel_config
 
     # Idle workers soon leave, because the next stage may need their memory.
     with parallel_config(backend="loky", inner_max_num_threads=threads, idle_worker_timeout=10):
-        parallel = Parallel(processes, return_as="generator_unordered", batch_size=1, max_nbytes=None)
+        # joblib looks for a temporary folder even when it maps no array to one, and a container may have none.
+        parallel = Parallel(
+            processes,
+            return_as="generator_unordered",
+            batch_size=1,
+            max_nbytes=None,
+            temp_folder=str(output_dir),
+        )
         yield from parallel(delayed(_attempt_in_worker)(job, threads) for job in jobs)
 
 
 def _on_dask(jobs: Sequence[Job], resources: Resources, output_dir: Path) -> Iterator[Outcome]:
+    """The scheduler retries a dead worker's jobs, and in the end blames all that the worker held.
+
+    Each of those gets a last try alone.
+    """
     with _connect(str(resources.dask_scheduler)) as client:
-        from distributed import KilledWorker
-
-        slots = sum(client.nthreads().values())
-        _LOG.info("Sending the work to Dask%s", "" if slots else ", where it waits for a worker to join")
+        _LOG.info(
+            "Sending the work to Dask%s", "" if client.nthreads() else ", where it waits for a worker to join"
+        )
         batch = partial(_through_client, client, resources.threads_per_process or 1, output_dir)
-        yield from _surviving(jobs, max(1, slots), KilledWorker, batch)
+        blamed = []
+        for job, outcome in batch(jobs):
+            if outcome:
+                yield outcome
+            else:
+                _LOG.warning(_KILLED)
+                blamed.append(job)
+        for job in blamed:
+            ((_, outcome),) = batch([job], had_workers=True)
+            yield outcome or Outcome(job.name, HmtError(_KILLED_ALONE))
 
 
-def _through_client(client: Any, threads: int, output_dir: Path, jobs: Sequence[Job]) -> Iterator[Outcome]:
-    from joblib import Parallel, delayed
-    from joblib._dask import DaskDistributedBackend
+def _through_client(
+    client: Any, threads: int, output_dir: Path, jobs: Sequence[Job], had_workers: bool = False
+) -> Iterator[tuple[Job, Outcome | None]]:
+    """Each job with its outcome, or with None where the scheduler says that it kills its workers."""
+    from distributed import KilledWorker, wait
 
-    class AlwaysRemote(DaskDistributedBackend):
-        def effective_n_jobs(self, n_jobs: int) -> int:
-            return 2  # given a cluster of one worker, joblib would do the work here, on the head node
-
-    parallel = Parallel(
-        -1, AlwaysRemote(client=client), return_as="generator_unordered", batch_size=1, pre_dispatch="all"
-    )
-    yield from parallel(delayed(_attempt_in_worker)(job, threads, output_dir) for job in jobs)
+    last_seen = time.monotonic() if had_workers or client.nthreads() else math.inf
+    # Bound beforehand, since Dask would search a job's fields for tasks of its own.
+    pending = {
+        client.submit(partial(_attempt_in_worker, job, threads, output_dir), pure=False): job for job in jobs
+    }
+    while pending and time.monotonic() - last_seen < _DESERTED_S:
+        with suppress(TimeoutError):
+            wait(list(pending), _POLL_S, return_when="FIRST_COMPLETED")
+        for future in [future for future in pending if future.done()]:
+            job = pending.pop(future)
+            try:
+                yield job, future.result()
+            except KilledWorker:
+                yield job, None
+            except Exception as error:
+                problem = (
+                    f"Dask could not do the work ({error!r}). Its workers need this version of hmt-bids."
+                )
+                yield job, Outcome(job.name, HmtError(problem))
+        if client.nthreads():
+            last_seen = time.monotonic()
+    client.cancel(list(pending))
+    for job in pending.values():
+        problem = f"Every Dask worker is gone, perhaps for lack of memory, and none came back. {_MORE_MEMORY}"
+        yield job, Outcome(job.name, HmtError(problem))
 
 
 def _connect(address: str) -> Any:

@@ -1,5 +1,7 @@
 import json
+import os
 import resource
+import shutil
 import signal
 import subprocess
 import sys
@@ -10,6 +12,7 @@ import numpy as np
 import pytest
 
 from hmt_bids.bids.derivatives import dataset as derivatives
+from hmt_bids.bids.derivatives import locks
 from hmt_bids.bids.derivatives.names import Output
 from hmt_bids.bids.derivatives.staging import is_current, staging
 from hmt_bids.bids.derivatives.writers import write_json, write_text, write_volume
@@ -90,7 +93,50 @@ def test_what_a_killed_job_left_is_hidden_and_swept(tmp_path):
     assert {path.name for path in tmp_path.iterdir()} == {"logs", "sub-01"}
 
 
-def test_jobs_on_one_unit_never_mix_their_files(tmp_path):
+@pytest.fixture
+def local_locks(monkeypatch):
+    """Every job gets the lock at once, as on different nodes of a file system whose locks are local."""
+    monkeypatch.setattr(locks.fcntl, "flock", lambda *_: None)
+
+
+@pytest.mark.parametrize("elsewhere", [True, False])
+def test_a_second_job_leaves_a_live_stage_alone(tmp_path, local_locks, monkeypatch, elsewhere):
+    with monkeypatch.context() as patch:
+        if elsewhere:
+            patch.setattr(locks, "owner", lambda: "othernode-4194305")
+        with staging(tmp_path, FOLDER, STEM) as stage:
+            write_text(stage.path(Output.CONFOUNDS), "slow")
+            patch.undo()
+            publish(tmp_path, [Output.SLICE_MOTION], "quick")
+            write_text(stage.path(Output.COREGISTRATION), "slow")
+            stage.publish("slow")
+    assert list(contents(tmp_path).values()) == ["slow", "slow"]
+    assert is_current(tmp_path, STEM, "slow")
+
+
+def test_a_stage_that_was_removed_is_not_published(tmp_path):
+    with pytest.raises(CannotWriteError, match="were removed"), staging(tmp_path, FOLDER, STEM) as stage:
+        write_text(stage.path(Output.CONFOUNDS), "lost")
+        shutil.rmtree(stage.root)
+        write_text(stage.path(Output.COREGISTRATION), "left")
+        stage.publish("mark")
+    assert not list(tmp_path.iterdir())
+
+
+def test_what_another_node_left_expires(tmp_path, monkeypatch):
+    old, recent = (tmp_path / f".{STEM}.partial-othernode-1-{name}" for name in "ab")
+    for folder in (old, recent, tmp_path / f".{STEM}.publishing"):
+        folder.mkdir()
+    os.utime(old, (0, 0))
+    monkeypatch.setattr(locks, "_PUBLISHED_WITHIN_S", 0.05)
+    publish(tmp_path, [Output.CONFOUNDS])
+    assert list(tmp_path.glob(".*")) == [recent]
+
+
+@pytest.mark.parametrize("locks_are_local", [False, True])
+def test_jobs_on_one_unit_never_mix_their_files(tmp_path, request, locks_are_local):
+    if locks_are_local:
+        request.getfixturevalue("local_locks")
     outputs = [Output.CONFOUNDS, Output.SLICE_MOTION, Output.COREGISTRATION]
     with ThreadPoolExecutor(6) as jobs:
         list(jobs.map(lambda job: publish(tmp_path, outputs[: 1 + job % 3], str(job)), range(30)))

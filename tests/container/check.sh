@@ -62,8 +62,10 @@ inside ro sh -c '
     [ "$(wc -l < /proc/net/route)" -le 1 ]'
 
 echo "== Both levels run"
+# shellcheck disable=SC2016  # a second shell on the way would take out the quotes, and run the command
+contrast='task=2 * "task" - `task`'
 inside rw hmt-eval simulate /data/bids --scenario tiny --subjects 3
-inside ro hmt-bids /data/bids /out/derivatives participant --nprocs 2
+inside ro hmt-bids /data/bids /out/derivatives participant --nprocs 2 --contrast "$contrast"
 inside ro hmt-bids /data/bids /out/derivatives group
 
 echo "== The results are there"
@@ -71,4 +73,5 @@ for pattern in sub-0{1,2,3}.html group.html group/{quality.tsv,'*_stat-z_statmap
     sub-0{1,2,3}/func/{'*_desc-preproc_bold.nii.gz','*_space-MNI152NLin2009aSym_*_stat-z_statmap.nii.gz'}; do
     compgen -G "$scratch/out/derivatives/$pattern" > /dev/null || { echo "Missing: $pattern" >&2; exit 1; }
 done
+grep -rqF "${contrast#*- }" "$scratch/out/derivatives/sub-01/func" || { echo "The contrast was altered" >&2; exit 1; }
 echo "The image works with $engine."

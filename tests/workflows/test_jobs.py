@@ -3,6 +3,7 @@
 import errno
 import logging
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -19,6 +20,13 @@ from hmt_bids.runtime import jobs
 from hmt_bids.runtime.jobs import Job, run_jobs
 from hmt_bids.runtime.resources import Resources
 from tests.datasets import contents, make_dataset
+
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "protocol": "tcp",
+    "dashboard_address": "127.0.0.1:0",
+    "silence_logs": logging.CRITICAL,
+}
 
 
 def note_process(path):
@@ -86,13 +94,7 @@ def test_a_killed_worker_costs_only_the_job_that_keeps_killing_it(tmp_path, capl
 def cluster(tmp_path):
     """A scheduler's address and its two worker processes, which nothing restarts."""
     distributed = pytest.importorskip("distributed")
-    options = {
-        "host": "127.0.0.1",
-        "protocol": "tcp",
-        "dashboard_address": "127.0.0.1:0",
-        "silence_logs": logging.CRITICAL,
-    }
-    with distributed.LocalCluster(n_workers=0, **options) as local:
+    with distributed.LocalCluster(n_workers=0, **LOOPBACK) as local:
         command = [sys.executable, "-m", "distributed.cli.dask_worker", local.scheduler_address, "--no-nanny"]
         command += ["--nthreads=1", "--no-dashboard", "--host=127.0.0.1", f"--local-directory={tmp_path}"]
         root = Path(__file__).parents[2]
@@ -124,6 +126,61 @@ def test_a_dask_cluster_finishes_although_a_worker_is_killed(tmp_path, cluster):
     for folder, flags in (("there", ["--dask-scheduler", address]), ("here", ["--nprocs", "1"])):
         assert main([bids, tmp_path / folder, "participant", "--motion-only", *flags]) == 0
     assert contents(tmp_path / "there") == contents(tmp_path / "here")
+
+
+def die():
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def test_a_job_that_keeps_killing_dask_workers_fails_and_does_not_hang(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    import dask
+
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        distributed.LocalCluster(
+            n_workers=1, threads_per_worker=1, local_directory=tmp_path, **LOOPBACK
+        ) as local,
+    ):
+        works = {"always": die, "a": partial(note_process, tmp_path / "a")}
+        errors = errors_of(works, Resources(1, 10, dask_scheduler=local.scheduler_address), tmp_path)
+    assert list(errors) == ["always"] and "Even alone" in str(errors["always"])
+
+
+def test_a_dask_cluster_that_loses_every_worker_is_given_up(tmp_path, cluster, monkeypatch):
+    monkeypatch.setattr(jobs, "_POLL_S", 0.1)
+    monkeypatch.setattr(jobs, "_DESERTED_S", 1.0)
+    errors = errors_of({"always": die}, Resources(1, 10, dask_scheduler=cluster[0]), tmp_path)
+    assert "Every Dask worker is gone" in str(errors["always"])
+
+
+#: As under ``docker run --read-only``: one writable folder, and 64 MB of shared memory.
+READ_ONLY = """
+set -e
+out=$1; shift
+mount --bind "$out" "$out"
+mount -t tmpfs -o size=64m tmpfs /dev/shm
+for folder in / /tmp /var/tmp "$PWD"; do mount -o remount,bind,ro "$(findmnt -no TARGET -T "$folder" | tail -1)"; done
+cd "$PWD"
+for folder in / /tmp /var/tmp .; do if touch "$folder/.probe" 2> /dev/null; then rm "$folder/.probe"; exit 1; fi; done
+exec env -u TMPDIR "$@"
+"""
+
+
+def test_two_workers_need_nothing_writable_but_the_output(tmp_path):
+    out = tmp_path / "out"
+    out.mkdir()
+    confined = ["unshare", "--map-root-user", "--mount", "bash", "-c", READ_ONLY, "bash", out]
+    if not shutil.which("unshare") or subprocess.run([*confined, "true"], capture_output=True).returncode:
+        pytest.skip("this system allows no read-only mount namespace")
+    script = (
+        "import pathlib, sys; from hmt_bids.runtime.jobs import *\n"
+        "jobs = [Job(name, dict, 1) for name in 'ab']\n"
+        "print([each.error for each in run_jobs(jobs, Resources(2, 10), pathlib.Path(sys.argv[1]))])"
+    )
+    result = subprocess.run([*confined, sys.executable, "-c", script, out], capture_output=True, text=True)
+    assert result.stdout == "[None, None]\n", result.stderr
+    assert not list(out.iterdir())
 
 
 def test_an_absent_dask_scheduler_is_a_usage_error(tmp_path, monkeypatch):

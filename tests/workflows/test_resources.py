@@ -1,13 +1,16 @@
 """Limits of processors and memory, and where caches go."""
 
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import hmt_bids
 from hmt_bids.runtime.resources import Resources, allowed_resources, available_cpus, available_memory_bytes
 from tests.datasets import write
 
@@ -118,3 +121,33 @@ def test_caches_go_somewhere_writable_and_start_from_the_images_kernels(tmp_path
     expected = str(tmp_path / (".cache" if home_is_writable else "tmp"))
     assert kernels.startswith(expected) and fonts.startswith(expected) and content == "compiled"
     assert not list((tmp_path / "tmp").iterdir())
+
+
+KERNEL = """
+from hmt_bids.helper import amount
+from hmt_bids.numerics.compiled import kernel
+
+@kernel
+def answer():
+    return amount()
+"""
+HELPER = "from hmt_bids.numerics.compiled import inlined\n@inlined\ndef amount():\n    return {}\n"
+
+
+def test_kernels_are_cached_until_a_source_that_they_use_or_the_processor_changes(tmp_path):
+    package = tmp_path / "hmt_bids"
+    shutil.copytree(Path(hmt_bids.__file__).parent / "numerics", package / "numerics")
+    write(package / "__init__.py", "")
+    write(package / "probe.py", KERNEL)
+
+    def run(**variables):
+        script = "from hmt_bids.probe import answer; print(answer(), len(answer.stats.cache_hits))"
+        variables |= {"NUMBA_CACHE_DIR": tmp_path / "cache"}
+        command = [sys.executable, "-B", "-c", script]
+        return subprocess.check_output(command, cwd=tmp_path, env=os.environ | variables, text=True).split()
+
+    write(package / "helper.py", HELPER.format(1))
+    assert [run(), run()] == [["1", "0"], ["1", "1"]]
+    write(package / "helper.py", HELPER.format(2))
+    assert run() == run(NUMBA_CPU_NAME="generic") == ["2", "0"]
+    assert len(list(tmp_path.glob("cache/*/probe*.nbi"))) == 3

@@ -43,13 +43,13 @@ def carried_over(run: Run, echo: int, native: bool, retimed: bool) -> dict[str, 
     sidecar = {"TaskName": run.task} | {key: raw[key] for key in keys if key in raw}
     if "VolumeTiming" not in raw:
         return sidecar | {"RepetitionTime": run.acquisition.repetition_time_s}
-    return sidecar | {"VolumeTiming": run.acquisition.volume_onsets_s} | _frame_duration(run, raw)
+    return sidecar | {"VolumeTiming": run.acquisition.volume_onsets_s} | _frame_duration(run)
 
 
-def _frame_duration(run: Run, raw: dict[str, Any]) -> dict[str, float]:
+def _frame_duration(run: Run) -> dict[str, float]:
     """BIDS wants this beside ``VolumeTiming`` once the slice times are gone."""
     acquisition = run.acquisition
-    duration = raw.get("FrameAcquisitionDuration", raw.get("AcquisitionDuration"))
+    duration = acquisition.volume_duration_s
     if duration is None and acquisition.has_slice_times:
         excitations = len(acquisition.groups)
         duration = float(acquisition.slice_offsets_s.max()) * excitations / (excitations - 1)

@@ -6,20 +6,20 @@ so that a rerun can tell whether the unit is up to date, and a redo can remove w
 """
 
 import errno
-import fcntl
 import json
-import os
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from hmt_bids.bids.derivatives import locks
 from hmt_bids.bids.derivatives.names import Output
 from hmt_bids.errors import CannotWriteError
 
+_RECORD = "record.json"
 _REMEDIES = {
     errno.ENOSPC: "Free some space on that disk",
     errno.EDQUOT: "Free some space, or ask for a larger quota",
@@ -64,23 +64,36 @@ class Stage:
     stem: str
     key: str
     root: Path
+    _handed_out: set[Path] = field(default_factory=set)
 
     def path(
         self, output: Output, *, stem: str | None = None, folder: Path | None = None, **fields: Any
     ) -> Path:
-        """Where to write a file, by default with the unit's own stem and folder."""
-        return self.root / (folder or self.folder) / output.file_name(stem or self.stem, **fields)
+        """Where to write a file, by default with the unit's own stem and folder. It must then be written."""
+        path = self.root / (folder or self.folder) / output.file_name(stem or self.stem, **fields)
+        self._handed_out.add(path)
+        return path
 
-    def publish(self, fingerprint: str = "") -> list[Path]:
+    def publish(self, fingerprint: str = "", command: str | None = None) -> list[Path]:
         """Give every staged file its final name, and remove what only an earlier pass made."""
-        staged = sorted(path for path in self.root.rglob("*") if path.is_file())
+        record, finished_record = _record_path(self.output_dir, self.key), self.root / _RECORD
+        staged = sorted(path for path in self.root.rglob("*") if path.is_file() and path != finished_record)
+        # Writers make the folders that they need, so a stage that was removed comes back with part of its files.
+        if not finished_record.exists() or not self._handed_out <= set(staged):
+            raise CannotWriteError(
+                f"Unfinished files of {self.key} were removed from {self.output_dir} by something else, so none "
+                "was published. Run the command again."
+            )
         sizes = {path.relative_to(self.root).as_posix(): path.stat().st_size for path in staged}
-        earlier = _read_record(self.output_dir, self.key)["Files"]
-        record, finished_record = _record_path(self.output_dir, self.key), self.root / "record.json"
-        with explained_write_errors(self.output_dir / self.folder):
+        with (
+            explained_write_errors(self.output_dir / self.folder),
+            locks.brief_lock(self.output_dir / f".{self.key}.publishing"),
+        ):
             # All that needs disk space comes first. A kill during the moves leaves a record that is up to
             # date with nothing, and still names every file.
-            finished_record.write_text(json.dumps({"Fingerprint": fingerprint, "Files": sizes}, indent=1))
+            earlier = _read_record(self.output_dir, self.key)["Files"]
+            finished = {"Fingerprint": fingerprint, "Command": command, "Files": sizes}
+            finished_record.write_text(json.dumps(finished, indent=1))
             for name in sizes:
                 (self.output_dir / name).parent.mkdir(parents=True, exist_ok=True)
             with atomic(record) as temporary:
@@ -98,20 +111,20 @@ def staging(output_dir: Path, folder: Path | str, stem: str, key: str | None = N
     """Open a stage. Nothing reaches the output folder unless the block calls ``publish``.
 
     ``key`` names the unit of work and defaults to ``stem``. A job that opens a key waits until any other job
-    has closed it.
+    has closed it. Where locks do not reach between nodes, both do the work, and the last to publish wins.
     """
     key = key or stem
-    with _lock(output_dir / f".{key}.lock") as exclusive:
-        if exclusive:
-            for left_by_killed_job in output_dir.glob(f".{key}.partial-*"):
-                shutil.rmtree(left_by_killed_job, ignore_errors=True)
-        root = output_dir / f".{key}.partial-{uuid.uuid4().hex[:8]}"
-        try:
-            with explained_write_errors(output_dir):
-                (root / folder).mkdir(parents=True)
-            yield Stage(output_dir, Path(folder), stem, key, root)
-        finally:
-            shutil.rmtree(root, ignore_errors=True)
+    with ExitStack() as held:
+        with explained_write_errors(output_dir):
+            exclusive = held.enter_context(locks.process_lock(output_dir / f".{key}.lock"))
+            for other in output_dir.glob(f".{key}.partial-*"):
+                if locks.is_abandoned(other, exclusive):
+                    shutil.rmtree(other, ignore_errors=True)
+            root = output_dir / f".{key}.partial-{locks.owner()}-{uuid.uuid4().hex[:8]}"
+            held.callback(shutil.rmtree, root, ignore_errors=True)
+            (root / folder).mkdir(parents=True)
+            (root / _RECORD).touch()
+        yield Stage(output_dir, Path(folder), stem, key, root)
 
 
 def is_current(output_dir: Path, key: str, fingerprint: str) -> bool:
@@ -123,6 +136,11 @@ def is_current(output_dir: Path, key: str, fingerprint: str) -> bool:
         )
     except OSError:
         return False
+
+
+def recorded_command(output_dir: Path, key: str) -> str | None:
+    """The command that published the unit. It is kept with the logs, so that the results do not depend on it."""
+    return _read_record(output_dir, key)["Command"]
 
 
 def _record_path(output_dir: Path, key: str) -> Path:
@@ -138,42 +156,6 @@ def _read_record(output_dir: Path, key: str) -> dict[str, Any]:
             for name, size in record["Files"].items()
             if not Path(name).is_absolute() and ".." not in Path(name).parts
         }
-        return {"Fingerprint": record["Fingerprint"], "Files": inside}
+        return {"Fingerprint": record["Fingerprint"], "Command": record.get("Command"), "Files": inside}
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
-        return {"Fingerprint": None, "Files": {}}
-
-
-@contextmanager
-def _lock(path: Path) -> Iterator[bool]:
-    """Hold a lock that dies with the process. Yields False on file systems that have no locks."""
-    while True:
-        with explained_write_errors(path.parent):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-        try:
-            exclusive = _wait_for_lock(descriptor)
-            # The last holder removes the file, and a lock on a removed file excludes nobody.
-            if exclusive and not _is_open_as(path, descriptor):
-                continue
-            try:
-                yield exclusive
-            finally:
-                path.unlink(missing_ok=True)
-            return
-        finally:
-            os.close(descriptor)
-
-
-def _wait_for_lock(descriptor: int) -> bool:
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
-    except OSError:
-        return False
-    return True
-
-
-def _is_open_as(path: Path, descriptor: int) -> bool:
-    try:
-        return os.path.samestat(path.stat(), os.fstat(descriptor))
-    except OSError:
-        return False
+        return {"Fingerprint": None, "Command": None, "Files": {}}

@@ -114,14 +114,15 @@ def write_series(
 
 
 def series_header(grid: Grid, n_volumes: int, repetition_time_s: float) -> nib.Nifti1Header:
-    header = _header(grid, np.float32)
+    """NIfTI-1, which every tool reads, unless the run has more volumes than its 16 bits can count."""
+    header = _header(grid, np.float32, nib.Nifti2Header if n_volumes >= 2**15 else nib.Nifti1Header)
     header.set_data_shape((*grid.shape, n_volumes))
     header.set_zooms((*header.get_zooms()[:3], repetition_time_s))
     return header
 
 
-def _header(grid: Grid, dtype: type) -> nib.Nifti1Header:
-    header = nib.Nifti1Header()
+def _header(grid: Grid, dtype: type, kind: type[nib.Nifti1Header] = nib.Nifti1Header) -> nib.Nifti1Header:
+    header = kind()
     header.set_data_dtype(dtype)
     header.set_data_shape(grid.shape)
     # Readers differ in which of the two forms they trust, so both get the affine that was used.
@@ -138,7 +139,7 @@ def _write_nifti(
 ) -> None:
     shape, dtype = header.get_data_shape(), header.get_data_dtype()
     with atomic(path) as temporary, igzip_threaded.open(temporary, "wb", 1, threads=threads) as stream:
-        header["vox_offset"] = 352
+        header["vox_offset"] = header.single_vox_offset
         stream.write(header.binaryblock + bytes(4))  # the four bytes say that no extension follows
         for _, volume in zip(range(math.prod(shape[3:])), volumes, strict=True):
             if volume.shape != shape[:3]:

@@ -70,7 +70,8 @@ def read_acquisition(
 ) -> Acquisition:
     """The acquisition, with its slices in canonical order."""
     onsets_s, repetition_time_s = volume_onsets(sidecar, storage.n_volumes, warnings)
-    offsets_s = _listed_offsets(sidecar, storage, float(np.diff(onsets_s).min()), slice_order, warnings)
+    interval_s = float(np.diff(onsets_s).min())
+    offsets_s = _listed_offsets(sidecar, storage, interval_s, slice_order, warnings)
     if (_direction(sidecar) or "").endswith("-"):
         offsets_s = offsets_s[::-1]
     return Acquisition(
@@ -80,6 +81,7 @@ def read_acquisition(
         slice_thickness_mm=sidecar.hint("SliceThickness"),
         flip_angle_deg=sidecar.hint("FlipAngle"),
         field_strength_t=sidecar.hint("MagneticFieldStrength"),
+        volume_duration_s=_stated_duration_s(sidecar, interval_s),
     )
 
 
@@ -199,16 +201,30 @@ def _offsets_from_order(sidecar: Sidecar, slice_order: str, n_slices: int, inter
     return np.tile(np.argsort(order), bands) * _acquisition_duration_s(sidecar, interval_s) / len(slices)
 
 
-def _acquisition_duration_s(sidecar: Sidecar, interval_s: float) -> float:
-    duration_s = sidecar.hint("FrameAcquisitionDuration") or sidecar.hint("AcquisitionDuration")
+def _stated_duration_s(sidecar: Sidecar, interval_s: float) -> float | None:
+    """How long the scanner takes over one volume, where the sidecar says so."""
     # Converters also write the length of the whole run as AcquisitionDuration.
-    if duration_s is not None and duration_s <= interval_s * (1 + 1e-6):
-        return duration_s
-    delay_s = sidecar.number("DelayTime") or 0.0
-    if "VolumeTiming" in sidecar.fields or not 0 <= delay_s < interval_s:
+    for duration_s in map(sidecar.hint, ("FrameAcquisitionDuration", "AcquisitionDuration")):
+        if duration_s is not None and duration_s <= interval_s * (1 + 1e-6):
+            return duration_s
+    delay_s = sidecar.number("DelayTime")
+    if delay_s is None or "VolumeTiming" in sidecar.fields:
+        return None
+    if not 0 <= delay_s < interval_s:
+        if sidecar.fields.get("SliceTiming"):  # which makes it needless
+            return None
         raise sidecar.refuse(
-            "--slice-order needs the time that one volume takes. Expected a FrameAcquisitionDuration, or a "
-            f"RepetitionTime with any DelayTime, within {interval_s:g} s. "
-            "Add that, or SliceTiming, to the sidecar."
+            f"DelayTime is {delay_s:g}. Expected seconds, from 0 to under the repetition time of {interval_s:g} s. "
+            "Correct the sidecar."
         )
     return interval_s - delay_s
+
+
+def _acquisition_duration_s(sidecar: Sidecar, interval_s: float) -> float:
+    duration_s = _stated_duration_s(sidecar, interval_s)
+    if duration_s is None and "VolumeTiming" in sidecar.fields:
+        raise sidecar.refuse(
+            "--slice-order needs the time that one volume takes. Expected a FrameAcquisitionDuration within "
+            f"{interval_s:g} s. Add that, or SliceTiming, to the sidecar."
+        )
+    return duration_s or interval_s
