@@ -18,6 +18,7 @@ from hmt_bids.bids.derivatives.writers import Grid, series_header
 from hmt_bids.bids.headers import Storage, describe_shape, storage_of
 from hmt_bids.bids.raw.single_image import ImageLike, SingleImage
 from hmt_bids.errors import BadDataError, UsageError
+from hmt_bids.kept import KeptVolumes
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.motion import SliceMotion
 from hmt_bids.reconstruction import correction
@@ -50,7 +51,8 @@ class Motion:
         False where each volume has one pose.
     """
 
-    _motion: SliceMotion
+    _motion: SliceMotion  # of the kept volumes
+    _kept: KeptVolumes
     _storage: Storage
     _acquisition: Acquisition
     _settings: Settings
@@ -58,7 +60,7 @@ class Motion:
 
     @property
     def poses(self) -> np.ndarray:
-        return _read_only(self._motion.poses[:, self._storage.stored_slices])
+        return _read_only(self._kept.held(self._motion.poses)[:, self._storage.stored_slices])
 
     @property
     def rotation_center(self) -> np.ndarray:
@@ -83,10 +85,12 @@ class Motion:
         """
         import pandas as pd
 
-        return pd.DataFrame(slice_table(self._motion, self._acquisition, self._storage))
+        return pd.DataFrame(
+            slice_table(self._kept.stored_motion(self._motion), self._acquisition, self._storage)
+        )
 
     def __repr__(self) -> str:
-        volumes, slices = self._motion.status.shape
+        volumes, slices = self.poses.shape[:2]
         level = "slice" if self.slice_level else "volume"
         return f"<Motion of {volumes} volumes of {slices} slices, by {self.method} at {level} level>"
 
@@ -161,11 +165,11 @@ def track(
             raise UsageError(f"{source.name}: has no timing. Pass repetition_time, in seconds.")
         storage, acquisition = source.layout(sidecar, settings, notes)
         anatomy = None if t1w is None else SingleImage.of(t1w, "t1w").volume(notes)
-        series = source.series(storage, acquisition, dummy_scans, notes)
+        series, damage = source.series(storage, acquisition, dummy_scans)
         motion, model = methods.track(series, settings, anatomy)
-        notes += motion.notes
-    settings = replace(settings, dummy_scans=series.dummy_scans)
-    return Motion(motion, storage, acquisition, settings, model)
+        notes += (*damage.notes, *motion.notes)
+    settings = replace(settings, dummy_scans=damage.kept.up_to(series.dummy_scans))
+    return Motion(motion, damage.kept, storage, acquisition, settings, model)
 
 
 def correct(
@@ -192,7 +196,8 @@ def correct(
     Returns
     -------
     nibabel.Nifti1Image
-        The corrected series as float32, on the grid of ``image``.
+        The corrected series as float32, on the grid of ``image``. The reference image stands in for any volume
+        without signal.
 
     Raises
     ------
@@ -207,8 +212,14 @@ def correct(
     with _working(n_threads) as notes:
         source = SingleImage.of(image)
         storage = _storage_like(source, motion._storage)
-        series = source.series(storage, acquisition, settings.dummy_scans, notes)
-        data = correction.correct(series, motion._motion, settings, motion._model).native()
+        series, damage = source.series(storage, acquisition, settings.dummy_scans, motion._kept)
+        notes += damage.notes
+        corrected = correction.correct(series, motion._motion, settings, motion._model)
+        data = np.empty((*storage.shape, storage.n_volumes), np.float32, order="F")
+        for index, volume in enumerate(
+            damage.kept.interleaved(corrected.native_volumes(), corrected.boldref.data)
+        ):
+            data[..., index] = volume
     header = series_header(Grid.of_file(storage), acquisition.n_volumes, acquisition.repetition_time_s)
     kind = nib.Nifti2Image if isinstance(header, nib.Nifti2Header) else nib.Nifti1Image
     return kind(storage.to_stored(data), storage.stored_affine, header)

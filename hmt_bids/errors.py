@@ -1,6 +1,10 @@
 """Faults that the user can mend. Each carries the exit code of the command that meets it."""
 
 
+class Remark(str):
+    """A warning that only says what was skipped or chosen. Any other puts the run's verdict in doubt."""
+
+
 class HmtError(Exception):
     """The base of every refusal. Its message names what was found, what was expected and the remedy."""
 

@@ -8,6 +8,7 @@ METHODS_THAT_NEED_T1W = ("v2v", "s2v", "hmt")
 SIMILARITIES = ("mi", "nmi")
 IGNORABLE = ("slicetiming", "spinhistory", "fieldmaps", "fieldchange")
 SLICE_ORDERS = ("ascending", "descending", "interleaved-even", "interleaved-odd")
+ANATOMICAL_REFERENCES = ("first-lex", "sessionwise")
 STANDARD_SPACE = "MNI152NLin2009aSym"
 SPACES = ("native", "T1w", STANDARD_SPACE)
 

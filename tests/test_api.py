@@ -20,6 +20,7 @@ from tests import blobs
 from tests.datasets import BOLD, make_dataset, make_image
 
 SERIES, TRUTH = blobs.scan(blobs.interleaved(8), blobs.swaying)
+np.abs(SERIES.data, out=SERIES.data)  # as magnitude images are
 TIMES = SERIES.acquisition.slice_offsets_s
 STEM = BOLD.removesuffix("_bold.nii.gz")
 

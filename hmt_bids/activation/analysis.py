@@ -8,20 +8,26 @@ import numpy as np
 from hmt_bids.acquisition import Acquisition
 from hmt_bids.activation import noise, reliability
 from hmt_bids.activation.contrasts import Contrast, plan_contrasts
-from hmt_bids.activation.design import Design, build_design, is_estimable, partition
+from hmt_bids.activation.design import Design, build_design, event_peak, is_estimable, partition, unexplained
 from hmt_bids.activation.events import Events
 from hmt_bids.activation.glm import fit_contrasts
 from hmt_bids.activation.maps import ContrastMaps, PermutationMaps
 from hmt_bids.activation.permutation import ALPHA, draw_orders, permutation_test
 from hmt_bids.activation.regions import percent_signal, split_brain
 from hmt_bids.activation.reliability import Reliability, Split
+from hmt_bids.activation.second_level import LEAST_DOF_TO_COMBINE
+from hmt_bids.confounds.drift import HIGH_PASS_PERIOD_S
 from hmt_bids.confounds.table import Confounds
+from hmt_bids.errors import Remark
 from hmt_bids.images import Volume
 from hmt_bids.numerics.linalg import residuals
 from hmt_bids.numerics.threads import FEW_THREADS, in_threads
 from hmt_bids.settings import Settings
 
 MIN_DOF = 3
+
+#: Shares of a contrast's variance. Beyond them, its loss to the high-pass or to the other conditions is warned of.
+MOST_LOST_TO_DRIFT, MOST_LOST_TO_CONDITIONS = 0.5, 0.95
 
 #: The noise is learnt from about this many voxels, spread over the brain.
 NOISE_SAMPLE = 4000
@@ -39,7 +45,9 @@ class RunActivation:
     permutation: dict[str, PermutationMaps] = field(default_factory=dict)
     reliability: dict[str, Reliability] = field(default_factory=dict)
     volume_weights: np.ndarray | None = None  # (volumes,) 1 is full weight, dummy scans have 0
-    confound_names: tuple[str, ...] = ()
+    design: Design | None = None
+    event_peaks: dict[str, float] = field(default_factory=dict)  # by condition
+    modulated: bool = False
     settings: Settings = field(default_factory=Settings)
     notes: tuple[str, ...] = ()
 
@@ -103,7 +111,9 @@ def analyse_run(
             label: reliability.fit_mixture(gathered(label, "detections").astype(int)) for label in plan.splits
         },
         volume_weights=np.pad(plan.scale[:, 0] ** -2, (dummy_scans, 0)),
-        confound_names=design.confound_names,
+        design=design,
+        modulated=events.modulation is not None,
+        event_peaks={name: event_peak(events, name) for name in design.conditions},
         settings=settings,
         notes=(*notes, *_notes_on_permutation(plan, contrasts)),
     )
@@ -122,18 +132,46 @@ def _choose_contrasts(design: Design, events: Events, settings: Settings) -> tup
             f"No activation maps: {volumes} steady volumes are too few for {conditions} conditions.",
         ]
     planned, left_out = plan_contrasts(design.conditions, settings.contrasts)
-    notes += left_out
+    notes += (
+        map(Remark, left_out) if len(left_out) == len(settings.contrasts) else left_out
+    )  # as in another task
     contrasts = []
     for contrast in planned:
         if is_estimable(design.responses, _weights(contrast, design), design.nuisance):
             contrasts.append(contrast)
+            notes += _notes_on_precision(contrast, design)
         else:
             notes.append(
                 f"Contrast {contrast.name!r} was left out: the rest of the model cannot be told from it."
             )
     if contrasts and not design.confound_names and settings.method != "none":
         notes.append("The model has no motion confounds: the run has too few volumes for them.")
+    if contrasts and design.dof < LEAST_DOF_TO_COMBINE:
+        notes.append(
+            f"The maps rest on only {design.dof} degrees of freedom, as in an aborted run. Where the subject has "
+            "longer runs, this one is left out of the fixed effects and the group."
+        )
     return contrasts, notes
+
+
+def _notes_on_precision(contrast: Contrast, design: Design) -> list[str]:
+    weights, constant = _weights(contrast, design), np.ones((len(design.drift), 1))
+    alone = np.var(design.responses @ weights / (weights @ weights)) * len(constant)
+    beside_others, filtered = (
+        unexplained(design.responses, weights, each) for each in (constant, design.drift)
+    )
+    notes = []
+    if (lost := 1 - filtered / beside_others) > MOST_LOST_TO_DRIFT:
+        notes.append(
+            f"The high-pass filter of {HIGH_PASS_PERIOD_S:g} s takes {lost:.0%} of the variance of contrast "
+            f"{contrast.name!r}, whose conditions change too slowly. Its map may miss real activation."
+        )
+    if (lost := 1 - beside_others / alone) > MOST_LOST_TO_CONDITIONS:
+        notes.append(
+            f"The other conditions explain {lost:.0%} of contrast {contrast.name!r}, so its map is imprecise. If they "
+            "fill the run, set one against another with --contrast, or remove the baseline's rows."
+        )
+    return notes
 
 
 def _weights(contrast: Contrast, design: Design) -> np.ndarray:
@@ -178,7 +216,7 @@ def _notes_on_permutation(plan: _Plan, contrasts: list[Contrast]) -> list[str]:
         notes.append(
             f"No reliability: it needs {volumes} steady volumes and {round(1 / ALPHA)} permutations."
         )
-    return notes
+    return list(map(Remark, notes))
 
 
 def _fit_region(data: np.ndarray, plan: _Plan) -> dict[tuple[str, str], np.ndarray]:

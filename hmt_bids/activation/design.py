@@ -40,9 +40,14 @@ class Design:
 
     conditions: tuple[str, ...]
     responses: np.ndarray  # (volumes, conditions) for the GLM
-    labels: np.ndarray  # (volumes, conditions) of 0 and 1, for the permutation test
+    labels: np.ndarray  # (volumes, conditions) of 0 and the events' amplitudes, for the permutation test
     nuisance: np.ndarray  # (volumes, n) orthonormal: constant, drift and motion
-    confound_names: tuple[str, ...]
+    drift: np.ndarray  # (volumes, n): the constant, then the cosines
+    confounds: dict[str, np.ndarray]  # each (volumes,)
+
+    @property
+    def confound_names(self) -> tuple[str, ...]:
+        return tuple(self.confounds)
 
     @property
     def columns(self) -> np.ndarray:
@@ -58,9 +63,16 @@ def build_design(
 ) -> Design:
     """The model of a run, without the conditions that evoke nothing during its steady volumes."""
     times = frame_times(acquisition, settings)[dummy_scans:]
-    responses = np.column_stack([expected_response(*events.timing(name), times) for name in events.names])
+    responses = np.column_stack(
+        [expected_response(*events.timing(name), times, events.amplitudes(name)) for name in events.names]
+    )
     labels = np.column_stack(
-        [delayed_labels(*events.timing(name), times, acquisition.repetition_time_s) for name in events.names]
+        [
+            delayed_labels(
+                *events.timing(name), times, acquisition.repetition_time_s, amplitudes=events.amplitudes(name)
+            )
+            for name in events.names
+        ]
     )
     evoked = np.abs(responses).max(axis=0) > 1e-4
     drift = with_constant(cosine_basis(acquisition, dummy_scans))
@@ -76,7 +88,8 @@ def build_design(
         responses=responses[:, evoked],
         labels=labels[:, evoked],
         nuisance=orthonormal_basis(np.column_stack([drift, *motion.values()])),
-        confound_names=tuple(motion),
+        drift=drift,
+        confounds=motion,
     )
 
 
@@ -90,7 +103,9 @@ def frame_times(acquisition: Acquisition, settings: Settings) -> np.ndarray:
     return acquisition.volume_onsets_s + acquisition.reference_offset_s(fraction)
 
 
-def expected_response(onsets_s: np.ndarray, durations_s: np.ndarray, times_s: np.ndarray) -> np.ndarray:
+def expected_response(
+    onsets_s: np.ndarray, durations_s: np.ndarray, times_s: np.ndarray, amplitudes: np.ndarray | float = 1.0
+) -> np.ndarray:
     """Events convolved with the haemodynamic response. A long block levels off at 1."""
     impulse = durations_s == 0
     starts = onsets_s - impulse * IMPULSE_S / 2
@@ -100,9 +115,15 @@ def expected_response(onsets_s: np.ndarray, durations_s: np.ndarray, times_s: np
     grid = np.arange(0.0, times_s[-1] - origin + 1.0, _GRID_STEP_S)
     starts, ends = np.clip([starts - origin, ends - origin], 0.0, grid[-1])
     inside = ends > starts
-    blocks = np.stack([starts, ends - starts, np.ones(len(starts))])[:, inside]
+    blocks = np.stack([starts, ends - starts, np.broadcast_to(amplitudes, len(starts))])[:, inside]
     response, _ = compute_regressor(blocks, HRF_MODEL, grid, oversampling=10, min_onset=0)
     return np.interp(times_s - origin, grid, response[:, 0])
+
+
+def event_peak(events: Events, name: str) -> float:
+    """The height of the response to one typical event of a condition, where an effect is that of a long block."""
+    duration_s = np.median(events.timing(name)[1], keepdims=True).clip(max=2 * HRF_LENGTH_S)
+    return float(expected_response(np.zeros(1), duration_s, np.arange(0, HRF_LENGTH_S, _GRID_STEP_S)).max())
 
 
 def delayed_labels(
@@ -111,11 +132,13 @@ def delayed_labels(
     times_s: np.ndarray,
     repetition_time_s: float,
     delay_s: float = HAEMODYNAMIC_DELAY_S,
+    amplitudes: np.ndarray | float = 1.0,
 ) -> np.ndarray:
-    """1 for the volumes that fall in a delayed event. The briefest event still labels one volume."""
+    """The mean amplitude of the delayed events that a volume falls in, or 0. The briefest still labels one volume."""
     widths = np.maximum(durations_s, repetition_time_s)
     since_start = times_s[:, None] - (onsets_s + delay_s - (widths - durations_s) / 2)
-    return ((since_start >= 0) & (since_start < widths)).any(axis=1).astype(float)
+    inside = (since_start >= 0) & (since_start < widths)
+    return (inside * amplitudes).sum(axis=1) / np.maximum(inside.sum(axis=1), 1)
 
 
 def _motion_columns(
@@ -158,6 +181,12 @@ def partition(task: np.ndarray, weights: np.ndarray, nuisance: np.ndarray) -> tu
 
 def is_estimable(task: np.ndarray, weights: np.ndarray, nuisance: np.ndarray) -> bool:
     """False where the rest of the model explains the contrast, as when two conditions always coincide."""
+    return bool(
+        unexplained(task, weights, nuisance) > (1e-5 * np.linalg.norm(task) / np.linalg.norm(weights)) ** 2
+    )
+
+
+def unexplained(task: np.ndarray, weights: np.ndarray, nuisance: np.ndarray) -> float:
+    """The sum of squares that the rest of the model leaves of a contrast's column, which is its precision."""
     tested, rest = partition(task, weights, nuisance)
-    unexplained = np.linalg.norm(tested - rest @ (rest.T @ tested))
-    return bool(unexplained > 1e-5 * np.linalg.norm(task) / np.linalg.norm(weights))
+    return float(np.square(residuals(tested, rest)).sum())

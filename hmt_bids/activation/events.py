@@ -12,6 +12,7 @@ class Events:
     onsets_s: np.ndarray  # (events,) finite
     durations_s: np.ndarray  # (events,) finite; 0 is an impulse
     conditions: tuple[str, ...]  # (events,) the names as the data set spells them
+    modulation: np.ndarray | None = None  # (events,) what each response is multiplied by, where not all are 1
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -20,5 +21,10 @@ class Events:
 
     def timing(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """Onsets and durations of one condition."""
-        chosen = np.array([condition == name for condition in self.conditions], dtype=bool)
-        return self.onsets_s[chosen], self.durations_s[chosen]
+        return self.onsets_s[self._of(name)], self.durations_s[self._of(name)]
+
+    def amplitudes(self, name: str) -> np.ndarray:
+        return (np.ones(len(self.conditions)) if self.modulation is None else self.modulation)[self._of(name)]
+
+    def _of(self, name: str) -> np.ndarray:
+        return np.array([condition == name for condition in self.conditions], dtype=bool)

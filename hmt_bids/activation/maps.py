@@ -15,6 +15,9 @@ class ContrastMaps:
     effect: np.ndarray  # percent of the voxel's mean signal
     variance: np.ndarray  # of the effect
     dof: int
+    voxel_dof: np.ndarray | None = (
+        None  # where it differs between voxels, and ``dof`` is the most that it can be
+    )
 
     @property
     def tested(self) -> np.ndarray:
@@ -34,7 +37,8 @@ class ContrastMaps:
 
     def tested_z(self) -> np.ndarray:
         tested = self.tested
-        return z_from_t(self.effect[tested] / np.sqrt(self.variance[tested]), self.dof)
+        dof = self.dof if self.voxel_dof is None else self.voxel_dof[tested]
+        return z_from_t(self.effect[tested] / np.sqrt(self.variance[tested]), dof)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +47,7 @@ class PermutationMaps:
     p: np.ndarray  # two-sided, uncorrected
 
 
-def z_from_t(t: np.ndarray, dof: int) -> np.ndarray:
+def z_from_t(t: np.ndarray, dof: int | np.ndarray) -> np.ndarray:
     """The normal deviate with the same tail area. It stops at 37, where the area leaves double precision."""
     tail = special.stdtr(dof, -np.abs(t, dtype=np.float64))
     return np.sign(t) * -special.ndtri(np.maximum(tail, 1e-300))

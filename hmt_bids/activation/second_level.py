@@ -14,6 +14,9 @@ from hmt_bids.numerics.threads import FEW_THREADS, in_threads
 #: Clusters are formed at this uncorrected two-sided p value.
 CLUSTER_FORMING_P = 0.001
 
+#: A variance from fewer degrees of freedom is often far too small, and would give its run most of the weight.
+LEAST_DOF_TO_COMBINE = 12
+
 _FLIPS_AT_ONCE = 32
 
 
@@ -31,15 +34,18 @@ def fixed_effects(runs: Sequence[ContrastMaps]) -> ContrastMaps:
     """The precision-weighted mean of runs on one grid, in each voxel over the runs that cover it.
 
     nilearn's would give all the weight to a run that does not cover a voxel, since its variance is 0 there.
+    The degrees of freedom are Satterthwaite's: their sum where runs weigh alike, and one run's where it dominates.
     """
     precision = np.zeros(runs[0].effect.shape)
-    weighted = np.zeros_like(precision)
+    weighted, uncertainty = np.zeros_like(precision), np.zeros_like(precision)
     for run in runs:
         weight = np.divide(1.0, run.variance, out=np.zeros_like(precision), where=run.tested)
         precision += weight
         weighted += weight * run.effect
+        uncertainty += weight**2 / run.dof
     variance = np.divide(1.0, precision, out=np.zeros_like(precision), where=precision > 0)
-    return ContrastMaps(runs[0].contrast, weighted * variance, variance, sum(run.dof for run in runs))
+    dof = np.divide(precision**2, uncertainty, out=np.zeros_like(precision), where=precision > 0)
+    return ContrastMaps(runs[0].contrast, weighted * variance, variance, sum(run.dof for run in runs), dof)
 
 
 def one_sample_test(

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from nibabel.nifti1 import Nifti1Header
 
-from hmt_bids.errors import BadDataError
+from hmt_bids.errors import BadDataError, Remark
 from hmt_bids.geometry import transform, voxel_sizes
 
 MIN_VOLUMES = 4  # in steady state
@@ -22,7 +22,9 @@ MAX_AXIS = 1024
 MAX_VOLUMES = 50_000
 MAX_VOXELS = 2**34  # of a whole run: 64 GiB as float32
 _VOXEL_RANGE_MM = (0.05, 20.0)
+_FIELD_OF_VIEW_MM = (50.0, 1000.0)  # along the longest axis, for a human head
 _FORMS_AGREE_MM = 0.1
+_UNITS = {1: ("metres", 1e3), 3: ("micrometres", 1e-3)}  # by NIfTI's code, with their length in millimetres
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +141,7 @@ def _check_grid(found: str, shape: tuple[int, ...]) -> None:
 
 
 def _placement(path: Path, header: Nifti1Header, warnings: list[str]) -> tuple[np.ndarray, int]:
-    """The affine and its code: the sform, else the qform."""
+    """The affine in millimetres, and its code: the sform, else the qform."""
     sform, sform_code = header.get_sform(coded=True)
     try:
         qform, qform_code = header.get_qform(coded=True)
@@ -152,22 +154,56 @@ def _placement(path: Path, header: Nifti1Header, warnings: list[str]) -> tuple[n
             "Convert it again from the scanner's files."
         )
     affine, code = (qform, qform_code) if sform is None else (sform, sform_code)
+    unit_mm = _unit_mm(path, header, voxel_sizes(affine), warnings)
+    affine = affine * [[unit_mm], [unit_mm], [unit_mm], [1.0]]
     sizes = voxel_sizes(affine)
-    plausible = (
-        np.isfinite(affine).all() and _VOXEL_RANGE_MM[0] <= sizes.min() <= sizes.max() <= _VOXEL_RANGE_MM[1]
-    )
-    if not plausible or abs(np.linalg.det(affine[:3, :3])) < 0.1 * sizes.prod():
+    if (
+        not (np.isfinite(affine).all() and _is_plausible(sizes))
+        or abs(np.linalg.det(affine[:3, :3])) < 0.1 * sizes.prod()
+    ):
+        likely = [name for name, length in _UNITS.values() if _is_plausible(sizes * length)]
+        remedy = "Convert it again from the scanner's files."
+        if likely:
+            remedy = f"Its unit is probably {likely[0]}: say so in the header's xyzt_units."
         raise BadDataError(
             f"{path}: has an unusable affine, with voxels of {' × '.join(f'{size:g}' for size in sizes)} mm. "
-            f"Expected three distinct axes with steps of {_VOXEL_RANGE_MM[0]:g} to {_VOXEL_RANGE_MM[1]:g} "
-            "mm. "
-            "Convert it again from the scanner's files."
+            f"Expected three distinct axes with steps of {_VOXEL_RANGE_MM[0]:g} to {_VOXEL_RANGE_MM[1]:g} mm. {remedy}"
+        )
+    if (
+        not _FIELD_OF_VIEW_MM[0]
+        <= (extent := (sizes * header.get_data_shape()[:3]).max())
+        <= _FIELD_OF_VIEW_MM[1]
+    ):
+        warnings.append(
+            f"{path.name} is {extent:.0f} mm across, unlike a human head. Check the unit of its voxel sizes."
         )
     if sform is not None and qform is not None:
         corners = np.indices((2, 2, 2)).reshape(3, -1).T * header.get_data_shape()[:3]
-        apart_mm = np.linalg.norm(transform(sform, corners) - transform(qform, corners), axis=1).max()
+        apart_mm = (
+            unit_mm * np.linalg.norm(transform(sform, corners) - transform(qform, corners), axis=1).max()
+        )
         if apart_mm > _FORMS_AGREE_MM:
             warnings.append(
                 f"The qform and sform of {path.name} are up to {apart_mm:.1f} mm apart. The sform was used."
             )
     return affine, int(code)
+
+
+def _unit_mm(path: Path, header: Nifti1Header, sizes: np.ndarray, warnings: list[str]) -> float:
+    """The length of the header's spatial unit. Voxels that suit only millimetres overrule it."""
+    name, length = _UNITS.get(int(header["xyzt_units"]) & 0b111, ("", 1.0))
+    if not name:
+        return length
+    if _is_plausible(sizes):
+        warnings.append(
+            f"The header of {path.name} says {name}, but only millimetres can be right, and were used."
+        )
+        return 1.0
+    warnings.append(
+        Remark(f"{path.name} is in {name}, and was converted to millimetres, as all outputs are.")
+    )
+    return length
+
+
+def _is_plausible(sizes_mm: np.ndarray) -> bool:
+    return bool(_VOXEL_RANGE_MM[0] <= sizes_mm.min() <= sizes_mm.max() <= _VOXEL_RANGE_MM[1])

@@ -9,26 +9,30 @@ import numpy as np
 
 from hmt_bids.bids.headers import Storage, check_volume_shape, storage_of
 from hmt_bids.bids.nifti import read_header, read_volumes
+from hmt_bids.bids.overflow import unwrap
 from hmt_bids.images import Volume
 
 _TYPICAL_OF = 15  # volumes
 
 
 def load_volume(path: Path) -> Volume:
-    """One volume, with its axes nearest to RAS and 0 for whatever is not finite."""
+    """One magnitude image or map, with its axes nearest to RAS and 0 for whatever is not finite."""
     header = read_header(path)
     check_volume_shape(path, header)
     storage = storage_of(path, header, None, [])
     data = in_canonical_order(read_volumes(path, header), storage)[..., 0]
+    unwrap(data, header)
     return Volume(np.nan_to_num(data, copy=False, posinf=0, neginf=0), storage.affine)
 
 
-def load_typical_volume(path: Path) -> Volume:
+def load_typical_volume(path: Path, magnitude: bool = True) -> Volume:
     """As ``load_volume``. Of several volumes it is the median, which passes over a bright or moved one."""
     header = read_header(path)
     storage = storage_of(path, header, None, [])
     storage = replace(storage, n_volumes=min(storage.n_volumes, _TYPICAL_OF))
     data = in_canonical_order(islice(read_volumes(path, header), storage.n_volumes), storage)
+    if magnitude:
+        unwrap(data, header)
     return Volume(np.median(np.nan_to_num(data, copy=False, posinf=0, neginf=0), axis=3), storage.affine)
 
 

@@ -29,7 +29,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: Namespace, words: list[str]) -> int:
-    _LOG.debug("hmt-bids %s: %s", __version__, shlex.join(words))
+    arguments.command = shlex.join(["hmt-bids", *words])
+    _LOG.debug("Version %s: %s", __version__, arguments.command)
     settings = settings_from(arguments)
     bids_dir, output_dir = arguments.bids_dir.resolve(), arguments.output_dir.resolve()
     for folder in filter(None, (output_dir, arguments.work_dir)):
@@ -51,6 +52,7 @@ def _participant_level(
         sessions=_distinct(arguments.session_label),
         tasks=_distinct(arguments.task_id),
         filters=read_filters(arguments.bids_filter_file) if arguments.bids_filter_file else {},
+        t1w_per_session=arguments.subject_anatomical_reference == "sessionwise",
     )
     if settings.motion_only and set(arguments.output_spaces or ()) - {"native"}:
         _LOG.warning("--motion-only writes the native series alone, so --output-spaces has no effect.")
@@ -70,7 +72,7 @@ def _participant_level(
     if plan.runs:
         describe_dataset(output_dir, bids_dir)
         _open_output(output_dir, arguments)
-    tally = run_participants(plan, output_dir, settings, resources, arguments.force)
+    tally = run_participants(plan, output_dir, settings, resources, arguments.force, arguments.command)
     summary.log_tally(tally, output_dir)
     return summary.exit_code(tally.failures)
 
@@ -98,7 +100,7 @@ def _group_level(
     from hmt_bids.workflows.group import run_group
 
     with limited_to(resources.share([0])[1]):
-        page = run_group(output_dir, settings, labels, expected=list_subjects(bids_dir))
+        page = run_group(output_dir, settings, labels, list_subjects(bids_dir), arguments.command)
     _LOG.info("The group's report is %s", page)
     return 0
 

@@ -13,7 +13,7 @@ from hmt_bids.cli import flags, values
 from hmt_bids.cli.boutiques import descriptor
 from hmt_bids.cli.values import Number
 from hmt_bids.errors import UsageError
-from hmt_bids.settings import IGNORABLE, METHODS, SLICE_ORDERS, SPACES, Settings
+from hmt_bids.settings import ANATOMICAL_REFERENCES, IGNORABLE, METHODS, SLICE_ORDERS, SPACES, Settings
 
 _EXIT_CODES = (
     "Long flags take hyphens or underscores. Exit codes: 0 done, 1 killed worker or unexpected fault, "
@@ -101,6 +101,12 @@ def _add_selection(parser: Parser) -> None:
         type=Path,
         metavar="FILE",
         help='JSON with "bold" and "t1w" queries, as in fMRIPrep',
+    )
+    add(
+        "--subject-anatomical-reference",
+        choices=ANATOMICAL_REFERENCES,
+        default=ANATOMICAL_REFERENCES[0],
+        help="the subject's first T1w for all runs, or each session's own (default: %(default)s)",
     )
 
 

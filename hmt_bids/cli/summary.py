@@ -5,7 +5,6 @@ import math
 import textwrap
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 
 from hmt_bids.activation.contrasts import plan_contrasts
@@ -15,7 +14,8 @@ from hmt_bids.bids.raw.runs import Run
 from hmt_bids.errors import CannotWriteError
 from hmt_bids.runtime.resources import Resources
 from hmt_bids.settings import Settings
-from hmt_bids.workflows.participant import Tally, fingerprint, run_memory_bytes
+from hmt_bids.workflows.anatomy_names import choose_stem
+from hmt_bids.workflows.participant import Tally, by_t1w, fingerprint, run_memory_bytes, with_anatomy_at
 from hmt_bids.workflows.plan import Failure, Plan
 
 _LOG = logging.getLogger("hmt_bids")
@@ -24,8 +24,10 @@ _EXCITATIONS_SHOWN = 6
 
 def describe_plan(plan: Plan, output_dir: Path, settings: Settings, resources: Resources, force: bool) -> str:
     lines, needs = [], []
+    sharing = {} if settings.motion_only else by_t1w(plan.runs)
+    stems = {t1w: choose_stem(runs, output_dir) for t1w, runs in sharing.items()}
     for run in plan.runs:
-        expected = replace(run, use_anatomy=run.t1w is not None and not settings.motion_only)
+        expected = with_anatomy_at(run, stems[run.t1w]) if run.t1w in stems else run
         current = not force and is_current(output_dir, run.stem, fingerprint(expected, settings))
         lines.append(run.stem + (" (up to date)" if current else ""))
         lines += [f"  {heading + ':':<13}{text}" for heading, text in _facts(run, settings)]

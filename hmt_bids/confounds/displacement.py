@@ -3,7 +3,7 @@
 import numpy as np
 
 from hmt_bids.geometry import matrix_from_pose
-from hmt_bids.motion import SliceMotion
+from hmt_bids.motion import SliceMotion, Status
 
 #: Power et al. (2012) turn angles into arcs on a sphere of this radius.
 POWER_RADIUS_MM = 50.0
@@ -39,6 +39,15 @@ def within_volumes(motion: SliceMotion, head_centre: np.ndarray) -> np.ndarray:
     slices = _scanner_from_boldref(motion.poses, motion.centre)
     volumes = _scanner_from_boldref(motion.poses.mean(axis=1, keepdims=True), motion.centre)
     return np.sqrt(np.square(rms_deviation(slices, volumes, head_centre)).mean(axis=1))
+
+
+def largest_within_volumes(motion: SliceMotion) -> np.ndarray:
+    """Power's displacement between the two slices of each volume that differ most, of those that were fitted."""
+    largest = np.zeros(len(motion.poses))
+    for volume, (poses, status) in enumerate(zip(motion.poses, motion.status, strict=True)):
+        arcs = poses[status != Status.INTERPOLATED] * np.repeat([1.0, POWER_RADIUS_MM], 3)
+        largest[volume] = np.abs(arcs[:, None] - arcs).sum(axis=2).max(initial=0.0)
+    return largest
 
 
 def _scanner_from_boldref(poses: np.ndarray, centre: np.ndarray) -> np.ndarray:

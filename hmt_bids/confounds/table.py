@@ -12,6 +12,7 @@ from hmt_bids.confounds.quality import signal_quality
 from hmt_bids.confounds.signals import Components, Tissues
 from hmt_bids.geometry import POSE_NAMES, transform
 from hmt_bids.images import Volume
+from hmt_bids.kept import KeptVolumes
 from hmt_bids.motion import SliceMotion, Status
 from hmt_bids.numerics.linalg import orthonormal_basis, with_constant
 
@@ -31,6 +32,22 @@ class Confounds:
 
     def named(self, prefix: str) -> list[np.ndarray]:
         return [values for name, values in self.columns.items() if name.startswith(prefix)]
+
+
+def for_stored_volumes(table: Confounds, kept: KeptVolumes) -> Confounds:
+    """With rows for the volumes without signal, in which poses and signals stay as they were and all else is 0."""
+    stored = Confounds(metadata=dict(table.metadata))
+    for name, values in table.columns.items():
+        if f"{name.removesuffix('_power2')}_derivative1" in table.columns:
+            stored.columns[name] = kept.held(values)
+        else:
+            stored.columns[name] = kept.filled(np.nan_to_num(values), 0)
+            if np.isnan(values[0]):
+                stored.columns[name][0] = np.nan
+    _add_spikes(
+        stored, "no_signal_outlier", ~kept.mask, "A volume without signal, which the reference image replaces"
+    )
+    return stored
 
 
 def motion_confounds(motion: SliceMotion, mask: Volume, dummy_scans: int) -> Confounds:

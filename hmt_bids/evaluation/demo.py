@@ -26,11 +26,15 @@ def describe_gain(files: SubjectFiles, output_dir: Path) -> str:
         f"  {name:<36}{mean_distance(voxel_distances(motion, simulation)):.2f} mm"
         for name, motion in motions.items()
     ]
+    others = {"tsnr_volume_level": "with one pose per volume", "tsnr_before": "without correction"}
+    yardsticks = " and ".join(
+        f"{run.quality[key]:.0f} {words}" for key, words in others.items() if run.quality[key]
+    )
     return "\n".join(
         [
             "Average distance of a brain voxel from where it belongs:",
             *lines,
-            f"tSNR went from {run.quality['tsnr_before']:.0f} to {run.quality['tsnr_after']:.0f}.",
+            f"tSNR is {run.quality['tsnr_after']:.0f}, against {yardsticks}.",
             f"Report: {output_dir / Output.REPORT.file_name(f'sub-{files.subject}')}",
         ]
     )

@@ -11,10 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
-from hmt_bids.geometry import transform
+from hmt_bids.geometry import matrix_from_pose, transform
 from hmt_bids.images import Series, Volume
 from hmt_bids.model.distortion import Distortion
-from hmt_bids.model.learning import ModelOptions, learn_effects, learn_reference
+from hmt_bids.model.learning import MODERATE, ModelOptions, learn_effects, learn_reference
 from hmt_bids.model.maps import MARGIN
 from hmt_bids.model.placement import crossings, voxel_from_pixel
 from hmt_bids.model.signal import SignalModel
@@ -59,14 +59,31 @@ class Correction:
     def native(self) -> np.ndarray:
         """(i, j, k, volume), float32 in Fortran order."""
         out = np.empty(self._series.data.shape, np.float32, order="F")
+        for index, volume in enumerate(self.native_volumes()):
+            out[..., index] = volume
+        return out
+
+    def native_volumes(self) -> Iterator[np.ndarray]:
         columns, rows, slices = self.boldref.data.shape
         voxels = np.indices((slices, rows, columns), np.float32)[::-1].reshape(3, -1).T
         lines = Lines(voxels[: rows * columns].copy(), slices)
         if self.distortion:
             lines = replace(lines, bends=self.distortion.shift.T.reshape(slices, -1).T.copy())
-        for volume, values in enumerate(self._volumes(lines, voxels)):
-            out.T[volume] = values.reshape(slices, rows, columns)
-        return out
+        for values in self._volumes(lines, voxels):
+            yield values.reshape(slices, rows, columns).T
+
+    def by_volume(self, motion: SliceMotion) -> "Correction":
+        """The yardstick: one rigid pose for each volume, with the same interpolation in space and time."""
+        series = self._series
+        poses = motion.poses.mean(axis=1) if motion.volume_level_poses is None else motion.volume_level_poses
+        matrices = matrix_from_pose(poses[:, None], motion.centre)
+        placement = voxel_from_pixel(matrices, series.affine, np.arange(series.acquisition.n_slices))
+        model = learn_reference(
+            PlacedSlices(series, placement, slice_weights(series)), regularisation=MODERATE
+        )
+        return replace(
+            self, _placement=placement, model=model, _softness=np.where(series.usable, 0.0, np.inf)
+        )
 
     def volumes_at(self, points: np.ndarray) -> Iterator[np.ndarray]:
         """Each volume at boldref world points (..., 3), and zero outside the run's grid."""

@@ -10,10 +10,11 @@ from matplotlib.ticker import MaxNLocator
 from hmt_bids.anatomy.template import standard_brain, standard_template
 from hmt_bids.bids.derivatives.dataset import FinishedRun, finished_runs, read_json, read_table
 from hmt_bids.bids.derivatives.names import GROUP_FOLDER, Output
+from hmt_bids.bids.derivatives.staging import recorded_command
 from hmt_bids.bids.derivatives.writers import write_text
+from hmt_bids.confounds.verdict import LEVELS, Verdict, judge
 from hmt_bids.report import methods, page
 from hmt_bids.report.contrasts import Background, ContrastView, contrast_views
-from hmt_bids.report.verdict import LEVELS, Verdict, judge
 from hmt_bids.settings import STANDARD_SPACE
 
 
@@ -70,6 +71,7 @@ def write_group_report(output_dir: Path) -> Path:
     html = page.render(
         "group.html",
         summary=summary,
+        command=recorded_command(output_dir, GROUP_FOLDER),
         rows=rows,
         levels=LEVELS,
         measures=measures,

@@ -89,6 +89,8 @@ def _reconstruction(quality: Details) -> list[str]:
         sentences.append(
             "Volumes before the steady state were left out of the reference image and statistics."
         )
+    if quality["damage"]["empty_volumes"]:
+        sentences.append("Volumes without signal were left out of every step.")
     return [*sentences, *_distortion(quality)]
 
 

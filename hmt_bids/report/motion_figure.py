@@ -19,7 +19,8 @@ _MOST_BAND_POINTS = 1500
 
 
 @picture
-def draw_motion(motion: SliceMotion, acquisition: Acquisition, zoom_volume: int) -> Figure:
+def draw_motion(motion: SliceMotion, acquisition: Acquisition, zoom_volume: int, its_number: int) -> Figure:
+    """``its_number`` is the zoomed volume's in the file."""
     figure = Figure((WIDTH_IN, 6.0))
     layout = {"left": 0.085, "right": 0.99, "top": 0.9, "bottom": 0.075, "wspace": 0.13, "hspace": 0.16}
     panels = figure.subplots(6, 2, sharex="col", width_ratios=(2.3, 1), gridspec_kw=layout)
@@ -34,7 +35,7 @@ def draw_motion(motion: SliceMotion, acquisition: Acquisition, zoom_volume: int)
         axes.set_ylabel(label)
         axes.yaxis.set_label_coords(-0.085, 0.5)
     panels[0, 0].set_title("The whole run")
-    panels[0, 1].set_title(f"Around volume {zoom_volume}, which moved most")
+    panels[0, 1].set_title(f"Around volume {its_number}, which moved most")
     figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="upper center", ncols=4)
     return figure
 

@@ -1,4 +1,4 @@
-"""The series before and after correction: its worst volume, and its carpet plots."""
+"""The series before and after correction: its worst volume, its tSNR and its carpet plots."""
 
 import nibabel as nib
 import numpy as np
@@ -6,10 +6,23 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hmt_bids.confounds.quality import DVARS_MEDIAN, SignalQuality
+from hmt_bids.confounds.table import OUTLIER_FD_MM
 from hmt_bids.geometry import voxel_sizes
 from hmt_bids.images import Series, Volume
-from hmt_bids.report.cuts import AXIAL, CORONAL, SAGITTAL, Box, Cuts, show_gray, title, white_level
-from hmt_bids.report.drawing import AFTER, BEFORE, NEUTRAL, WIDTH_IN, picture
+from hmt_bids.kept import KeptVolumes
+from hmt_bids.report.cuts import (
+    AXIAL,
+    COLOUR_BAR_IN,
+    CORONAL,
+    SAGITTAL,
+    Box,
+    Cuts,
+    colour_bar,
+    show_gray,
+    title,
+    white_level,
+)
+from hmt_bids.report.drawing import AFTER, ALARM, BEFORE, NEUTRAL, WIDTH_IN, picture
 
 _CARPET_ROWS = 300
 _DIFFERENCE_RANGE = 0.25  # of the white level
@@ -34,6 +47,21 @@ def draw_volume(raw: np.ndarray, corrected: np.ndarray, boldref: Volume, mask: n
     return figure
 
 
+@picture
+def draw_tsnr(maps: dict[str, np.ndarray], mask: Volume) -> Figure:
+    box = Box.around(mask)
+    cuts = Cuts(box, box.survey())
+    figure, all_axes = cuts.figure(len(maps), COLOUR_BAR_IN)
+    limit = max(max(float(np.percentile(each[mask.data], 98)) for each in maps.values()), 1.0)
+    for axes, (name, values) in zip(all_axes, maps.items(), strict=True):
+        cut = cuts.of(Volume(values, mask.affine), order=0)
+        image = axes.imshow(cut, cmap="inferno", vmin=0, vmax=limit, origin="lower", interpolation="nearest")
+        title(axes, name)
+    cuts.annotate(all_axes[-1])
+    colour_bar(figure, image, "tSNR")
+    return figure
+
+
 def _without_obliquity(affine: np.ndarray) -> np.ndarray:
     """An affine under which cuts run along the grid, so that each acquired slice is one straight stripe."""
     upright = np.diag([0.0, 0.0, 0.0, 1.0])
@@ -49,6 +77,8 @@ def draw_carpets(
     regions: dict[str, np.ndarray],
     displacements_mm: dict[str, np.ndarray],
     quality: tuple[SignalQuality, SignalQuality],
+    kept: KeptVolumes,
+    outliers: np.ndarray,
 ) -> Figure:
     """The same voxels of each region before and after, on one scale, under the traces that explain them."""
     figure = Figure((WIDTH_IN, 6.2))
@@ -56,10 +86,16 @@ def draw_carpets(
     top, middle, *carpet_axes = figure.subplots(
         4, sharex=True, height_ratios=(1, 1, 3, 3), gridspec_kw=layout
     )
-    _draw_traces(top, "displacement\n(mm)", displacements_mm, (NEUTRAL, AFTER))
+    top.axhline(
+        OUTLIER_FD_MM, color=ALARM, linestyle="--", linewidth=0.8, label=f"threshold, {OUTLIER_FD_MM} mm"
+    )
+    if outliers.any():
+        heights = np.nan_to_num(displacements_mm["framewise"])[outliers]
+        top.plot(kept.numbers[outliers], heights, ".", color=ALARM, markersize=4, zorder=3, label="outlier")
+    _draw_traces(top, "displacement\n(mm)", displacements_mm, (NEUTRAL, AFTER), kept)
     percent = np.where(np.arange(corrected.shape[3]) > series.dummy_scans, 100 / DVARS_MEDIAN, np.nan)
     dvars = {"before": quality[0].dvars * percent, "after": quality[1].dvars * percent}
-    _draw_traces(middle, "DVARS\n(%)", dvars, (BEFORE, AFTER))
+    _draw_traces(middle, "DVARS\n(%)", dvars, (BEFORE, AFTER), kept)
 
     rows = {name: _some_voxels(region, _CARPET_ROWS // len(regions)) for name, region in regions.items()}
     voxels = tuple(np.concatenate(list(rows.values())).T)
@@ -68,7 +104,12 @@ def draw_carpets(
     edges = np.cumsum([0, *map(len, rows.values())])
     for axes, name, carpet in zip(carpet_axes, ("Before", "After"), carpets, strict=True):
         image = axes.imshow(
-            carpet, cmap="gray", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest"
+            kept.filled(carpet.T, np.nan).T,
+            cmap="gray",
+            vmin=-limit,
+            vmax=limit,
+            aspect="auto",
+            interpolation="nearest",
         )
         axes.set_title(name, pad=3)
         axes.set_yticks((edges[1:] + edges[:-1]) / 2, list(rows), rotation=90, va="center")
@@ -81,12 +122,14 @@ def draw_carpets(
     return figure
 
 
-def _draw_traces(axes: Axes, label: str, traces: dict[str, np.ndarray], colours: tuple[str, str]) -> None:
+def _draw_traces(
+    axes: Axes, label: str, traces: dict[str, np.ndarray], colours: tuple[str, str], kept: KeptVolumes
+) -> None:
     for (name, trace), colour in zip(traces.items(), colours, strict=False):
-        axes.plot(trace, color=colour, label=name, linewidth=1.1)
+        axes.plot(kept.filled(trace, np.nan), color=colour, label=name, linewidth=1.1)
     axes.set_ylim(0, 1.25 * axes.get_ylim()[1])
     axes.set_ylabel(label)
-    axes.legend(loc="upper right", ncols=2, borderaxespad=0, borderpad=0, bbox_to_anchor=(1, 1.15))
+    axes.legend(loc="upper right", ncols=4, borderaxespad=0, borderpad=0, bbox_to_anchor=(1, 1.15))
 
 
 def _some_voxels(region: np.ndarray, count: int) -> np.ndarray:

@@ -7,15 +7,16 @@ from typing import Any
 
 from hmt_bids.anatomy.template import standard_brain, standard_template
 from hmt_bids.bids.derivatives.dataset import FinishedRun, finished_runs, read_json
-from hmt_bids.bids.derivatives.names import FIGURES_FOLDER, FIXED_EFFECTS, Output, sidecar_of
+from hmt_bids.bids.derivatives.names import FIGURES_FOLDER, FIXED_EFFECTS, Output, anatomy_folder, sidecar_of
+from hmt_bids.bids.derivatives.staging import recorded_command
 from hmt_bids.bids.derivatives.writers import write_text
 from hmt_bids.bids.images import load_volume
+from hmt_bids.confounds.verdict import Verdict, judge
 from hmt_bids.report import methods, overlays, page
 from hmt_bids.report.contrasts import Background, ContrastView, contrast_views
-from hmt_bids.report.verdict import Verdict, judge
 from hmt_bids.settings import STANDARD_SPACE
 
-_RUN_FIGURES = ("motion", "volume", "carpet", "coreg", "mask", "distortion", "fieldchange")
+_RUN_FIGURES = ("motion", "volume", "carpet", "coreg", "mask", "distortion", "fieldchange", "tsnr", "design")
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class _RunView:
     figures: dict[str, bytes]
     contrasts: list[ContrastView]
     space: str  # of the contrasts
+    command: str | None
 
 
 @dataclass(frozen=True)
@@ -45,15 +47,16 @@ def write_subject_report(output_dir: Path, subject: str, failures: Mapping[str, 
 
 def _page(output_dir: Path, subject: str, failures: Mapping[str, str]) -> str:
     folder, runs = output_dir / f"sub-{subject}", finished_runs(output_dir, [subject])
-    anatomy = _anatomy_view(folder)
-    views = [_run_view(run, folder, anatomy) for run in runs]
-    fixed_effects = _fixed_effects(folder, runs, anatomy) if anatomy else {}
+    stems = dict.fromkeys([folder.name, *(run.anatomy for run in runs if run.anatomy)])
+    anatomies = {stem: view for stem in stems if (view := _anatomy_view(output_dir, stem))}
+    views = [_run_view(run, folder, anatomies.get(run.anatomy or "")) for run in runs]
+    fixed_effects = _fixed_effects(folder, runs, next(iter(anatomies.values()))) if anatomies else {}
     return page.render(
         "subject.html",
         subject=folder.name,
         runs=views,
         failures=failures,
-        anatomy=anatomy,
+        anatomies=anatomies,
         fixed_effects=fixed_effects,
         methods=methods.paragraphs(
             {view.stem: (view.quality, view.contrasts) for view in views}, bool(fixed_effects)
@@ -62,9 +65,9 @@ def _page(output_dir: Path, subject: str, failures: Mapping[str, str]) -> str:
     )
 
 
-def _anatomy_view(subject_folder: Path) -> _AnatomyView | None:
+def _anatomy_view(output_dir: Path, stem: str) -> _AnatomyView | None:
     def path(output: Output, **fields: str) -> Path:
-        return subject_folder / "anat" / output.file_name(subject_folder.name, **fields)
+        return output_dir / anatomy_folder(stem) / output.file_name(stem, **fields)
 
     if not path(Output.T1W).exists():
         return None
@@ -91,7 +94,8 @@ def _run_view(run: FinishedRun, subject_folder: Path, anatomy: _AnatomyView | No
             "native", load_volume(run.path(Output.BOLDREF)), load_volume(run.path(Output.BRAIN_MASK))
         )
     contrasts = contrast_views(run.folder, run.stem, background)
-    return _RunView(run.stem, run.quality, judge(run.quality), figures, contrasts, background.space)
+    command = recorded_command(subject_folder.parent, run.stem)
+    return _RunView(run.stem, run.quality, judge(run.quality), figures, contrasts, background.space, command)
 
 
 def _fixed_effects(

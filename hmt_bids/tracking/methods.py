@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hmt_bids.errors import MissingInputError
+from hmt_bids.errors import MissingInputError, Remark
 from hmt_bids.geometry import transform
 from hmt_bids.images import Series, Volume
 from hmt_bids.model.distortion import Distortion
@@ -36,7 +36,9 @@ def _against_t1w(series: Series, settings: Settings, t1w: Volume | None) -> Slic
     if settings.method == "v2v" or series.acquisition.has_slice_times:
         return track_against_t1w(series, t1w, settings)
     motion = track_against_t1w(series, t1w, replace(settings, method="v2v"))
-    return replace(motion, notes=(f"Without slice times, v2v was used in place of {settings.method}.",))
+    return replace(
+        motion, notes=(Remark(f"Without slice times, v2v was used in place of {settings.method}."),)
+    )
 
 
 def _no_motion(series: Series) -> SliceMotion:

@@ -41,7 +41,10 @@ def place_fieldmap(run: Run, series: Series, notes: list[str]) -> PlacedFieldmap
     assert source and encoding
     steady = series.dummy_scans + np.flatnonzero(series.usable[series.dummy_scans :].mean(axis=1) > 0.5)
     median = Volume(np.median(series.data.T[steady[:: len(steady) // _VOLUMES + 1]], axis=0).T, series.affine)
-    images = [load_typical_volume(path) for path in source.images]
+    images = [
+        load_typical_volume(path, source.kind == "pepolar" or path == source.images[-1])
+        for path in source.images
+    ]
     try:
         fieldmap = _estimate(source, images, Encoded(median, encoding))
         alignment = align(fieldmap, median, encoding)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from hmt_bids.activation.contrasts import Contrast
-from hmt_bids.activation.second_level import CLUSTER_FORMING_P, GroupMaps, fixed_effects, one_sample_test
+from hmt_bids.activation.second_level import CLUSTER_FORMING_P, GroupMaps, one_sample_test
 from hmt_bids.activation.thresholds import CORRECTED_ALPHA
 from hmt_bids.bids.derivatives.dataset import FinishedRun, finished_runs
 from hmt_bids.bids.derivatives.names import GROUP_FOLDER, Output
@@ -27,6 +27,7 @@ from hmt_bids.confounds.outliers import outlying_runs
 from hmt_bids.errors import MissingInputError, NothingSelectedError
 from hmt_bids.report.group import write_group_report
 from hmt_bids.settings import Settings
+from hmt_bids.workflows.pooling import coverage, doubtful_runs, notes_on_subjects, pool_runs
 
 logger = logging.getLogger("hmt_bids")
 
@@ -42,7 +43,11 @@ _QUALITY_COLUMNS = {
 
 
 def run_group(
-    output_dir: Path, settings: Settings, participant_labels: Sequence[str] = (), expected: Sequence[str] = ()
+    output_dir: Path,
+    settings: Settings,
+    participant_labels: Sequence[str] = (),
+    expected: Sequence[str] = (),
+    command: str | None = None,
 ) -> Path:
     """Run the group level over some subjects or all, and return its page. Labels have no ``sub-``.
 
@@ -66,7 +71,7 @@ def run_group(
         ]
         summary = {"Subjects": subjects, "MissingSubjects": missing, "Notes": notes, "Contrasts": contrasts}
         write_json(stage.path(Output.GROUP_SUMMARY), summary)
-        stage.publish()
+        stage.publish(command=command)
     _log(summary)
     return write_group_report(output_dir)
 
@@ -128,7 +133,7 @@ def _test_contrast(
     subjects = sorted({item.run.subject for item in stored})
     missing = sorted(set(everyone) - set(subjects))
     notes = [f"Left out, for want of this map in standard space: {_listed(missing)}."] if missing else []
-    entry = {
+    entry: Metadata = {
         "Task": task,
         "Contrast": contrast.name,
         "Label": contrast.label,
@@ -146,40 +151,28 @@ def _test_contrast(
     if reason := conflict(stored):
         notes.append(reason)
         return entry
-    effects, covered = zip(*(_subject_effect(stored, subject) for subject in subjects), strict=True)
-    mask = np.all(covered, axis=0)
-    notes += _notes_on_coverage(mask, dict(zip(subjects, covered, strict=True)))
+    effects, covered, runs = {}, {}, []
+    for subject in subjects:
+        pooled = pool_runs([item for item in stored if item.run.subject == subject])
+        effects[subject], covered[subject] = pooled.maps.effect.astype(np.float32), pooled.maps.tested
+        runs += pooled.runs
+        notes += pooled.notes
+    mask = np.all(list(covered.values()), axis=0)
+    entry["Coverage"], shortfalls = coverage(covered)
+    notes += shortfalls + doubtful_runs(runs)
     if not mask.any():
         return entry
+    effects = {subject: effect[mask] for subject, effect in effects.items()}
+    notes += notes_on_subjects(effects, runs)
 
     rng = np.random.default_rng(settings.random_seed)
-    result = one_sample_test(
-        contrast, np.array([effect[mask] for effect in effects]), mask, settings.permutations, rng
-    )
+    result = one_sample_test(contrast, np.array(list(effects.values())), mask, settings.permutations, rng)
     if 1 / result.n_permutations >= CORRECTED_ALPHA:
         notes.append(
             f"Too few subjects or permutations for a corrected result: with {result.n_permutations} "
             f"patterns of signs, no p value can fall below {CORRECTED_ALPHA}. That takes 6 subjects."
         )
     return entry | {"Tested": True, "Clusters": _write_maps(stage, task, result, subjects)}
-
-
-def _subject_effect(stored: Sequence[StoredContrast], subject: str) -> tuple[np.ndarray, np.ndarray]:
-    """The subject's fixed effect, and where it has one."""
-    maps = fixed_effects([item.read() for item in stored if item.run.subject == subject])
-    return maps.effect.astype(np.float32), maps.tested
-
-
-def _notes_on_coverage(mask: np.ndarray, covered: dict[str, np.ndarray]) -> list[str]:
-    counts = np.sum(list(covered.values()), axis=0)
-    usual = counts > len(covered) / 2
-    if mask.sum() > usual.sum() / 2:
-        return []
-    least = min(covered, key=lambda subject: covered[subject][usual].sum())
-    return [
-        f"Only {mask.sum()} voxels are covered in every subject and can be tested; most cover {usual.sum()}. "
-        f"sub-{least} covers least: check its registration, or leave it out with --participant-label."
-    ]
 
 
 def _write_maps(stage: Stage, task: str, result: GroupMaps, subjects: Sequence[str]) -> int:

@@ -11,12 +11,14 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from hmt_bids import __version__
-from hmt_bids.bids.derivatives.names import Output
+from hmt_bids.bids.derivatives.names import Output, anatomy_folder
 from hmt_bids.bids.derivatives.staging import is_current, staging
 from hmt_bids.bids.raw.checks import memory_needed
 from hmt_bids.bids.raw.runs import Run
+from hmt_bids.errors import Remark
 from hmt_bids.runtime.jobs import Job, run_jobs
 from hmt_bids.runtime.resources import Resources
 from hmt_bids.settings import Settings
@@ -41,16 +43,17 @@ class _Study:
     settings: Settings
     resources: Resources
     force: bool
+    command: str | None
     tally: Tally
 
-    def do(self, jobs: list[tuple[str, Job]]) -> list[str]:
-        """Run (subject, job) pairs, tally the failures, and name the jobs that succeeded."""
+    def do(self, jobs: list[tuple[str, Job]]) -> dict[str, Any]:
+        """Run (subject, job) pairs, tally the failures, and give the results of the others by name."""
         subject_of = {job.name: subject for subject, job in jobs}
-        succeeded = []
+        succeeded = {}
         outcomes = run_jobs([job for _, job in jobs], self.resources, self.output_dir)
         for number, outcome in enumerate(outcomes, 1):
             if outcome.error is None:
-                succeeded.append(outcome.name)
+                succeeded[outcome.name] = outcome.result
                 if isinstance(outcome.result, Failure):  # of a part that the job could do without
                     self.tally.failures.append(outcome.result)
                 _LOG.info("[%d/%d] %s: done in %.0f s", number, len(jobs), outcome.name, outcome.seconds)
@@ -61,10 +64,15 @@ class _Study:
 
 
 def run_participants(
-    plan: Plan, output_dir: Path, settings: Settings, resources: Resources, force: bool = False
+    plan: Plan,
+    output_dir: Path,
+    settings: Settings,
+    resources: Resources,
+    force: bool = False,
+    command: str | None = None,
 ) -> Tally:
     """Carry out a plan in an output folder that already has its description."""
-    study = _Study(output_dir, settings, resources, force, Tally(failures=list(plan.refused)))
+    study = _Study(output_dir, settings, resources, force, command, Tally(failures=list(plan.refused)))
     subjects = list(dict.fromkeys(run.subject for run in plan.runs))
     if settings.motion_only:
         _correct_runs(study, plan.runs)
@@ -93,39 +101,58 @@ def fingerprint(run: Run, settings: Settings) -> str:
         run.events.onsets_s.tolist(),
         run.events.durations_s.tolist(),
         run.events.conditions,
+        None if run.events.modulation is None else run.events.modulation.tolist(),
     )
     fieldmap = run.fieldmap and replace(run.fieldmap, images=())
-    described = repr(
-        (__version__, settings, stamps, sidecars, events, run.use_anatomy, fieldmap, run.warnings)
-    )
+    described = repr((__version__, settings, stamps, sidecars, events, run.anatomy, fieldmap, run.warnings))
     return hashlib.sha256(described.encode()).hexdigest()
 
 
+def by_t1w(runs: list[Run]) -> dict[Path, list[Run]]:
+    sharing: dict[Path, list[Run]] = {}
+    for run in runs:
+        if run.t1w:
+            sharing.setdefault(run.t1w, []).append(run)
+    return sharing
+
+
+def with_anatomy_at(run: Run, stem: str) -> Run:
+    if run.anatomy or stem == f"sub-{run.subject}":
+        return replace(run, anatomy=stem)
+    note = (
+        f"sub-{run.subject}/anat holds another T1w, which other runs need. This run's is "
+        f"{anatomy_folder(stem) / stem}_*."
+    )
+    return replace(run, anatomy=stem, warnings=(*run.warnings, Remark(note)))
+
+
 def _with_anatomy(study: _Study, runs: list[Run]) -> list[Run]:
-    """The runs, each knowing whether it has anatomy to use. Without it, it is still corrected natively."""
+    """The runs, each knowing which anatomy it has. Without any, it is still corrected natively."""
     jobs = {
-        run.subject: Job(
-            f"sub-{run.subject} anatomy",
-            partial(_make_anatomy, run, study.output_dir, study.force),
-            _ANATOMY_BYTES,
+        t1w: (
+            sharing[0].subject,
+            Job(
+                f"{sharing[0].anatomy or 'sub-' + sharing[0].subject} anatomy",
+                partial(_make_anatomy, sharing, study.output_dir, study.force),
+                _ANATOMY_BYTES,
+            ),
         )
-        for run in runs
-        if run.t1w is not None
+        for t1w, sharing in by_t1w(runs).items()
     }
-    made = set(study.do(list(jobs.items())))
+    stems = study.do(list(jobs.values()))
     errors = {failure.name: failure.message for failure in study.tally.failures}
 
     def informed(run: Run) -> Run:
-        if run.subject not in jobs:
+        if run.t1w is None:
             return run
-        if jobs[run.subject].name in made:
-            return replace(run, use_anatomy=True)
-        warning = (
-            "The T1w could not be processed, so the run was corrected in native space only. "
-            + errors[jobs[run.subject].name]
-        )
-        _LOG.warning("%s: %s", run.stem, warning)
-        return replace(run, warnings=(*run.warnings, warning))
+        if (name := jobs[run.t1w][1].name) in stems:
+            result = with_anatomy_at(run, stems[name])
+        else:
+            warning = f"The T1w could not be processed, so the run was corrected in native space only. {errors[name]}"
+            result = replace(run, anatomy=None, warnings=(*run.warnings, warning))
+        for warning in result.warnings[len(run.warnings) :]:
+            _LOG.warning("%s: %s", run.stem, warning)
+        return result
 
     return [informed(run) for run in runs]
 
@@ -138,7 +165,9 @@ def _correct_runs(study: _Study, runs: list[Run]) -> None:
             _LOG.info("%s: up to date", run.stem)
             study.tally.up_to_date.append(run.stem)
         else:
-            work = partial(_correct_run, run, study.output_dir, study.settings, mark, study.force)
+            work = partial(
+                _correct_run, run, study.output_dir, study.settings, mark, study.force, study.command
+            )
             jobs.append((run.subject, Job(run.stem, work, run_memory_bytes(run, study.settings))))
     # The largest first, so that no long run is left to finish alone.
     study.tally.corrected += study.do(sorted(jobs, key=lambda pair: -pair[1].memory_bytes))
@@ -174,19 +203,20 @@ def _state(output_dir: Path, subject: str) -> str:
     return hashlib.sha256(repr((__version__, stamps)).encode()).hexdigest()
 
 
-def _make_anatomy(run: Run, output_dir: Path, force: bool) -> None:
+def _make_anatomy(runs: list[Run], output_dir: Path, force: bool) -> str:
     from hmt_bids.workflows.anatomy import ensure_anatomy
 
-    assert run.t1w is not None
-    ensure_anatomy(run.subject, run.t1w, run.bids_dir, output_dir, force=force)
+    return ensure_anatomy(runs, output_dir, force)
 
 
-def _correct_run(run: Run, output_dir: Path, settings: Settings, mark: str, force: bool) -> Failure | None:
+def _correct_run(
+    run: Run, output_dir: Path, settings: Settings, mark: str, force: bool, command: str | None
+) -> Failure | None:
     from hmt_bids.workflows.run import process_run
 
     if force or not is_current(output_dir, run.stem, mark):  # another job may have done it meanwhile
         _LOG.info("%s: correcting", run.stem)
-        if broken := process_run(run, output_dir, settings, mark):
+        if broken := process_run(run, output_dir, settings, mark, command):
             return fieldmap_failure(run, broken)
     return None
 

@@ -2,7 +2,9 @@
 
 import logging
 import math
+from collections import defaultdict
 from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from pathlib import Path
 
 from hmt_bids.activation.contrasts import UnknownConditionError, parse_expression
@@ -11,7 +13,7 @@ from hmt_bids.bids.raw.fieldmap_checks import with_fieldmap
 from hmt_bids.bids.raw.fieldmap_links import SubjectFieldmaps
 from hmt_bids.bids.raw.runs import Run
 from hmt_bids.bids.raw.selection import Selection
-from hmt_bids.errors import HmtError, MissingInputError, NothingSelectedError, UsageError
+from hmt_bids.errors import HmtError, MissingInputError, NothingSelectedError, Remark, UsageError
 from hmt_bids.progress import progress
 from hmt_bids.settings import METHODS_THAT_NEED_T1W, Settings
 
@@ -59,18 +61,26 @@ def make_plan(
             else:
                 _LOG.info("%s", error)
             continue
-        t1w, t1w_warnings, t1w_problems = _choose_t1w(subject, files, selection, settings)
+        choose_t1w = cache(partial(_choose_t1w, subject, files, selection, settings))
         fieldmaps = None if "fieldmaps" in settings.ignore else SubjectFieldmaps(bids_dir, subject)
         for source in files.sources:
+            session = source.entities.get("session") if selection.t1w_per_session else None
+            t1w, t1w_warnings, t1w_problems = choose_t1w(session)
             run = checks.check_run(bids_dir, source, settings, memory_bytes, validate)
             if isinstance(run, Run) and not t1w_problems:
-                run = replace(run, t1w=t1w, warnings=(*run.warnings, *t1w_warnings))
+                run = replace(
+                    run,
+                    t1w=t1w,
+                    anatomy=discovery.stem_of(t1w) if t1w and session and not settings.motion_only else None,
+                    warnings=(*run.warnings, *t1w_warnings),
+                )
                 run, broken = with_fieldmap(run, fieldmaps) if fieldmaps else (run, [])
                 plan.runs.append(run)
                 plan.refused += [fieldmap_failure(run, *broken)] if broken else []
             else:
                 problems = [] if isinstance(run, Run) else run
                 plan.refused.append(Failure(subject, source.stem, (*problems, *t1w_problems)))
+    plan.runs = _with_twins_named(plan.runs)
     _check_something_selected(bids_dir, plan)
     _check_contrasts(plan.runs, settings)
     return plan
@@ -93,9 +103,9 @@ def _selected_files(bids_dir: Path, subject: str, selection: Selection) -> disco
 
 
 def _choose_t1w(
-    subject: str, files: discovery.SubjectFiles, selection: Selection, settings: Settings
+    subject: str, files: discovery.SubjectFiles, selection: Selection, settings: Settings, session: str | None
 ) -> tuple[Path | None, list[str], list[HmtError]]:
-    """The subject's T1w if one will be used, and the warnings and problems that it brings to every run."""
+    """The subject's or session's T1w if one will be used, and the warnings and problems that it brings to every run."""
     required = settings.method in METHODS_THAT_NEED_T1W
     if settings.motion_only and not required:
         return None, [], []
@@ -112,19 +122,38 @@ def _choose_t1w(
             )
         return (
             None,
-            [f"{lack}, so coregistration, tissue confounds and all spaces but native are skipped."],
+            [Remark(f"{lack}, so coregistration, tissue confounds and all spaces but native are skipped.")],
             [],
         )
-    t1w = files.t1ws[0]
-    others = (
-        f", the first of {len(files.t1ws)} (--bids-filter-file chooses another)" if files.t1ws[1:] else ""
-    )
+    own = [path for path in files.t1ws if path.parents[1].name == f"ses-{session}"]
+    t1w, *rest = own or files.t1ws
+    others = f", the first of {1 + len(rest)} (--bids-filter-file chooses another)" if rest else ""
     _LOG.info("sub-%s: the T1w is %s%s", subject, t1w.name, others)
-    warnings: list[str] = []
+    warnings = (
+        [f"ses-{session} has no T1w of its own, so {t1w.name} was used."] if session and not own else []
+    )
     problems: list[HmtError] = []
     with checks.collecting(problems):
         checks.check_t1w(t1w, warnings)
     return t1w, warnings, problems
+
+
+def _with_twins_named(runs: list[Run]) -> list[Run]:
+    stems_of: dict[str, list[str]] = defaultdict(list)
+    for run in runs:
+        stems_of[discovery.scan_of(run.stem)] += [run.stem] if run.events else []
+
+    def informed(run: Run) -> Run:
+        if not (twins := [stem for stem in stems_of[discovery.scan_of(run.stem)] if stem != run.stem]):
+            return run
+        note = (
+            f"{' and '.join(twins)} is another reconstruction of this scan, and not independent of it. "
+            f"The fixed effects "
+            "and the group count the scan once. --bids-filter-file chooses which."
+        )
+        return replace(run, warnings=(*run.warnings, Remark(note)))
+
+    return [informed(run) for run in runs]
 
 
 def _check_something_selected(bids_dir: Path, plan: Plan) -> None:

@@ -5,7 +5,7 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
-from hmt_bids.bids.derivatives import run_files
+from hmt_bids.bids.derivatives import quality_file, run_files
 from hmt_bids.bids.derivatives.grids import OutputGrid
 from hmt_bids.bids.derivatives.run_results import Analysis, CorrectedRun
 from hmt_bids.bids.derivatives.staging import Stage, staging
@@ -17,6 +17,7 @@ from hmt_bids.bids.raw.timing import Sidecar
 from hmt_bids.confounds.table import motion_confounds
 from hmt_bids.errors import HmtError
 from hmt_bids.images import Volume
+from hmt_bids.kept import KeptVolumes
 from hmt_bids.model.distortion import Distortion
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.motion import SliceMotion
@@ -31,7 +32,9 @@ _LOG = logging.getLogger("hmt_bids")
 _BEST_ECHO_TIME_S = 0.030
 
 
-def process_run(run: Run, output_dir: Path, settings: Settings, fingerprint: str = "") -> HmtError | None:
+def process_run(
+    run: Run, output_dir: Path, settings: Settings, fingerprint: str = "", command: str | None = None
+) -> HmtError | None:
     """Correct and analyse a run. Its files appear together at the end, or not at all.
 
     Returns what is wrong with its field map, if it had to do without. It then never counts as up to date.
@@ -42,14 +45,27 @@ def process_run(run: Run, output_dir: Path, settings: Settings, fingerprint: str
         analysis = _analyse(corrected, stage)
         run_files.write_series(stage, corrected, analysis.grids)
         run_files.write_tables_and_masks(stage, corrected, analysis)
+        quality = quality_file.describe_run(corrected, analysis)
 
-        settings = replace(settings, dummy_scans=corrected.series.dummy_scans)
+        settings = replace(settings, dummy_scans=corrected.dummy_scans)
         correction = corrected.correction
-        shared = corrected.run, settings, corrected.motion, correction.model, correction.distortion
+        shared = (
+            corrected.run,
+            settings,
+            corrected.damage.kept,
+            corrected.motion,
+            correction.model,
+            correction.distortion,
+        )
         del corrected, correction  # there is memory for one echo at a time
         for echo in other_echoes:
-            run_files.write_series(stage, _correct_other_echo(echo, main_echo, *shared), analysis.grids)
-        stage.publish("" if broken else fingerprint)
+            corrected = _correct_other_echo(echo, main_echo, *shared)
+            run_files.write_series(stage, corrected, analysis.grids)
+            found = [note for note in corrected.damage.notes if note not in quality["warnings"]]
+            quality["warnings"] += tuple(f"{run.stems[echo]}: {note}" for note in found)
+            del corrected
+        quality_file.write_quality(stage, quality)
+        stage.publish("" if broken else fingerprint, command)
     return broken
 
 
@@ -89,11 +105,12 @@ def _correct_other_echo(
     tracked_echo: int,
     run: Run,
     settings: Settings,
+    kept: KeptVolumes,
     motion: SliceMotion,
     model: SignalModel,
     distortion: Distortion | None,
 ) -> CorrectedRun:
-    series, damage = load_series(run, echo, settings.dummy_scans)
+    series, damage = load_series(run, echo, settings.dummy_scans, kept)
     _log(run.stems[echo], damage.notes)
     own, tracked = (
         Sidecar(run.bolds[each], run.sidecars[each]).hint("EchoTime") for each in (echo, tracked_echo)

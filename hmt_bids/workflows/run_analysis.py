@@ -1,12 +1,13 @@
 """The steps of a run that ``--motion-only`` leaves out: anatomy, full confounds, statistics and figures."""
 
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hmt_bids.activation.analysis import analyse_run
+from hmt_bids.activation.analysis import RunActivation, analyse_run
 from hmt_bids.anatomy.spaces import output_space, tissues_on
 from hmt_bids.bids.derivatives.anatomy_files import load_anatomy
 from hmt_bids.bids.derivatives.grids import OutputGrid
@@ -14,13 +15,17 @@ from hmt_bids.bids.derivatives.names import FIGURES_FOLDER, Output
 from hmt_bids.bids.derivatives.run_results import Analysis, CorrectedRun
 from hmt_bids.bids.derivatives.staging import Stage
 from hmt_bids.bids.derivatives.writers import write_bytes
+from hmt_bids.confounds.quality import streamed_quality
 from hmt_bids.confounds.signals import Tissues
 from hmt_bids.confounds.table import Confounds, all_confounds
+from hmt_bids.errors import HmtError
 from hmt_bids.registration.coregistration import Coregistration, assess, best_information, coregister
 from hmt_bids.registration.volumes import box_around, cropped
 from hmt_bids.report import motion_figure, overlays, series_figures
+from hmt_bids.report.design_figure import draw_design
 from hmt_bids.report.field_figures import draw_distortion, draw_field_change
 from hmt_bids.settings import STANDARD_SPACE
+from hmt_bids.workflows.anatomy_names import source_of
 from hmt_bids.workflows.statistics import write_run_statistics
 
 _DOUBTFUL = (
@@ -38,11 +43,12 @@ class _Placement:
     grids: list[OutputGrid]
     figures: dict[str, bytes]
     metrics: dict[str, Any]
+    notes: tuple[str, ...]
 
 
 def analyse(corrected: CorrectedRun, stage: Stage) -> Analysis:
     """Writes the statistical maps and the figures, and returns the rest."""
-    placement = _place_in_anatomy(corrected, stage.output_dir) if corrected.run.use_anatomy else None
+    placement = _place_in_anatomy(corrected, stage.output_dir) if corrected.run.anatomy else None
     grids = [OutputGrid(corrected.mask, corrected.run.storage), *(placement.grids if placement else ())]
     confounds = all_confounds(
         corrected.data,
@@ -53,19 +59,35 @@ def analyse(corrected: CorrectedRun, stage: Stage) -> Analysis:
         corrected.correction.spin_history_load,
         placement.tissues if placement else None,
     )
-    metrics, notes = _map_activation(corrected, confounds, grids, stage)
-    for name, image in _draw_figures(corrected, confounds, placement).items():
+    activation = _map_activation(corrected, confounds)
+    metrics, notes = (
+        write_run_statistics(stage, grids, activation) if corrected.run.events else {},
+        activation.notes,
+    )
+    figures = _draw_figures(corrected, confounds, placement)
+    if activation.design:
+        figures["design"] = draw_design(
+            activation.design, corrected.damage.kept.numbers[corrected.series.dummy_scans :]
+        )
+    yardstick, figures["tsnr"] = _compare_with_volume_level(corrected)
+    metrics |= yardstick
+    for name, image in figures.items():
         folder = Path(f"sub-{corrected.run.subject}", FIGURES_FOLDER)
         write_bytes(stage.path(Output.FIGURE, folder=folder, desc=name), image)
     if placement is None:
         return Analysis(grids, confounds, corrected.motion.t1w_from_boldref, metrics, notes)
-    found = placement.coregistration
-    metrics |= placement.metrics
-    return Analysis(grids, confounds, found.t1w_from_boldref, metrics, notes + (_DOUBTFUL,) * found.doubtful)
+    matrix = placement.coregistration.t1w_from_boldref
+    return Analysis(grids, confounds, matrix, metrics | placement.metrics, notes + placement.notes)
 
 
 def _place_in_anatomy(corrected: CorrectedRun, output_dir: Path) -> _Placement:
-    anatomy, boldref = load_anatomy(output_dir, corrected.run.subject), corrected.correction.boldref
+    run = corrected.run
+    assert run.anatomy and run.t1w
+    anatomy, boldref = load_anatomy(output_dir, run.anatomy), corrected.correction.boldref
+    if source_of(output_dir, run.anatomy) != run.t1w.name:
+        raise HmtError(
+            f"Another job has replaced the anatomy {run.anatomy} with another T1w's. Run the command again."
+        )
     # A method that matched slices to the T1w did so with their distortion.
     if corrected.motion.t1w_from_boldref is None or corrected.correction.distortion:
         coregistration = coregister(boldref, anatomy.t1w, anatomy.brain)
@@ -83,15 +105,16 @@ def _place_in_anatomy(corrected: CorrectedRun, output_dir: Path) -> _Placement:
         for name, image in (("before", before), ("after", boldref)):
             metrics[f"t1w_information_{name}"] = best_information(image, t1w, matrix)
         figures["distortion"] = draw_distortion(corrected.correction, corrected.mask, anatomy, matrix)
-    return _Placement(coregistration, Tissues(*tissues_on(boldref, anatomy, matrix)), grids, figures, metrics)
+    notes = (_DOUBTFUL,) * coregistration.doubtful + anatomy.notes
+    return _Placement(
+        coregistration, Tissues(*tissues_on(boldref, anatomy, matrix)), grids, figures, metrics, notes
+    )
 
 
-def _map_activation(
-    corrected: CorrectedRun, confounds: Confounds, grids: list[OutputGrid], stage: Stage
-) -> tuple[dict[str, Any], tuple[str, ...]]:
+def _map_activation(corrected: CorrectedRun, confounds: Confounds) -> RunActivation:
     if corrected.run.events is None:
-        return {}, ()
-    activation = analyse_run(
+        return RunActivation()
+    return analyse_run(
         corrected.data,
         corrected.mask,
         corrected.series.acquisition,
@@ -100,7 +123,18 @@ def _map_activation(
         confounds,
         corrected.settings,
     )
-    return write_run_statistics(stage, grids, activation), activation.notes
+
+
+def _compare_with_volume_level(corrected: CorrectedRun) -> tuple[dict[str, float | None], bytes]:
+    """Interpolation raises tSNR by itself, so the raw series is no fair yardstick. Returns figures and a picture."""
+    before, after = corrected.quality
+    maps, tsnr, dvars = {"As acquired": before.tsnr_map}, None, None
+    if corrected.level == "slice":
+        volumes = corrected.correction.by_volume(corrected.motion).native_volumes()
+        steady = islice(volumes, corrected.series.dummy_scans, None)
+        maps["One pose per volume"], tsnr, dvars = streamed_quality(steady, corrected.mask.data)
+    picture = series_figures.draw_tsnr(maps | {"Corrected": after.tsnr_map}, corrected.mask)
+    return {"tsnr_volume_level": tsnr, "dvars_volume_level": dvars}, picture
 
 
 def _draw_figures(
@@ -108,18 +142,25 @@ def _draw_figures(
 ) -> dict[str, bytes]:
     """The report's figures that need the raw series or the anatomy, drawn while those are in memory."""
     series, boldref, mask = corrected.series, corrected.correction.boldref, corrected.mask
+    kept = corrected.damage.kept
     displacements = {"framewise": confounds.columns["framewise_displacement"]}
     if corrected.motion.slice_level:
         displacements["within the volume"] = confounds.columns["within_volume_displacement"]
     worst = _volume_that_moved_most(list(displacements.values())[-1], series.dummy_scans)
     regions = _carpet_regions(mask.data, placement.tissues if placement else None)
     figures = {
-        "motion": motion_figure.draw_motion(corrected.motion, series.acquisition, worst),
+        "motion": motion_figure.draw_motion(corrected.motion, series.acquisition, worst, kept.numbers[worst]),
         "volume": series_figures.draw_volume(
             series.data[..., worst], corrected.data[..., worst], boldref, mask.data
         ),
         "carpet": series_figures.draw_carpets(
-            series, corrected.data, regions, displacements, corrected.quality
+            series,
+            corrected.data,
+            regions,
+            displacements,
+            corrected.quality,
+            kept,
+            sum(confounds.named("motion_outlier"), np.zeros(series.acquisition.n_volumes)) > 0,
         ),
         **(placement.figures if placement else {"mask": overlays.draw_mask(boldref, mask)}),
     }

@@ -13,7 +13,6 @@ from hmt_bids.activation.analysis import RunActivation
 from hmt_bids.activation.design import HAEMODYNAMIC_DELAY_S, HRF_MODEL
 from hmt_bids.activation.maps import PermutationMaps
 from hmt_bids.activation.permutation import ALPHA
-from hmt_bids.activation.second_level import fixed_effects
 from hmt_bids.activation.thresholds import corrected_thresholds
 from hmt_bids.bids.derivatives.dataset import finished_runs
 from hmt_bids.bids.derivatives.grids import OutputGrid
@@ -29,16 +28,22 @@ from hmt_bids.bids.derivatives.statmaps import (
 )
 from hmt_bids.bids.text import read_bytes
 from hmt_bids.confounds.drift import HIGH_PASS_PERIOD_S
+from hmt_bids.workflows.pooling import doubtful_runs, pool_runs
 
 logger = logging.getLogger("hmt_bids")
 
 
 def write_run_statistics(stage: Stage, grids: Sequence[OutputGrid], activation: RunActivation) -> Metadata:
     """Write a run's maps on every grid. Returns the entries for its quality file."""
+    if activation.design is None:
+        return _quality_entries(activation)
     model = {
         "HaemodynamicResponse": HRF_MODEL,
         "HighPassPeriod": HIGH_PASS_PERIOD_S,
-        "Confounds": activation.confound_names,
+        "Confounds": activation.design.confound_names,
+        "Conditions": activation.design.conditions,
+        "EventPeak": activation.event_peaks,
+        "Modulated": activation.modulated,
         "NoiseModel": "AR(1), with a variance for each volume",
         "SmoothingFWHM": activation.settings.smoothing_fwhm,
     }
@@ -100,8 +105,19 @@ def combine_runs(output_dir: Path, subject: str) -> list[Path]:
             if reason := conflict(runs):
                 logger.warning("%s has no fixed effects for task %s. %s", stem, task, reason)
                 continue
-            maps = replace(fixed_effects([run.read() for run in runs]), contrast=contrast)
-            writer = MapWriter(stage, f"{stem}_task-{task}", maps, {"Runs": [item.run.stem for item in runs]})
+            pooled = pool_runs(runs)
+            maps, warnings = (
+                replace(pooled.maps, contrast=contrast),
+                pooled.notes + doubtful_runs(pooled.runs),
+            )
+            for note in pooled.notes:
+                logger.warning(
+                    "%s, fixed effects of task %s, contrast %r: %s", stem, task, contrast.name, note
+                )
+            metadata = {"Runs": [item.run.stem for item in pooled.runs], "Warnings": warnings}
+            if peaks := pooled.runs[0].model.get("EventPeak"):
+                metadata["EventPeak"] = peaks
+            writer = MapWriter(stage, f"{stem}_task-{task}", maps, metadata)
             writer.write_estimates(FIXED_EFFECTS)
             writer.write_fdr_clusters(corrected_thresholds(maps.tested_z()), FIXED_EFFECTS)
         return stage.publish(fingerprint)
@@ -110,6 +126,6 @@ def combine_runs(output_dir: Path, subject: str) -> list[Path]:
 def _fingerprint(stored: Sequence[StoredContrast]) -> str:
     digest = hashlib.sha256(__version__.encode())
     for item in stored:
-        digest.update(repr((item.run.stem, item.contrast, item.dof)).encode())
+        digest.update(repr((item.run.stem, item.contrast, item.dof, item.run.quality.get("doubts"))).encode())
         digest.update(read_bytes(item.path("effect")) + read_bytes(item.path("variance")))
     return digest.hexdigest()

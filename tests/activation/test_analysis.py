@@ -128,3 +128,11 @@ def test_six_volumes_give_maps_or_say_why_not(conditions, labels):
     assert list(result.maps) == labels
     assert all(np.isfinite(maps.z).all() for maps in result.maps.values())
     assert any("too few" in note for note in result.notes)
+
+
+@pytest.mark.parametrize(("block_s", "warned"), [(16.0, False), (100.0, True)])
+def test_a_contrast_that_the_high_pass_takes_is_named(block_s, warned):
+    onsets = np.arange(10, 230, 2 * block_s)
+    events = Events(onsets, np.full(len(onsets), block_s), ("task",) * len(onsets))
+    notes = analyse(noise(), events, Settings(smoothing_fwhm=0, permutations=10)).notes
+    assert any("high-pass" in note for note in notes) == warned

@@ -1,6 +1,8 @@
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
+from nilearn.glm.first_level import make_first_level_design_matrix
 from nilearn.image import smooth_img
 from scipy import linalg, stats
 from scipy.signal import lfilter
@@ -11,10 +13,12 @@ from hmt_bids.activation.design import build_design
 from hmt_bids.activation.events import Events
 from hmt_bids.activation.glm import fit_contrasts
 from hmt_bids.activation.maps import z_from_t
+from hmt_bids.bids.raw.events import read_events
 from hmt_bids.confounds.table import Confounds
 from hmt_bids.geometry import POSE_NAMES
 from hmt_bids.images import Volume
 from hmt_bids.settings import Settings
+from tests.datasets import make_dataset, only_run
 
 TIMES = 2.0 * np.arange(100)
 SLOW_DESIGN = np.cos(np.outer(np.pi * (np.arange(100) + 0.5) / 100, np.arange(12)))
@@ -152,3 +156,18 @@ def test_where_the_artefacts_were_modelled_the_main_movements_stand_for_all_six(
     )
     assert len(design.confound_names) == count
     assert np.std(movements - design.nuisance @ (design.nuisance.T @ movements)) < 0.02
+
+
+def test_modulation_weights_the_events_as_nilearn_does(tmp_path):
+    events = pd.DataFrame(
+        {"onset": [10, 50, 90, 130], "duration": 8, "trial_type": "a", "modulation": [1, -1, 2.5, 0]}
+    )
+    events.to_csv(tmp_path / "events.tsv", sep="\t", index=False)
+    read = read_events(tmp_path / "events.tsv", 200, [])
+    ours = design.expected_response(*read.timing("a"), TIMES, read.amplitudes("a"))
+    np.testing.assert_allclose(ours, make_first_level_design_matrix(TIMES, events, "spm")["a"], atol=0.03)
+
+
+def test_a_silent_gap_is_no_part_of_the_time_that_a_volume_stands_for(tmp_path):
+    run = only_run(make_dataset(tmp_path, sidecar={"RepetitionTime": 2.0, "DelayTime": 1.2}))
+    assert design.frame_times(run.acquisition, Settings())[0] == pytest.approx(0.4)

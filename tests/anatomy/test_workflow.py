@@ -3,6 +3,7 @@
 import json
 import os
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -10,9 +11,13 @@ import pytest
 
 from hmt_bids.anatomy import estimation
 from hmt_bids.bids.derivatives.anatomy_files import load_anatomy
+from hmt_bids.bids.derivatives.dataset import describe_dataset
+from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.errors import BadDataError
 from hmt_bids.workflows.anatomy import ensure_anatomy
+from hmt_bids.workflows.anatomy_names import source_of
 from tests.anatomy.phantoms import ball_anatomy
+from tests.datasets import add_run, make_dataset, only_run, phantom, plan_for, write
 
 ANATOMY = ball_anatomy()
 MNI = "MNI152NLin2009aSym"
@@ -28,7 +33,9 @@ def t1w(tmp_path):
 
 @pytest.fixture
 def ensure(t1w, tmp_path):
-    return lambda force=False: ensure_anatomy("01", t1w, tmp_path / "bids", tmp_path / "out", force=force)
+    run = replace(only_run(make_dataset(tmp_path / "bids"), motion_only=True), t1w=t1w)
+    describe_dataset(tmp_path / "out", tmp_path / "bids")
+    return lambda force=False: ensure_anatomy([run], tmp_path / "out", force=force)
 
 
 @pytest.fixture
@@ -60,7 +67,7 @@ def test_files_have_fmripreps_names_and_load_as_they_were(ensure, estimations, f
     sidecar = json.loads((folder / "sub-01_desc-preproc_T1w.json").read_text())
     assert sidecar["Sources"] == ["bids:raw:sub-01/ses-a/anat/sub-01_ses-a_T1w.nii.gz"]
 
-    loaded = load_anatomy(tmp_path / "out", "01")
+    loaded = load_anatomy(tmp_path / "out", "sub-01")
     for name in ("brain", "gray", "white", "csf"):
         np.testing.assert_array_equal(getattr(loaded, name), getattr(ANATOMY, name))
     np.testing.assert_allclose(loaded.t1w_points(np.zeros(3)), [5, -3, 3])
@@ -91,11 +98,42 @@ def test_concurrent_jobs_estimate_once(ensure, estimations):
 def test_an_empty_t1w_is_refused_by_name_and_leaves_nothing(ensure, tmp_path):
     with pytest.raises(BadDataError, match=r"sub-01_ses-a_T1w.nii.gz: .*no whole head.*--bids-filter-file"):
         ensure()
-    assert not list((tmp_path / "out").iterdir())
+    assert not [path for path in (tmp_path / "out").glob("*/**/*") if path.is_file()]
 
 
 def test_a_damaged_transform_is_named(ensure, estimations, folder, tmp_path):
     ensure()
     (folder / f"sub-01_from-T1w_to-{MNI}_mode-image_xfm.h5").write_bytes(b"damaged")
     with pytest.raises(BadDataError, match=r"xfm.h5 .* damaged.*--force"):
-        load_anatomy(tmp_path / "out", "01")
+        load_anatomy(tmp_path / "out", "sub-01")
+
+
+@pytest.fixture
+def sessions(tmp_path):
+    """Sessions a and b, each with a run and a T1w, and c with a run alone."""
+    root = make_dataset(tmp_path / "bids", subjects=())
+    for session in "abc":
+        add_run(root, f"sub-01/ses-{session}/func/sub-01_ses-{session}_task-rest_bold.nii.gz")
+    for session in "ab":
+        write(
+            root / f"sub-01/ses-{session}/anat/sub-01_ses-{session}_T1w.nii.gz", phantom().astype(np.float32)
+        )
+    describe_dataset(tmp_path / "out", root)
+    return root
+
+
+def test_one_sessions_t1w_does_not_replace_anothers(sessions, estimations, tmp_path):
+    for session, stem in [("a", "sub-01"), ("b", "sub-01_ses-b"), ("a", "sub-01")]:
+        query = {"session": session}
+        (run,) = plan_for(sessions, Selection(filters={"t1w": query, "bold": query})).runs
+        assert ensure_anatomy([run], tmp_path / "out") == stem
+        assert source_of(tmp_path / "out", stem) == f"sub-01_ses-{session}_T1w.nii.gz"
+    assert len(estimations) == 2
+    assert (tmp_path / "out/sub-01/ses-b/anat/sub-01_ses-b_dseg.nii.gz").exists()
+
+
+def test_sessionwise_takes_each_sessions_own_t1w_or_says_that_it_has_none(sessions):
+    runs = plan_for(sessions, Selection(t1w_per_session=True)).runs
+    assert [run.anatomy for run in runs] == ["sub-01_ses-a", "sub-01_ses-b", "sub-01_ses-a"]
+    assert ["no T1w of its own" in " ".join(run.warnings) for run in runs] == [False, False, True]
+    assert {run.t1w.name for run in plan_for(sessions).runs} == {"sub-01_ses-a_T1w.nii.gz"}

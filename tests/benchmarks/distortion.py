@@ -99,7 +99,7 @@ class Result:
             Settings(),
         )
         hits = np.abs(found.maps["task"].z) > Z_AT_P_0_005, found.permutation["task"].p < 0.005
-        return *(f"{each[self.mask].mean():.2%}" for each in hits), len(found.confound_names)
+        return *(f"{each[self.mask].mean():.2%}" for each in hits), len(found.design.confound_names)
 
 
 def main():

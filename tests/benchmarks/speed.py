@@ -137,14 +137,20 @@ def against_niimath(bench):
         bench.report(f"`--motion-only`, {bold.name}", bold, cost)
 
 
+_ANATOMY_ALONE = """
+import sys, pathlib
+from hmt_bids.workflows import anatomy, plan
+root, out = map(pathlib.Path, sys.argv[1:])
+anatomy.ensure_anatomy(plan.make_plan(root, plan.Selection(), plan.Settings()).runs, out, force=True)
+"""
+
+
 def whole_level(bench):
     print_header("run", "seconds (niimath's)", "ratio", "GB (niimath's)", "error, mm")
     files = bench.data("jerks")
     cost = bench.ours(files.root, repeats=2)
     bench.report("whole participant level, `jerks`", files.bold, cost, bench.error_mm(files))
-    anatomy = "from hmt_bids.workflows.anatomy import ensure_anatomy as run; import sys, pathlib; "
-    anatomy += "run('01', *map(pathlib.Path, sys.argv[1:]), force=True)"
-    cost = timed([sys.executable, "-c", anatomy, files.t1w, files.root, bench.out], OPENBLAS_NUM_THREADS="1")
+    cost = timed([sys.executable, "-c", _ANATOMY_ALONE, files.root, bench.out], OPENBLAS_NUM_THREADS="1")
     bench.report("its anatomy alone", files.bold, cost)
 
 

@@ -99,3 +99,56 @@ def test_what_is_ambiguous_is_refused_by_its_cause(tmp_path, content, cause):
     with pytest.raises(BadDataError, match=cause) as error:
         read(tmp_path, content)
     assert "events.tsv" in str(error.value)
+
+
+def table(rows, *columns):
+    lines = [("onset", "duration", "trial_type", *columns), *rows]
+    return "".join("\t".join(map(str, line)) + "\n" for line in lines)
+
+
+ONSETS = (5, 25, 45, 65, 85)
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [
+        ([(onset, 10_000, "a") for onset in ONSETS], "durations are probably in milliseconds"),
+        ([(onset, 200, "a") for onset in ONSETS], "durations are probably in milliseconds"),
+        ([(1000 * onset - 5000, 10, "a") for onset in ONSETS], "onsets reach 80000"),
+        ([(onset + 1.7e9, 10, "a") for onset in ONSETS], "clock times"),
+        ([(10, onset, "a") for onset in ONSETS], "swapped"),
+        ([(onset, onset + 10, "a") for onset in ONSETS], "times at which events end"),
+    ],
+)
+def test_times_that_cannot_be_meant_give_no_maps(tmp_path, rows, cause):
+    events, said = read(tmp_path, table(rows))
+    assert events is None and cause in said
+
+
+@pytest.mark.parametrize(
+    ("content", "doubt"),
+    [
+        (table([(onset / 60, 0.1, "a") for onset in ONSETS]), "not volumes, minutes or intervals"),
+        (table([(onset, 45, "a") for onset in ONSETS]), "overlap"),
+        (table([(onset + run, 1, "a") for run in (0, 2) for onset in ONSETS]), "may hold 2 runs"),
+        (table([(onset, 1, "a") for onset in (5, 5, 45, 85)]), "repeat an earlier row"),
+        (table([(5, 1, "1"), (85, 1, "1.0")]), "in a decimal"),
+        (table([(8 * n, 1, f"img{n}") for n in range(12)]), "a condition of its own"),
+        (
+            table([(onset, 1, "a", "xy"[onset % 8 > 1]) for onset in ONSETS], "Condition"),
+            "looks like the conditions",
+        ),
+        (table([(onset, 1, "a", onset) for onset in ONSETS], "amplitude"), "name it modulation"),
+        (
+            table(
+                [(onset, 1, "ab"[onset % 8 > 1], onset, f"{onset}.png") for onset in ONSETS],
+                "response_time",
+                "stim_file",
+            ),
+            "",
+        ),
+    ],
+)
+def test_what_is_likely_a_mistake_is_named(tmp_path, content, doubt):
+    events, said = read(tmp_path, content)
+    assert events and doubt in said and bool(said) == bool(doubt)

@@ -14,7 +14,8 @@ from scipy.spatial.transform import Rotation
 
 from hmt_bids.bids.headers import check_bold_shape
 from hmt_bids.bids.images import load_volume, read_array
-from hmt_bids.bids.raw.damage import count_dummy_scans
+from hmt_bids.bids.raw.damage import levels_of, sample_of
+from hmt_bids.bids.raw.dummy_scans import count_dummy_scans
 from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.bids.raw.series import load_series
 from hmt_bids.errors import BadDataError
@@ -42,6 +43,11 @@ DATA = moving_phantom()
 
 def loaded(root, image, sidecar=SIDECAR, **options):
     return load_series(only_run(make_dataset(root, image=image, sidecar=sidecar)), **options)
+
+
+def dummy_scans_in(data):
+    sample = sample_of(data)
+    return count_dummy_scans(sample, levels_of(sample, np.ones(sample.shape[:2], dtype=bool)))
 
 
 def turned(degrees):
@@ -246,8 +252,8 @@ def test_empty_slices_and_volumes_are_marked(tmp_path):
     data = DATA.copy()
     data[..., 0], data[:, :, 3, 5], data[:, :, 4, 6] = 0, 0, np.nan
     series, damage = loaded(tmp_path, data)
-    assert np.argwhere(~series.usable).tolist() == [[0, k] for k in range(12)] + [[5, 3], [6, 4]]
-    assert (damage.empty_slices, damage.empty_volumes, series.dummy_scans) == (14, 1, 0)
+    assert np.argwhere(~series.usable).tolist() == [[4, 3], [5, 4]]
+    assert (damage.empty_slices, damage.counts["empty_volumes"], series.dummy_scans) == (14, 1, 0)
 
 
 def test_a_run_of_mostly_empty_volumes_is_refused(tmp_path):
@@ -257,18 +263,27 @@ def test_a_run_of_mostly_empty_volumes_is_refused(tmp_path):
 
 @pytest.mark.parametrize(
     ("gains", "expected"),
-    [([], 0), ([1.45], 1), ([1.3, 1.1, 1.03], 3), ([1, 1, 1.4], 0), ([0.7], 0), ([1.025], 0)],
+    [([], 0), ([1.45], 1), ([1.3, 1.1, 1.03], 3), ([1, 1, 1.4], 0), ([0.7], 0), ([1.01], 0)],
 )
 def test_bright_first_volumes_are_counted(gains, expected):
     data = moving_phantom(20)
     data[..., : len(gains)] *= np.array(gains)
-    assert count_dummy_scans(data, np.ones((20, 12), dtype=bool)) == expected
+    assert dummy_scans_in(data) == expected
+
+
+@pytest.mark.parametrize(("brighter", "expected"), [(np.s_[:], 1), (np.s_[::2], 0)])
+def test_a_faint_dummy_scan_counts_if_all_the_tissue_is_brighter(brighter, expected):
+    """Spin history from a movement brightens as much on average, but only some slices."""
+    data = np.abs(phantom()[..., None] + np.random.default_rng(0).normal(0, 8, (*SHAPE, 30)))
+    data[:, :, brighter, 0] *= 1.03 if expected else 1.07
+    data[:, :, 1::2, 0] *= 1 if expected else 0.99
+    assert dummy_scans_in(data) == expected
 
 
 def test_a_head_that_leaves_the_field_of_view_makes_no_dummy_scans():
     data = np.stack([phantom()] * 2 + [phantom(shift=(0, 0, 4))] * 10, axis=-1)
     assert data[..., 0].sum() > 1.1 * data[..., -1].sum()
-    assert count_dummy_scans(data, np.ones((12, 12), dtype=bool)) == 0
+    assert dummy_scans_in(data) == 0
 
 
 @pytest.mark.parametrize(("asked", "expected"), [(None, 1), (0, 0), (3, 3)])
@@ -278,15 +293,17 @@ def test_dummy_scans_are_kept_and_zero_is_not_unset(tmp_path, asked, expected):
 
 
 def test_loading_makes_no_second_copy(tmp_path):
-    data = np.tile(DATA, 50)
-    image = restored(data, AFFINE, [1, 0, 2], [-1, 1, 1])
+    data = np.repeat(np.repeat(moving_phantom(100), 8, axis=0), 4, axis=1)
+    image = restored(data, AFFINE @ np.diag([1 / 8, 1 / 4, 1, 1]), [1, 0, 2], [-1, 1, 1])
     add_run(make_dataset(tmp_path, subjects=()), BOLD.removesuffix(".gz"), image)
     run = only_run(tmp_path)
     tracemalloc.start()
     load_series(run)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert data.nbytes < peak < 1.1 * data.nbytes
+    assert (
+        data.nbytes < peak < 1.6 * data.nbytes
+    )  # a quarter of these small volumes is sampled for the checks
 
 
 def test_a_volume_is_loaded_as_nibabel_reorients_it(tmp_path):

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from hmt_bids.bids.derivatives.sidecars import carried_over
 from tests.datasets import (
     SIDECAR,
     SLICE_TIMING,
@@ -153,3 +154,10 @@ def test_nonsense_in_an_optional_field_does_not_cost_the_run(tmp_path):
         tmp_path, SIDECAR | {"FlipAngle": "n/a", "SliceThickness": "3", "MagneticFieldStrength": 7}
     )
     assert (found.flip_angle_deg, found.slice_thickness_mm, found.field_strength_t) == (None, 3, 7)
+
+
+@pytest.mark.parametrize(("stated", "written"), [(24, 2.0), (1.9, 1.9)])
+def test_the_whole_runs_duration_is_not_written_as_a_frames(tmp_path, stated, written):
+    sidecar = {"VolumeTiming": ONSETS, "SliceTiming": SLICE_TIMING, "AcquisitionDuration": stated}
+    fields = carried_over(only_run(make_dataset(tmp_path, sidecar=sidecar)), 0, native=True, retimed=True)
+    assert fields["FrameAcquisitionDuration"] == pytest.approx(written, abs=1e-3)

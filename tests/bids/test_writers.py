@@ -112,3 +112,9 @@ def test_nitransforms_carries_a_boldref_onto_the_t1w_with_the_transform(tmp_path
 
     centre = np.average(np.indices(t1w.shape).reshape(3, -1), axis=1, weights=moved.get_fdata().ravel())
     np.testing.assert_allclose(centre, transform(t1w_from_boldref, np.array([10, 11, 12])), atol=0.05)
+
+
+def test_more_volumes_than_nifti_1_can_count_are_written(tmp_path):
+    series = np.arange(2**15, dtype=np.float32).reshape(1, 1, 1, -1)
+    write(tmp_path / "bold.nii.gz", series)
+    np.testing.assert_array_equal(nib.load(tmp_path / "bold.nii.gz").dataobj, series)

@@ -3,7 +3,7 @@ import pytest
 from scipy.signal import lfilter
 
 from hmt_bids.confounds.outliers import outlying_runs
-from hmt_bids.confounds.quality import signal_quality
+from hmt_bids.confounds.quality import signal_quality, streamed_quality
 from hmt_bids.numerics import voxels
 from hmt_bids.runtime.jobs import limited_to
 
@@ -67,3 +67,11 @@ def test_a_run_past_a_fixed_limit_is_marked_without_peers():
     assert outlying_runs({"mean_fd_mm": np.array([0.8])}, np.array(["rest"])) == [
         ["framewise displacement above 0.5"]
     ]
+
+
+def test_streamed_volumes_give_the_same_figures():
+    series = noisy_series(0.4, 30)
+    whole = signal_quality(series, MASK, 0)
+    tsnr_map, tsnr, dvars = streamed_quality(np.moveaxis(series, 3, 0), MASK)
+    np.testing.assert_allclose(tsnr_map, whole.tsnr_map, rtol=1e-4)
+    assert (tsnr, dvars) == pytest.approx((whole.tsnr, whole.mean_dvars), rel=1e-4)

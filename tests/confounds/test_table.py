@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from nilearn.interfaces.fmriprep import load_confounds
@@ -118,10 +120,25 @@ def test_nilearn_loads_the_table(table, tmp_path, compcor, count):
     assert set(range(VOLUMES)) - set(kept) == {0, 1, 2, 40, 70, 71}
 
 
-def test_metrics_leave_out_dummy_scans(table, series):
+def test_metrics_leave_out_dummy_scans(table, motion, series):
     quality = signal_quality(series, MASK.data, DUMMIES)
-    metrics = quality_metrics(table, quality, quality)
+    metrics = quality_metrics(
+        table, replace(motion, relative_residual=np.ones((VOLUMES, 8))), quality, quality
+    )
     assert metrics["motion_outlier_fraction"] == pytest.approx(3 / 100)
     assert metrics["outlier_slice_fraction"] == pytest.approx(2 / 800)
     assert metrics["disturbed_volume_fraction"] == pytest.approx(2 / 99)
     assert metrics["max_fd_mm"] == pytest.approx(1.0, abs=0.05)
+
+
+def test_what_was_not_measured_is_null(motion, series):
+    quality, by_volume = signal_quality(series, MASK.data, DUMMIES), replace(motion, slice_level=False)
+    metrics = quality_metrics(motion_confounds(by_volume, MASK, DUMMIES), by_volume, quality, quality)
+    assert {name for name, value in metrics.items() if value is None} == {
+        "motion_outlier_fraction",
+        "motion_outliers",
+        "outlier_slice_fraction",
+        "mean_within_volume_mm",
+        "max_within_volume_mm",
+        "max_within_volume_fd_mm",
+    }

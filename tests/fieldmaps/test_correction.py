@@ -253,7 +253,7 @@ def test_the_report_shows_the_field_and_what_each_part_gained(tmp_path):
     assert main([root, tmp_path / "out", "participant"]) == 0
     page = look_at(tmp_path / "out/sub-01.html")
     assert {"Distortion", "What changes with the pose"} <= set(page["headings"])
-    assert len(page["image_widths"]) == 6
+    assert len(page["image_widths"]) == 7
     assert "The head's own field" in page["text"] and "directly measured field map" in page["text"]
 
 

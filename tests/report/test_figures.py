@@ -43,7 +43,7 @@ def test_motion_is_drawn_in_time_order_and_in_degrees():
         poses, np.zeros(3), np.zeros((30, 4), int), "hmt", True, sd, volume_level_poses=poses.mean(axis=1)
     )
 
-    whole, zoom = draw_motion.__wrapped__(motion, acquisition, 20).axes[-2:]
+    whole, zoom = draw_motion.__wrapped__(motion, acquisition, 20, 20).axes[-2:]
 
     times, degrees = whole.lines[1].get_data()
     np.testing.assert_allclose(times, np.arange(0, 60, 0.5))

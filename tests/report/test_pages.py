@@ -38,7 +38,10 @@ def test_a_subject_whose_runs_all_failed_still_gets_a_page(out, tmp_path):
 
 def test_the_group_table_sorts_by_number_with_blanks_last_and_marks_the_outlier(out, tmp_path):
     shutil.copy(out / "dataset_description.json", tmp_path)
-    quality = json.loads((out / QUALITY.format(1)).read_text()) | {"correction_level": "slice"}
+    quality = json.loads((out / QUALITY.format(1)).read_text()) | {
+        "correction_level": "slice",
+        "max_fd_mm": 0.5,
+    }
     for subject, fd, gain in [(1, 0.12, 0.3), (2, 10.0, None), (3, 0.1, -0.02), (10, 0.11, 0.04)]:
         path = tmp_path / QUALITY.format(subject)
         path.parent.mkdir(parents=True)

@@ -11,6 +11,7 @@ from scipy import stats
 
 from hmt_bids.activation.contrasts import Contrast
 from hmt_bids.activation.maps import ContrastMaps
+from hmt_bids.activation.second_level import fixed_effects
 from hmt_bids.anatomy.template import STANDARD_SHAPE
 from hmt_bids.bids.derivatives.dataset import describe_dataset
 from hmt_bids.bids.derivatives.names import Output
@@ -27,16 +28,18 @@ CONTRAST = Contrast("goLeft", "go <left>", {"go <left>": 1.0})
 MAPS = "task-tap_space-MNI152NLin2009aSym_contrast-goLeft"
 
 
-def add_run(root, subject, run=1, variance=1.0, contrast=CONTRAST, brain=BRAIN, **quality):
+def add_run(
+    root, subject, run=1, variance=1.0, contrast=CONTRAST, brain=BRAIN, dof=100, name=None, **quality
+):
     effect, variances = np.zeros((2, *STANDARD_SHAPE), np.float32)
     effect[brain] = np.random.default_rng([int(subject), run]).normal(size=effect[brain].shape)
     effect[ACTIVE] += 5
     variances[brain] = variance
-    stem = f"sub-{subject}_task-tap_run-{run}"
+    stem = f"sub-{subject}_task-tap_{name or f'run-{run}'}"
     with staging(root, Path(f"sub-{subject}", "func"), stem) as stage:
         if contrast:
-            writer = MapWriter(stage, stem, ContrastMaps(contrast, effect, variances, 100), {})
-            writer.write("effect", None, effect, {"DegreesOfFreedom": 100})
+            writer = MapWriter(stage, stem, ContrastMaps(contrast, effect, variances, dof), {})
+            writer.write("effect", None, effect, {"DegreesOfFreedom": dof})
             writer.write("variance", None, variances, {})
         write_json(
             stage.path(Output.QUALITY),
@@ -110,7 +113,7 @@ def test_too_few_subjects_get_the_table_and_a_reason_and_no_stale_maps(root):
     ("odd_one", "reason"),
     [
         ({"contrast": Contrast("goLeft", "go <left>", {"stop": 1.0})}, "other weights in sub-03"),
-        ({"brain": np.s_[50:60, 40:50, 40:50]}, "sub-03 covers least"),
+        ({"brain": np.s_[50:60, 40:50, 40:50]}, "sub-03 lacks 100%"),
     ],
 )
 def test_maps_that_cannot_be_pooled_are_not(root, odd_one, reason):
@@ -150,3 +153,42 @@ def test_fixed_effects_match_contrasts_by_name_and_follow_their_runs(root):
     add_run(root, "01", 2, contrast=None)
     combine_runs(root, "01")
     assert not list(root.rglob("*desc-fixedeffects*"))
+
+
+def fixed_effects_of(root):
+    combine_runs(root, "01")
+    stem = root / "sub-01" / "func" / f"sub-01_{MAPS}_stat-effect_desc-fixedeffects_statmap"
+    return read(f"{stem}.nii.gz"), json.loads(Path(f"{stem}.json").read_text())
+
+
+@pytest.mark.parametrize(
+    ("second", "reason"),
+    [
+        ({"run": 2, "dof": 5, "variance": 0.01}, "only 5 degrees of freedom"),
+        ({"run": 2, "name": "rec-norm_run-1"}, "the same scan"),
+        ({"name": "run-2"}, "the same scan"),
+    ],
+)
+def test_an_aborted_run_or_a_second_copy_adds_nothing_to_the_fixed_effects(root, second, reason):
+    first = add_run(root, "01")
+    add_run(root, "01", **second)
+    effect, sidecar = fixed_effects_of(root)
+    np.testing.assert_allclose(effect[BRAIN], first[BRAIN], atol=1e-6)
+    assert sidecar["Runs"] == ["sub-01_task-tap_run-1"] and reason in sidecar["Warnings"][0]
+
+
+def test_degrees_of_freedom_are_counted_voxel_by_voxel():
+    effect = np.full(2, 3.0)
+    both = fixed_effects(
+        [ContrastMaps(CONTRAST, effect, np.array(variance), 20) for variance in ([1.0, 1], [1.0, 0])]
+    )
+    np.testing.assert_allclose(both.z, stats.norm.isf(stats.t.sf([3 * 2**0.5, 3], [40, 20])))
+
+
+def test_the_group_names_every_subject_that_shrinks_or_endangers_a_map(root, caplog):
+    add_run(root, "01"), add_run(root, "02", verdict="poor"), add_run(root, "04", doubts=["It overflowed."])
+    add_run(root, "03", brain=np.s_[30:45, 40:55, 40:47])
+    (entry,) = summary_of(root)["Contrasts"]
+    for said in (" ".join(entry["Notes"]), caplog.text):
+        assert "sub-03 lacks 30%" in said and "sub-02_task-tap_run-1 is included" in said
+        assert "It overflowed." in said and "sub-01" not in said

@@ -171,15 +171,18 @@ def test_the_subjects_page_shows_every_part_in_a_browser(out):
         "Head motion",
         "The volume that moved most",
         "The signal over time",
+        "Temporal signal-to-noise ratio",
         "Gain over volume-level correction",
         "What changes with the pose",
         "Registration to the T1w",
+        "Design matrix",
         "Activation",
         "Reliability",
         "Anatomy",
         "Methods",
     ]
-    assert len(page["image_widths"]) == 8 and min(page["image_widths"]) > 1000
+    assert len(page["image_widths"]) == 10 and min(page["image_widths"]) > 1000
+    assert "--permutations 200" in page["text"]
     assert "Chen, Mittelman, Kim, Meyer and Hero" in page["text"]
 
 

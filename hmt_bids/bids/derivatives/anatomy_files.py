@@ -7,7 +7,7 @@ import numpy as np
 from hmt_bids.anatomy import composite
 from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.bids.derivatives.dataset import read_json
-from hmt_bids.bids.derivatives.names import Output, sidecar_of
+from hmt_bids.bids.derivatives.names import Output, anatomy_folder, sidecar_of
 from hmt_bids.bids.derivatives.staging import Stage
 from hmt_bids.bids.derivatives.writers import write_bytes, write_json, write_volume
 from hmt_bids.bids.images import load_volume
@@ -19,11 +19,9 @@ _TISSUES = ("GM", "WM", "CSF")  # numbered from 1 in the segmentation, as in fMR
 _DIRECTIONS = (("T1w", STANDARD_SPACE), (STANDARD_SPACE, "T1w"))
 
 
-def load_anatomy(output_dir: Path, subject: str) -> Anatomy:
-    stem = f"sub-{subject}"
-
+def load_anatomy(output_dir: Path, stem: str) -> Anatomy:
     def path(output: Output, **fields: str) -> Path:
-        return output_dir / stem / "anat" / output.file_name(stem, **fields)
+        return output_dir / anatomy_folder(stem) / output.file_name(stem, **fields)
 
     sidecar = read_json(sidecar_of(path(Output.T1W)))
     brain = load_volume(path(Output.BRAIN_MASK)).data > 0

@@ -86,6 +86,13 @@ class FinishedRun:
     def subject(self) -> str:
         return self.entities["sub"]
 
+    @property
+    def anatomy(self) -> str | None:
+        """The stem of the anatomy that it is registered to. Early releases had only the subject's, and no key."""
+        return self.quality.get(
+            "anatomy", f"sub-{self.subject}" if "coregistration_fit" in self.quality else None
+        )
+
     def path(self, output: Output, **fields: Any) -> Path:
         return self.folder / output.file_name(self.stem, **fields)
 

@@ -28,7 +28,7 @@ class Output(Enum):
     STATMAP = "{stem}{space}_contrast-{contrast}_stat-{stat}{desc}_statmap.nii.gz"
     CLUSTERS = "{stem}{space}_contrast-{contrast}{desc}_clusters.tsv"
 
-    # A subject's anatomy, in sub-X/anat/
+    # A subject's anatomy, in sub-X/[ses-Y/]anat/
     T1W = "{stem}{space}_desc-preproc_T1w.nii.gz"
     TISSUES = "{stem}{space}_dseg.nii.gz"
     TISSUE_PROBABILITY = "{stem}{space}_label-{label}_probseg.nii.gz"
@@ -48,6 +48,11 @@ class Output(Enum):
         return self.value.format(
             stem=stem, space=space_entity, desc=f"_desc-{desc}" if desc else "", **fields
         )
+
+
+def anatomy_folder(stem: str) -> Path:
+    """``sub-X/[ses-Y/]anat``"""
+    return Path(*(part for part in stem.split("_") if part.startswith(("sub-", "ses-"))), "anat")
 
 
 def sidecar_of(path: Path) -> Path:

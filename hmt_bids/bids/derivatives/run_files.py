@@ -1,21 +1,18 @@
-"""A run's series, masks, tables and quality file, each with its sidecar."""
+"""A run's series, masks and tables, each with its sidecar."""
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from hmt_bids import __version__
 from hmt_bids.bids.derivatives import sidecars
 from hmt_bids.bids.derivatives.grids import OutputGrid
 from hmt_bids.bids.derivatives.names import Output
 from hmt_bids.bids.derivatives.run_results import Analysis, CorrectedRun
 from hmt_bids.bids.derivatives.slice_table import write_slice_table
 from hmt_bids.bids.derivatives.staging import Stage
-from hmt_bids.bids.derivatives.writers import write_itk_transform, write_json, write_table
+from hmt_bids.bids.derivatives.writers import write_itk_transform, write_table
 from hmt_bids.bids.raw.runs import Run
-from hmt_bids.confounds.summary import quality_metrics
-from hmt_bids.geometry import voxel_sizes
+from hmt_bids.confounds.table import for_stored_volumes
 
 
 def write_series(stage: Stage, corrected: CorrectedRun, grids: list[OutputGrid]) -> None:
@@ -27,12 +24,13 @@ def write_series(stage: Stage, corrected: CorrectedRun, grids: list[OutputGrid])
             volumes = iter(np.moveaxis(corrected.data, 3, 0))
         else:
             volumes = corrected.correction.volumes_at(grid.space.points)
+        volumes = corrected.damage.kept.interleaved(volumes, _boldref_on(grid, corrected))
         path = stage.path(Output.BOLD, stem=corrected.run.stems[corrected.echo], space=grid.name)
-        grid.save_series(path, volumes, corrected.series.acquisition, _series_sidecar(corrected, grid))
+        grid.save_series(path, volumes, corrected.run.acquisition, _series_sidecar(corrected, grid))
 
 
 def write_tables_and_masks(stage: Stage, corrected: CorrectedRun, analysis: Analysis) -> None:
-    run, matrix = corrected.run, analysis.t1w_from_boldref
+    run, matrix, kept = corrected.run, analysis.t1w_from_boldref, corrected.damage.kept
     source = {"Sources": [sidecars.raw_uri(run, run.bolds[corrected.echo])]}
     for grid in analysis.grids:
         _write_reference_and_mask(stage, corrected, grid, source)
@@ -44,12 +42,20 @@ def write_tables_and_masks(stage: Stage, corrected: CorrectedRun, analysis: Anal
             **sidecars.spatial_reference(run, "native"),
         }
         analysis.grids[0].save(stage.path(Output.FIELDMAP), distortion.field_hz.data, described)
-    write_slice_table(stage.path(Output.SLICE_MOTION), corrected.motion, run, matrix, source)
-    write_table(stage.path(Output.CONFOUNDS), analysis.confounds.columns, analysis.confounds.metadata)
+    write_slice_table(
+        stage.path(Output.SLICE_MOTION), kept.stored_motion(corrected.motion), run, matrix, source
+    )
+    confounds = for_stored_volumes(analysis.confounds, kept)
+    write_table(stage.path(Output.CONFOUNDS), confounds.columns, confounds.metadata)
     if matrix is not None and run.t1w and not corrected.settings.motion_only:
+        target = sidecars.spatial_reference(run, "T1w") if run.anatomy else {}
         sources = [*source["Sources"], sidecars.raw_uri(run, run.t1w)]
-        write_itk_transform(stage.path(Output.COREGISTRATION), matrix, {"Sources": sources})
-    write_json(stage.path(Output.QUALITY), _quality(corrected, analysis))
+        write_itk_transform(stage.path(Output.COREGISTRATION), matrix, {"Sources": sources, **target})
+
+
+def _boldref_on(grid: OutputGrid, corrected: CorrectedRun) -> np.ndarray:
+    boldref = corrected.correction.boldref
+    return grid.space.resample(boldref) if grid.space else boldref.data
 
 
 def _fieldmap_sources(run: Run) -> list[str]:
@@ -59,10 +65,7 @@ def _fieldmap_sources(run: Run) -> list[str]:
 def _write_reference_and_mask(
     stage: Stage, corrected: CorrectedRun, grid: OutputGrid, source: dict[str, Any]
 ) -> None:
-    common, boldref = (
-        source | sidecars.spatial_reference(corrected.run, grid.name),
-        corrected.correction.boldref,
-    )
+    common = source | sidecars.spatial_reference(corrected.run, grid.name)
     grid.save(
         stage.path(Output.BRAIN_MASK, space=grid.name),
         grid.mask,
@@ -70,7 +73,7 @@ def _write_reference_and_mask(
     )
     grid.save(
         stage.path(Output.RESAMPLED_BOLDREF if grid.space else Output.BOLDREF, space=grid.name),
-        grid.space.resample(boldref) if grid.space else boldref.data,
+        _boldref_on(grid, corrected),
         {"Description": "The image that all slices are aligned to", "SkullStripped": False, **common},
     )
 
@@ -87,80 +90,14 @@ def _series_sidecar(corrected: CorrectedRun, grid: OutputGrid) -> dict[str, Any]
         "SkullStripped": False,
         "SliceTimingCorrected": correction.slice_time_corrected,
         "MotionCorrectionMethod": corrected.motion.method,
-        "MotionCorrectionLevel": _level(corrected),
+        "MotionCorrectionLevel": corrected.level,
         "DistortionCorrection": run.fieldmap and run.fieldmap.kind,
         "FieldChangeCorrected": bool(corrected.motion.field_gains),
         "SpinHistoryStrength": correction.spin_history_strength,
-        "NumberOfNonSteadyStateVolumes": corrected.series.dummy_scans,
+        "NumberOfNonSteadyStateVolumes": corrected.dummy_scans,
+        "VolumesWithoutSignal": np.flatnonzero(~corrected.damage.kept.mask),
         "Warnings": corrected.warnings,
     }
     if correction.slice_time_corrected:
         sidecar["StartTime"] = round(acquisition.reference_offset_s(corrected.settings.slice_time_ref), 6)
     return sidecar
-
-
-def _level(corrected: CorrectedRun) -> str:
-    if corrected.motion.method == "none":
-        return "none"
-    return "slice" if corrected.motion.slice_level else "volume"
-
-
-def _largest_distortion_mm(corrected: CorrectedRun) -> float | None:
-    """Within the brain, and leaving out the last half percent of it."""
-    if not (distortion := corrected.correction.distortion):
-        return None
-    voxel_mm = voxel_sizes(corrected.series.affine)[distortion.encoding.axis]
-    return float(voxel_mm * np.percentile(np.abs(distortion.shift[corrected.mask.data]), 99.5))
-
-
-def _field_change(corrected: CorrectedRun) -> dict[str, Any] | None:
-    if not corrected.motion.field_gains:
-        return None
-    return {
-        "axis": "ijk"[corrected.run.storage.axes[corrected.correction.model.field_change.axis]],
-        "axis_source": "sidecar" if corrected.series.acquisition.phase_encoding else "inferred",
-        "gains": corrected.motion.field_gains,
-    }
-
-
-def _quality(corrected: CorrectedRun, analysis: Analysis) -> dict[str, Any]:
-    """The group's table copies every top-level number, text and flag."""
-    motion, acquisition = corrected.motion, corrected.series.acquisition
-    validation = motion.cross_validation
-    return {
-        "method": motion.method,
-        "correction_level": _level(corrected),
-        "volumes": acquisition.n_volumes,
-        "dummy_scans": corrected.series.dummy_scans,
-        **quality_metrics(analysis.confounds, *corrected.quality),
-        "slice_level_gain": validation.gain if validation else None,
-        "spin_history_strength": corrected.correction.spin_history_strength,
-        "distortion_correction": corrected.run.fieldmap and corrected.run.fieldmap.kind,
-        "largest_distortion_mm": _largest_distortion_mm(corrected),
-        "field_change_gain": sum(motion.field_gains.values()) if motion.field_gains else None,
-        "pA": None,
-        "pI": None,
-        **analysis.metrics,
-        "evidence": validation
-        and {"volume_level_misfit": validation.volume_level, "slice_level_misfit": validation.slice_level},
-        "field_change": _field_change(corrected),
-        "damage": asdict(corrected.damage),
-        "warnings": (*corrected.warnings, *analysis.notes),
-        "acquisition": {
-            "source": corrected.run.bolds[corrected.echo].name,
-            "shape": corrected.run.storage.stored_shape,
-            "voxel_mm": voxel_sizes(corrected.run.storage.stored_affine).round(3),
-            "repetition_time_s": acquisition.repetition_time_s,
-            "slices": acquisition.n_slices,
-            "excitations_per_volume": len(acquisition.groups),
-            "fieldmap": [path.name for path in corrected.run.fieldmap.images]
-            if corrected.run.fieldmap
-            else None,
-            "echoes": len(corrected.run.bolds),
-        },
-        "processing": {
-            "version": __version__,
-            "slice_time_corrected": corrected.correction.slice_time_corrected,
-            "settings": asdict(corrected.settings),
-        },
-    }

@@ -50,6 +50,17 @@ class CorrectedRun:
         )
 
     @property
+    def level(self) -> str:
+        if self.motion.method == "none":
+            return "none"
+        return "slice" if self.motion.slice_level else "volume"
+
+    @property
+    def dummy_scans(self) -> int:
+        """As a number of stored volumes."""
+        return self.damage.kept.up_to(self.series.dummy_scans)
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         return (*self.run.warnings, *self.damage.notes, *self.motion.notes)
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from hmt_bids.bids.derivatives.names import Output
+from hmt_bids.bids.derivatives.names import Output, anatomy_folder
 from hmt_bids.bids.raw.runs import Run
 from hmt_bids.settings import STANDARD_SPACE
 
@@ -31,8 +31,10 @@ def spatial_reference(run: Run, space: str) -> dict[str, str]:
     if space == STANDARD_SPACE:
         return {}
     if space == "T1w":
-        subject = f"sub-{run.subject}"
-        return {"SpatialReference": f"bids::{subject}/anat/{Output.T1W.file_name(subject)}"}
+        assert run.anatomy
+        return {
+            "SpatialReference": f"bids::{anatomy_folder(run.anatomy).as_posix()}/{Output.T1W.file_name(run.anatomy)}"
+        }
     return {"SpatialReference": f"bids::{run.folder.as_posix()}/{Output.BOLDREF.file_name(run.stem)}"}
 
 

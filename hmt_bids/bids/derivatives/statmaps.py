@@ -23,7 +23,13 @@ from hmt_bids.settings import STANDARD_SPACE
 Metadata = dict[str, Any]
 
 _STATISTICS = {
-    "effect": {"Description": "The contrast's estimate, in percent of the voxel's mean signal", "Units": "%"},
+    "effect": {
+        "Description": (
+            "The contrast's estimate, in percent of the voxel's mean signal, for a sustained block. One "
+            "event's peak is this times EventPeak"
+        ),
+        "Units": "%",
+    },
     "variance": {"Description": "The variance of the contrast's estimate", "Units": "%^2"},
     "t": {"Description": "The estimate over its standard error"},
     "z": {"Description": "The normal deviate with the same tail area as t"},
@@ -65,12 +71,17 @@ class MapWriter:
     def write_estimates(self, desc: str | None = None) -> None:
         for stat, details in _STATISTICS.items():
             self.write(stat, desc, getattr(self.maps, stat), {**details, "DegreesOfFreedom": self.maps.dof})
+        if self.maps.voxel_dof is not None:
+            self.write(
+                "dof", desc, self.maps.voxel_dof, {"Description": "The degrees of freedom of t in each voxel"}
+            )
 
     def write_clusters(
         self, passes: np.ndarray, details: Metadata, p_values: dict[str, np.ndarray], level: str = ""
     ) -> int:
         """Write the z map where it passes a threshold, and its cluster table. Returns the table's length."""
         z = np.where(passes, self.maps.z, 0)
+        details = details | {"PassingFraction": np.count_nonzero(z) / max(int(self.maps.tested.sum()), 1)}
         self.write("z", f"{level}Thresholded" if level else "thresholded", z, details)
         table = cluster_table(z, self.affine, {"peak_effect": self.maps.effect, **p_values})
         sidecar = self._sidecar(details) | {name: _CLUSTER_COLUMNS[name] for name in table}
@@ -106,6 +117,7 @@ class StoredContrast:
     run: FinishedRun
     contrast: Contrast
     dof: int
+    model: Metadata  # the sidecar of the effect
 
     def path(self, stat: str) -> Path:
         return self.run.path(Output.STATMAP, space=STANDARD_SPACE, contrast=self.contrast.label, stat=stat)
@@ -132,7 +144,7 @@ def stored_contrasts(run: FinishedRun) -> list[StoredContrast]:
             contrast = Contrast(
                 entities_of(path.name)["contrast"], sidecar["Contrast"], sidecar["ContrastWeights"]
             )
-            found.append(StoredContrast(run, contrast, sidecar["DegreesOfFreedom"]))
+            found.append(StoredContrast(run, contrast, sidecar["DegreesOfFreedom"], sidecar))
         except KeyError as error:
             raise BadDataError(
                 f"{sidecar_of(path)} lacks {error}. Run the participant level again."

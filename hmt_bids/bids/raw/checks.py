@@ -12,12 +12,14 @@ from nibabel.nifti1 import Nifti1Header
 from hmt_bids.acquisition import Acquisition
 from hmt_bids.activation.events import Events
 from hmt_bids.bids import headers, nifti
+from hmt_bids.bids.overflow import overflow_note, unwrap
 from hmt_bids.bids.raw import inheritance, timing
 from hmt_bids.bids.raw.discovery import Source, check_names, stem_of
 from hmt_bids.bids.raw.encoding import phase_encoding
 from hmt_bids.bids.raw.events import read_events
+from hmt_bids.bids.raw.processed import declared_processing
 from hmt_bids.bids.raw.runs import Run
-from hmt_bids.errors import BadDataError, HmtError
+from hmt_bids.errors import BadDataError, HmtError, Remark
 from hmt_bids.settings import Settings
 
 _BYTES_BESIDE_SERIES = 2**30
@@ -72,7 +74,9 @@ def check_t1w(path: Path, warnings: list[str]) -> None:
     headers.check_volume_shape(path, header)
     headers.storage_of(path, header, None, warnings)
     nifti.check_complete(path, header)
-    if not _varies(next(nifti.read_volumes(path, header))):
+    volume = next(nifti.read_volumes(path, header)).astype(np.float32)
+    warnings += overflow_note(path.name, unwrap(volume, header))
+    if not _varies(volume):
         raise BadDataError(f"{path}: is constant. Expected an image of a head. Convert it again.")
 
 
@@ -153,6 +157,7 @@ def layout_in_space_and_time(
                 f"its shape or affine is not that of {first.image.name}. Expected all echoes on one grid, "
                 "with the same volumes. Convert them again."
             )
+    warnings += declared_processing(first, header)
     acquisition = timing.read_acquisition(first, storage, settings.slice_order, warnings)
     encoding = phase_encoding(first, storage)
     return storage, replace(acquisition, phase_encoding=encoding if encoding and encoding.axis < 2 else None)
@@ -176,5 +181,5 @@ def _events(root: Path, source: Source, end_s: float, warnings: list[str]) -> Ev
     if path is not None:
         return read_events(path, end_s, warnings)
     if not source.entities.get("task", "").lower().startswith("rest"):
-        warnings.append("There is no events file, so there are no activation maps.")
+        warnings.append(Remark("There is no events file, so there are no activation maps."))
     return None

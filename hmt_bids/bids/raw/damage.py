@@ -1,41 +1,103 @@
-"""Voxels and volumes that cannot be taken at face value: not finite, empty, or not yet in steady state."""
+"""Voxels and volumes that cannot be taken at face value: not finite, or without signal."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from hmt_bids.bids.headers import MIN_VOLUMES
+from hmt_bids.kept import KeptVolumes
 
-_VOLUMES_FOR_STEADY_STATE = 50  # few enough that scanner drift stays well under the least excess
-#: Unsaturated tissue is tens of percent brighter, while a 20° turn brightens a volume by up to 3% through
-#: spin history. Once the first volume has shown a transient, its tail is followed further down.
-_LEAST_EXCESS_OF_FIRST = 0.05
-_LEAST_EXCESS_OF_TAIL = 0.015
-_SD_PER_MAD = 1.4826
+_VALUES_SAMPLED = 30_000  # of each volume
+#: A volume shows no head if it is this dim, as a share of the usual level, or this unlike the usual picture, as a
+#: share of the usual correlation. Between the two it takes both.
+_DARK, _DIM, _UNLIKE, _HARDLY_LIKE = 0.15, 0.5, 0.2, 0.7
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Damage:
+    kept: KeptVolumes
     non_finite_voxels: int
-    empty_slices: int
-    empty_volumes: int
+    empty_slices: int  # those of the volumes that were left out too
+    wrapped_voxels: int
+    notes: tuple[str, ...]
 
     @property
-    def notes(self) -> tuple[str, ...]:
-        notes = []
-        if self.non_finite_voxels:
-            notes.append(
-                f"{self.non_finite_voxels:,} voxel values were NaN or infinite, and were replaced by the "
-                "voxel's mean."
-            )
-        if self.empty_slices:
-            whole = f", among them {self.empty_volumes:,} whole volumes," if self.empty_volumes else ""
-            notes.append(f"{self.empty_slices:,} slices{whole} hold no data and were left out.")
-        return tuple(notes)
+    def counts(self) -> dict[str, int]:
+        return {
+            "non_finite_voxels": self.non_finite_voxels,
+            "empty_slices": self.empty_slices,
+            "empty_volumes": int((~self.kept.mask).sum()),
+            "wrapped_voxels": self.wrapped_voxels,
+        }
 
 
-def repair(data: np.ndarray) -> tuple[np.ndarray, Damage]:
-    """Make a series (i, j, k, volume) finite in place, and tell which (volumes, slices) hold data."""
+def describe(has_signal: np.ndarray, usable: np.ndarray, non_finite: int) -> list[str]:
+    notes = []
+    if non_finite:
+        notes.append(
+            f"{non_finite:,} voxel values were NaN or infinite, and were replaced by the voxel's mean."
+        )
+    if not has_signal.all():
+        notes.append(
+            f"No signal in {list_volumes(~has_signal)}, as in noise scans or lost data. Such volumes take no part in "
+            "tracking, confounds, quality or statistics, and the corrected series has the reference image in their "
+            "place."
+        )
+    if slices := np.count_nonzero(~usable[has_signal]):
+        notes.append(f"{slices:,} slices hold no data and were left out.")
+    return notes
+
+
+def list_volumes(chosen: np.ndarray) -> str:
+    """Such as "volumes 3, 40-42 (from 0)"."""
+    starts, stops = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2).T
+    spans = [
+        f"{start}-{stop - 1}" if stop > start + 1 else str(start)
+        for start, stop in zip(starts, stops, strict=True)
+    ]
+    more = f" and more, {chosen.sum()} in all" if spans[8:] else ""
+    return f"volume{'s' * int(chosen.sum() > 1)} {', '.join(spans[:8])}{more} (from 0)"
+
+
+def sample_of(data: np.ndarray) -> np.ndarray:
+    """(volume, k, j, i), thinned within the slices."""
+    step = max(1, round(np.sqrt(data[..., 0].size / _VALUES_SAMPLED)))
+    return data.T[:, :, ::step, ::step].copy()
+
+
+def levels_of(sample: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """(volumes,): the level of the tissue wherever it lies, or NaN.
+
+    A sum, or a mean within a fixed mask, would also change when the head turns or leaves the field of view.
+    """
+    return np.array([_tissue_level(volume[ok]) for volume, ok in zip(sample, usable, strict=True)])
+
+
+def volumes_with_signal(sample: np.ndarray, usable: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """False for a volume that is blank, constant or noise alone."""
+    rows = sample.reshape(len(sample), -1)
+    found = np.isfinite(levels) & (rows.min(axis=1) < rows.max(axis=1))
+    if found.sum() < MIN_VOLUMES:
+        return found
+    structure = np.array(
+        [_likeness(volume[ok][1:], volume[ok][:-1]) for volume, ok in zip(sample, usable, strict=True)]
+    )
+    found &= (structure > _UNLIKE * np.sort(structure[found])[-MIN_VOLUMES]) | (usable.sum(axis=1) < 2)
+    if found.sum() < MIN_VOLUMES:
+        return found
+    # Noise may fill most of the file, and the very brightest volumes may be dummy scans.
+    bright = found & (levels >= _DIM * np.sort(levels[found])[-MIN_VOLUMES])
+    some = np.flatnonzero(bright)[:: 1 + bright.sum() // 15]
+    usual = np.median(sample[some], axis=0)
+    likeness = np.zeros(len(sample))
+    for index in np.flatnonzero(found):
+        likeness[index] = _likeness(sample[index][usable[index]], usual[usable[index]])
+    level, likeness = levels / np.median(levels[bright]), likeness / (np.median(likeness[bright]) + 1e-30)
+    return found & (level > _DARK) & (likeness > _UNLIKE) & ((level > _DIM) | (likeness > _HARDLY_LIKE))
+
+
+def repair(data: np.ndarray) -> tuple[np.ndarray, int]:
+    """Make a series (i, j, k, volume) finite in place. Returns which (volumes, slices) hold data, and the count."""
     usable = np.empty((data.shape[3], data.shape[2]), dtype=bool)
     non_finite = 0
     for index, volume in enumerate(data.T):
@@ -46,35 +108,20 @@ def repair(data: np.ndarray) -> tuple[np.ndarray, Damage]:
         typical = _typical_volume(data, usable)
         for volume in data.T:
             np.copyto(volume, typical, where=~np.isfinite(volume))
-    return usable, Damage(int(non_finite), int((~usable).sum()), int((~usable.any(axis=1)).sum()))
+    return usable, int(non_finite)
 
 
-def count_dummy_scans(data: np.ndarray, usable: np.ndarray) -> int:
-    """How many volumes at the start are brighter than the steady state.
-
-    Brightness is the level of the tissue wherever it lies. A sum, or a mean within a fixed mask, would also
-    change when the head turns or leaves the field of view.
-    """
-    first = data.T[:_VOLUMES_FOR_STEADY_STATE]
-    levels = np.array([_tissue_level(volume[ok]) for volume, ok in zip(first, usable, strict=False)])
-    most = min(len(levels) // 2, data.shape[3] - MIN_VOLUMES)
-    if np.isnan(levels[most:]).all():
-        return 0
-    steady = np.nanmedian(levels[most:])
-    spread = _SD_PER_MAD * np.nanmedian(np.abs(levels[most:] - steady))
-    count = 0
-    for index, level in enumerate(levels[:most]):
-        least_excess = _LEAST_EXCESS_OF_TAIL if count else _LEAST_EXCESS_OF_FIRST
-        if level - steady <= max(least_excess * abs(steady), 4 * spread):
-            break
-        if not np.isnan(level):  # an empty volume says nothing either way
-            count = index + 1
-    return count
+def _likeness(first: np.ndarray, second: np.ndarray) -> float:
+    """Their correlation. Between neighbouring slices, it is high for a head and none for noise."""
+    if not first.size:
+        return 0.0
+    first, second = (first - first.mean()).ravel(), (second - second.mean()).ravel()
+    return float(first @ second / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-30))
 
 
 def _tissue_level(slices: np.ndarray) -> float:
     """The mean of the middle half of the values above the background."""
-    values = np.sort(slices.ravel()[:: 1 + 2 * (slices.size // 200_000)])
+    values = np.sort(slices, axis=None)
     if not values.size:
         return np.nan
     tissue = values[values >= 0.25 * values[int(0.98 * values.size)]]

@@ -38,6 +38,11 @@ def stem_of(bold: Path) -> str:
     return _IMAGE.sub("", bold.name)
 
 
+def scan_of(stem: str) -> str:
+    """What the stems of all the files that were made from one acquisition have in common."""
+    return re.sub(r"_run-0+(?=\d)", "_run-", re.sub(r"_(rec|echo|part)-[^_]+", "", stem))
+
+
 def check_dataset(root: Path, validate: bool) -> None:
     if not root.is_dir():
         raise NotBidsError(f"{root}: is not a folder. Give the folder that holds the sub-* folders.")

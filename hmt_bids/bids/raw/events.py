@@ -5,19 +5,19 @@ import io
 import math
 import re
 import unicodedata
-from collections import Counter
 from pathlib import Path
 
 import numpy as np
 
 from hmt_bids.activation.events import Events
+from hmt_bids.bids.raw import event_checks
 from hmt_bids.bids.text import read_text
-from hmt_bids.errors import BadDataError
+from hmt_bids.errors import BadDataError, Remark
 
 #: The one condition of a file without trial types.
 UNNAMED_CONDITION = "task"
 
-_COLUMNS = ("onset", "duration", "trial_type")
+_COLUMNS = ("onset", "duration", "trial_type", "modulation")
 _NO_NUMBER = ("", "n/a", "na", "nan", "#n/a", "none", "null")
 _RESPONSE_LASTS_S = 32.0
 
@@ -25,21 +25,30 @@ Row = tuple[int, dict[str, str]]  # the line's number, and its cells by column
 
 
 def read_events(path: Path, end_s: float, warnings: list[str]) -> Events | None:
-    """The events that can show in a run which ends at ``end_s``, or None if there are none."""
+    """The events that can show in a run which ends at ``end_s``, or None if there are none to be trusted."""
     rows = _read_rows(path, warnings)
     if not rows:
         warnings.append(f"{path.name} has no rows, so there are no activation maps.")
         return None
-    onsets_s, durations_s = _numbers(path, rows, "onset"), _numbers(path, rows, "duration")
+    onsets_s, durations_s, modulation = (
+        _numbers(path, rows, name) for name in ("onset", "duration", "modulation")
+    )
     conditions = _conditions(rows)
+    if impossible := event_checks.impossible_timing(onsets_s, durations_s, np.array(conditions), end_s):
+        warnings.append(f"{path.name}: {impossible}. There are no activation maps until it is corrected.")
+        return None
+    described = zip(
+        onsets_s.astype(str), durations_s.astype(str), modulation.astype(str), conditions, strict=True
+    )
+    first_of: dict[tuple[str, ...], int] = {}
+    repeated = np.array([first_of.setdefault(row, index) != index for index, row in enumerate(described)])
     keep = np.ones(len(rows), dtype=bool)
-    too_late = onsets_s >= end_s
-    in_ms = " (are the times in milliseconds?)" if too_late.mean() > 0.5 else ""
     for dropped, reason in (
         (np.isnan(onsets_s), "have no onset"),
         (np.array([not name for name in conditions]), "have no trial_type"),
         (durations_s < 0, "have a negative duration"),
-        (too_late, f"begin after the run ends at {end_s:g} s{in_ms}"),
+        (repeated, "repeat an earlier row"),
+        (onsets_s >= end_s, f"begin after the run ends at {end_s:g} s"),
         (onsets_s + np.nan_to_num(durations_s) < -_RESPONSE_LASTS_S, "end long before the run begins"),
     ):
         if count := np.count_nonzero(dropped & keep):
@@ -50,11 +59,27 @@ def read_events(path: Path, end_s: float, warnings: list[str]) -> Events | None:
         return None
     if count := np.count_nonzero(np.isnan(durations_s[keep])):
         warnings.append(f"{path.name}: {count} of {len(rows)} events have no duration and count as instants.")
-    kept = tuple(conditions[index] for index in np.flatnonzero(keep))
-    spellings = Counter(name.casefold() for name in set(kept))
-    if alike := sorted(name for name in set(kept) if spellings[name.casefold()] > 1):
-        warnings.append(f"{path.name}: the conditions {alike} differ only in case, and are modelled apart.")
-    return Events(onsets_s[keep], np.nan_to_num(durations_s[keep]), kept)
+    events = Events(
+        onsets_s[keep],
+        np.nan_to_num(durations_s[keep]),
+        tuple(conditions[index] for index in np.flatnonzero(keep)),
+        _modulation(path, modulation[keep], warnings),
+    )
+    cells = [rows[index][1] for index in np.flatnonzero(keep)]
+    warnings += [f"{path.name}: {doubt}." for doubt in event_checks.doubts(events, cells, end_s)]
+    return events
+
+
+def _modulation(path: Path, values: np.ndarray, warnings: list[str]) -> np.ndarray | None:
+    """As in nilearn, the values are not centred."""
+    if np.isnan(values).all() or (values == 1).all():
+        return None
+    warnings.append(
+        Remark(f"{path.name}: each event's response is multiplied by its modulation, which is not centred.")
+    )
+    if count := np.count_nonzero(np.isnan(values)):
+        warnings.append(f"{path.name}: {count} of {len(values)} events have no modulation, and count as 1.")
+    return np.nan_to_num(values, nan=1.0)
 
 
 def _read_rows(path: Path, warnings: list[str]) -> list[Row]:
@@ -114,10 +139,10 @@ def _column_name(cell: str) -> str:
 
 
 def _numbers(path: Path, rows: list[Row], column: str) -> np.ndarray:
-    """A column in seconds, NaN where it is missing."""
+    """A column's numbers, NaN where it is missing."""
     cells = [(line, row.get(column, "").replace("\N{MINUS SIGN}", "-")) for line, row in rows]
     _check_commas(path, column, cells)
-    values = []
+    values, unit = [], "" if column == "modulation" else " of seconds"
     for line, cell in cells:
         try:
             value = math.nan if cell.lower() in _NO_NUMBER else float(cell.replace(",", "."))
@@ -125,7 +150,7 @@ def _numbers(path: Path, rows: list[Row], column: str) -> np.ndarray:
             value = math.inf
         if math.isinf(value):
             raise BadDataError(
-                f"{path}: line {line} has the {column} {cell!r}. Expected a number of seconds or n/a. "
+                f"{path}: line {line} has the {column} {cell!r}. Expected a number{unit} or n/a. "
                 "Correct that cell."
             )
         values.append(value)

@@ -35,7 +35,7 @@ class Run:
     events: Events | None
     t1w: Path | None
     fieldmap: FieldmapSource | None = None
-    use_anatomy: bool = False  # whether the subject's anatomical derivatives are there to be used
+    anatomy: str | None = None  # the stem of the T1w's derivatives, once it is settled
     warnings: tuple[str, ...] = ()
 
     @property

@@ -1,39 +1,80 @@
-"""A raw run in memory, as float32 in canonical order."""
+"""A raw run in memory: float32 in canonical order, repaired, and without the volumes that have no signal."""
 
 from pathlib import Path
 
 import numpy as np
+from nibabel.nifti1 import Nifti1Header
 
 from hmt_bids.acquisition import Acquisition
 from hmt_bids.bids.headers import MIN_VOLUMES
 from hmt_bids.bids.images import in_canonical_order
 from hmt_bids.bids.nifti import read_header, read_volumes
-from hmt_bids.bids.raw.damage import Damage, count_dummy_scans, repair
+from hmt_bids.bids.overflow import overflow_note, unwrap
+from hmt_bids.bids.raw import damage, processed
+from hmt_bids.bids.raw.damage import Damage
+from hmt_bids.bids.raw.dummy_scans import VOLUMES_FOR_STEADY_STATE, count_dummy_scans
 from hmt_bids.bids.raw.runs import Run
 from hmt_bids.errors import BadDataError
 from hmt_bids.images import Series
+from hmt_bids.kept import KeptVolumes
 
 
-def load_series(run: Run, echo: int = 0, dummy_scans: int | None = None) -> tuple[Series, Damage]:
-    """One echo of a run. ``dummy_scans`` of None detects them."""
+def load_series(
+    run: Run, echo: int = 0, dummy_scans: int | None = None, kept: KeptVolumes | None = None
+) -> tuple[Series, Damage]:
+    """One echo of a run. See ``checked_series``."""
     path, storage = run.bolds[echo], run.storage
     header = read_header(path)
     if header.get_data_shape()[:4] != (*storage.stored_shape, storage.n_volumes):
         raise BadDataError(f"{path}: has changed since it was checked. Run the command again.")
     data = in_canonical_order(read_volumes(path, header), storage)
-    return checked_series(path, data, storage.affine, run.acquisition, dummy_scans)
+    return checked_series(path, header, data, storage.affine, run.acquisition, dummy_scans, kept)
 
 
 def checked_series(
-    path: Path, data: np.ndarray, affine: np.ndarray, acquisition: Acquisition, dummy_scans: int | None
+    path: Path,
+    header: Nifti1Header,
+    data: np.ndarray,
+    affine: np.ndarray,
+    acquisition: Acquisition,
+    dummy_scans: int | None,
+    kept: KeptVolumes | None = None,
 ) -> tuple[Series, Damage]:
-    """Repair ``data`` in place and count its dummy scans. ``path`` names it in a refusal."""
-    usable, damage = repair(data)
+    """Repair ``data`` in place. ``path`` names it in a refusal.
+
+    ``dummy_scans`` counts stored volumes, and None detects them. ``kept`` are the volumes of another echo, which this
+    one must match.
+    """
+    wrapped = unwrap(data, header)
+    usable, non_finite = damage.repair(data)
+    sample = damage.sample_of(data)
+    processed.check_shows_a_head(path, sample)
+    levels = damage.levels_of(sample, usable)
+    has_signal = damage.volumes_with_signal(sample, usable, levels)
+    notes = [*overflow_note(path.name, wrapped), *damage.describe(has_signal, usable, non_finite)]
+    usable[~has_signal] = False
+
+    kept = kept or KeptVolumes(has_signal)
     if dummy_scans is None:
-        dummy_scans = count_dummy_scans(data, usable)
-    if (filled := usable[dummy_scans:].any(axis=1).sum()) < MIN_VOLUMES:
+        first = np.flatnonzero(has_signal)[:VOLUMES_FOR_STEADY_STATE]
+        dummy_scans = KeptVolumes(has_signal).up_to(count_dummy_scans(sample[first], levels[first]))
+    steady = kept.mask & has_signal & (np.arange(len(levels)) >= dummy_scans)
+    if steady.sum() < MIN_VOLUMES:
         raise BadDataError(
-            f"{path}: only {filled} volumes in steady state hold data. Expected at least {MIN_VOLUMES}. "
+            f"{path}: only {steady.sum()} volumes in steady state hold data. Expected at least {MIN_VOLUMES}. "
             "Convert it again."
         )
-    return Series(data, affine, acquisition, usable, dummy_scans), damage
+    series = Series(
+        kept.taken_from(data),
+        affine,
+        kept.timed(acquisition),
+        usable[kept.mask],
+        kept.among_first(dummy_scans),
+    )
+    notes += processed.apparent_processing(
+        series.data[..., series.dummy_scans :],
+        KeptVolumes(steady).taken_from(sample.T).T,
+        levels[steady],
+        KeptVolumes(steady),
+    )
+    return series, Damage(kept, non_finite, int((~usable).sum()), wrapped, tuple(notes))

@@ -13,12 +13,15 @@ from nibabel.spatialimages import SpatialImage
 from hmt_bids.acquisition import Acquisition
 from hmt_bids.bids import headers, nifti
 from hmt_bids.bids.images import in_canonical_order
+from hmt_bids.bids.overflow import overflow_note, unwrap
 from hmt_bids.bids.raw import checks, inheritance
+from hmt_bids.bids.raw.damage import Damage
 from hmt_bids.bids.raw.series import checked_series
 from hmt_bids.bids.raw.timing import Sidecar
 from hmt_bids.bids.text import read_json
 from hmt_bids.errors import UsageError
 from hmt_bids.images import Series, Volume
+from hmt_bids.kept import KeptVolumes
 from hmt_bids.settings import Settings
 
 ImageLike = SpatialImage | str | os.PathLike[str]
@@ -73,18 +76,21 @@ class SingleImage:
         return layout
 
     def series(
-        self, storage: headers.Storage, acquisition: Acquisition, dummy_scans: int | None, warnings: list[str]
-    ) -> Series:
+        self,
+        storage: headers.Storage,
+        acquisition: Acquisition,
+        dummy_scans: int | None,
+        kept: KeptVolumes | None = None,
+    ) -> tuple[Series, Damage]:
         data = in_canonical_order(self._volumes(), storage)
         checks.check_varies(self.name, data.T)
-        series, damage = checked_series(self.name, data, storage.affine, acquisition, dummy_scans)
-        warnings += damage.notes
-        return series
+        return checked_series(self.name, self.header, data, storage.affine, acquisition, dummy_scans, kept)
 
     def volume(self, warnings: list[str]) -> Volume:
         headers.check_volume_shape(self.name, self.header)
         storage = headers.storage_of(self.name, self.header, None, warnings)
         data = in_canonical_order(self._volumes(), storage)[..., 0]
+        warnings += overflow_note(self.name.name, unwrap(data, self.header))
         return Volume(np.nan_to_num(data, copy=False, posinf=0, neginf=0), storage.affine)
 
     def _volumes(self) -> Iterator[np.ndarray]:

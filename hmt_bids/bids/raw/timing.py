@@ -9,7 +9,7 @@ import numpy as np
 
 from hmt_bids.acquisition import Acquisition
 from hmt_bids.bids.headers import Storage
-from hmt_bids.errors import BadDataError
+from hmt_bids.errors import BadDataError, Remark
 
 _LONGEST_TR_S = 60.0
 _VOLUME_LEVEL = "so motion is corrected per volume, not per slice."
@@ -131,7 +131,10 @@ def _listed_offsets(
     """Slice times in the order in which SliceTiming lists them: all zero where they are unknown."""
     n_slices = storage.shape[2]
     if str(sidecar.fields.get("MRAcquisitionType")).strip() == "3D":
-        warnings.append(f"This is a 3D sequence, which has no slice times, {_VOLUME_LEVEL}")
+        warnings.append(Remark(f"This is a 3D sequence, which has no slice times, {_VOLUME_LEVEL}"))
+        return np.zeros(n_slices)
+    if sidecar.fields.get("SliceTimingCorrected") is True:
+        warnings.append(f"The slices were already brought to one time, {_VOLUME_LEVEL}")
         return np.zeros(n_slices)
     offsets_s = sidecar.numbers("SliceTiming")
     if offsets_s is not None:
@@ -140,9 +143,9 @@ def _listed_offsets(
             return offsets_s
     found = "There is no SliceTiming" if offsets_s is None else "SliceTiming gives every slice the same time"
     if slice_order is None:
-        warnings.append(f"{found}, {_VOLUME_LEVEL} Add it to the sidecar, or pass --slice-order.")
+        warnings.append(Remark(f"{found}, {_VOLUME_LEVEL} Add it to the sidecar, or pass --slice-order."))
         return np.zeros(n_slices)
-    warnings.append(f"{found}. Slice times were derived from --slice-order {slice_order}.")
+    warnings.append(Remark(f"{found}. Slice times were derived from --slice-order {slice_order}."))
     return _offsets_from_order(sidecar, slice_order, n_slices, interval_s)
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hmt_bids.errors import Remark
 from hmt_bids.geometry import MM_AND_DEGREE
 from hmt_bids.images import Series
 from hmt_bids.model.distortion import Distortion
@@ -26,7 +27,9 @@ _MOST_COARSE_ITERATIONS, _MOST_FINE_ITERATIONS = 8, 3
 _CONVERGED_MM_DEG = 0.04  # the mean change of the poses in an iteration
 _OUTLYING_RESIDUAL = 3.0
 _LEAST_GAIN, _LEAST_GAIN_IN_ONE_VOLUME = 0.005, 0.25
-_NO_GAIN = "Slice-level poses fitted held-out pixels no better, so the result is the volume-level one."
+_NO_GAIN = Remark(
+    "Slice-level poses fitted held-out pixels no better, so the result is the volume-level one."
+)
 
 
 def track_refined(

@@ -9,11 +9,11 @@ LEVELS = {"good": "Good", "check": "Check before use", "poor": "Poor"}
 STILL_FD_MM = 0.2
 HEAVY_FD_MM = 0.5
 HEAVY_WITHIN_VOLUME_MM = 0.25
-SUDDEN_MM = 3.0
+JERK_MM, SUDDEN_MM = 1.0, 3.0
 #: For the share of volumes that are still disturbed, and of slices that are outliers: (check, poor).
 DISTURBED_LIMITS = (0.10, 0.25)
 OUTLIER_SLICE_LIMITS = (0.05, 0.15)
-LEAST_TSNR_RATIO = 0.9
+LEAST_TSNR_RATIO, LEAST_TSNR = 0.9, 10.0
 
 Quality = Mapping[str, Any]
 _GOOD, _CHECK = range(2)  # places in LEVELS
@@ -23,6 +23,7 @@ _GOOD, _CHECK = range(2)  # places in LEVELS
 class Verdict:
     level: str  # a key of LEVELS
     sentences: tuple[str, ...]
+    doubts: tuple[str, ...]  # the warnings that count against the run
 
     @property
     def headline(self) -> str:
@@ -31,30 +32,34 @@ class Verdict:
 
 def judge(quality: Quality) -> Verdict:
     findings = [_motion(quality), _correction(quality), *_what_is_left(quality)]
+    if doubts := tuple(quality.get("doubts", ())):
+        counted = "A warning needs" if len(doubts) == 1 else f"{len(doubts)} warnings need"
+        findings.insert(0, (_CHECK, f"{counted} your attention."))
     level = list(LEVELS)[max(severity for severity, _ in findings)]
     advice = ("Consider leaving this run out.",) if level == "poor" else ()
-    return Verdict(level, (*(sentence for _, sentence in findings), *advice))
+    return Verdict(level, (*(sentence for _, sentence in findings), *advice), doubts)
 
 
 def _motion(quality: Quality) -> tuple[int, str]:
     if quality["correction_level"] == "none":
         return _CHECK, "Motion was not measured."
-    mean, within = quality["mean_fd_mm"], quality["mean_within_volume_mm"]
-    largest = max(quality["max_fd_mm"], quality["max_within_volume_mm"])
+    mean, within = quality["mean_fd_mm"], quality["mean_within_volume_mm"] or 0.0
+    largest_within = quality.get("max_within_volume_fd_mm", quality["max_within_volume_mm"]) or 0.0
+    largest = max(quality["max_fd_mm"], largest_within)
     heavy = mean >= HEAVY_FD_MM or within >= HEAVY_WITHIN_VOLUME_MM
     if heavy:
         words = "moved a lot"
     elif largest >= SUDDEN_MM:
         words = "made at least one large, sudden movement"
+    elif largest >= JERK_MM:
+        words = "made at least one sudden movement"
     else:
         words = "kept still" if mean < STILL_FD_MM else "moved a little"
     sentence = f"The head {words}: {mean:.2f} mm of framewise displacement"
+    sentence += f" on average, and at most {quality['max_fd_mm']:.1f} mm between volumes"
     if quality["correction_level"] == "slice":
-        sentence += f" and {within:.2f} mm within a volume"
-    return (
-        _CHECK if heavy or largest >= SUDDEN_MM else _GOOD,
-        f"{sentence} on average, and {largest:.1f} mm at most.",
-    )
+        sentence += f" and {largest_within:.1f} mm within one"
+    return _CHECK if heavy or largest >= SUDDEN_MM else _GOOD, f"{sentence}."
 
 
 def _correction(quality: Quality) -> tuple[int, str]:
@@ -73,7 +78,7 @@ def _correction(quality: Quality) -> tuple[int, str]:
 
 
 def _what_is_left(quality: Quality) -> list[tuple[int, str]]:
-    disturbed, outliers = quality["disturbed_volume_fraction"], quality["outlier_slice_fraction"]
+    disturbed, outliers = quality["disturbed_volume_fraction"], quality["outlier_slice_fraction"] or 0.0
     if disturbed:
         sentence = f"A jump in signal remains in {_percent(disturbed)} of the volumes."
     else:
@@ -83,6 +88,8 @@ def _what_is_left(quality: Quality) -> list[tuple[int, str]]:
         findings.append((severity, f"{outliers:.0%} of the slices fit badly at any position of the head."))
     if quality["tsnr_after"] < LEAST_TSNR_RATIO * quality["tsnr_before"]:
         findings.append((_CHECK, "The signal is less stable than it was before correction."))
+    if quality["tsnr_after"] < LEAST_TSNR:
+        findings.append((_CHECK, f"The tSNR is only {quality['tsnr_after']:.0f}."))
     if quality["damage"]["empty_slices"]:
         findings.append((_CHECK, "Part of the raw file holds no data."))
     if quality.get("coregistration_doubtful"):

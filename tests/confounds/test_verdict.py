@@ -1,6 +1,6 @@
 import pytest
 
-from hmt_bids.report.verdict import judge
+from hmt_bids.confounds.verdict import judge
 
 QUIET = {
     "correction_level": "slice",
