@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
+from matplotlib.ticker import MaxNLocator
 
 from hmt_bids.geometry import transform
 from hmt_bids.images import Volume
@@ -109,7 +110,7 @@ def title(axes: Axes, text: str, left: float = 0.0) -> None:
 def colour_bar(figure: Figure, image: AxesImage, label: str) -> None:
     """In the figure's footer."""
     axes = figure.add_axes((0.38, 0.24 / figure.get_figheight(), 0.24, 0.09 / figure.get_figheight()))
-    figure.colorbar(image, axes, orientation="horizontal")
+    figure.colorbar(image, axes, orientation="horizontal", ticks=MaxNLocator(4))
     axes.tick_params(colors="white", labelsize=8, length=2)
     axes.text(-0.03, 0.5, label, color="white", ha="right", va="center", transform=axes.transAxes)
 
