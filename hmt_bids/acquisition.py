@@ -1,9 +1,11 @@
 """Slices, excitations and their times."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+
+from hmt_bids.slice_orders import SliceOrder
 
 #: Scanners round slice times to 2.5 ms, and no 2D EPI slice is read out in under about 15 ms.
 SAME_EXCITATION_S = 0.008
@@ -24,6 +26,16 @@ class PhaseEncoding:
 
 
 @dataclass(frozen=True, eq=False)
+class OrderFinding:
+    """What the run itself says of its slices' order."""
+
+    order: SliceOrder | None  # the likeliest, in canonical slice numbers
+    lead: float  # in standard errors: over its closest rival, or over the stated times
+    offsets_s: np.ndarray | None = None  # (slices,), unless it is declined
+    declined: str = ""  # the reason
+
+
+@dataclass(frozen=True, eq=False)
 class Acquisition:
     """When and how the slices of a run were excited.
 
@@ -39,6 +51,9 @@ class Acquisition:
     field_strength_t: float | None = None
     phase_encoding: PhaseEncoding | None = None
     volume_duration_s: float | None = None  # without any silent gap, where the sidecar says how long that is
+    vendor: str = ""  # of ``slice_orders.VENDORS``
+    #: Of the slice times: "sidecar", "flag", "inferred" or "none"; or "unknown", while they may yet be inferred.
+    timing_source: str = "sidecar"
 
     @property
     def n_volumes(self) -> int:
@@ -82,6 +97,14 @@ class Acquisition:
         """Spread values (excitations, ...) over their slices: (volumes, slices, ...)."""
         by_volume = per_excitation.reshape(self.n_volumes, len(self.groups), *per_excitation.shape[1:])
         return by_volume[:, self.group_of_slice]
+
+    def with_finding(self, finding: OrderFinding | None) -> "Acquisition":
+        """Times that were stated stay as they are."""
+        if self.timing_source != "unknown":
+            return self
+        if finding is None or finding.offsets_s is None:
+            return replace(self, timing_source="none")
+        return replace(self, slice_offsets_s=finding.offsets_s, timing_source="inferred")
 
     def reference_offset_s(self, fraction: float) -> float:
         """The time that corrected volumes stand for: 0 is the first slice's and 1 the last one's."""

@@ -16,6 +16,7 @@ from hmt_bids.acquisition import Acquisition
 from hmt_bids.bids.derivatives.slice_table import slice_table
 from hmt_bids.bids.derivatives.writers import Grid, series_header
 from hmt_bids.bids.headers import Storage, describe_shape, storage_of
+from hmt_bids.bids.raw.order_notes import notes_on_order
 from hmt_bids.bids.raw.single_image import ImageLike, SingleImage
 from hmt_bids.errors import BadDataError, UsageError
 from hmt_bids.kept import KeptVolumes
@@ -24,7 +25,7 @@ from hmt_bids.motion import SliceMotion
 from hmt_bids.reconstruction import correction
 from hmt_bids.runtime.jobs import limited_to
 from hmt_bids.runtime.resources import allowed_resources
-from hmt_bids.settings import IGNORABLE, METHODS, Settings
+from hmt_bids.settings import IGNORABLE, METHODS, SLICE_ORDERS, Settings
 from hmt_bids.tracking import methods
 
 if TYPE_CHECKING:
@@ -102,6 +103,7 @@ def track(
     *,
     metadata: Mapping[str, Any] | None = None,
     method: str = Settings.method,
+    slice_order: str | None = None,
     t1w: ImageLike | None = None,
     dummy_scans: int | None = None,
     ignore: Iterable[str] = (),
@@ -117,8 +119,8 @@ def track(
         arguments override.
     slice_times : sequence of float, optional
         As BIDS's ``SliceTiming``: seconds from the volume's onset, for each slice in stored order. Without them,
-        each volume gets one pose. The slice axis is ``SliceEncodingDirection``, else the header's ``dim_info``,
-        else the third.
+        the order is inferred if the run shows it, and else each volume gets one pose. The slice axis is
+        ``SliceEncodingDirection``, else the header's ``dim_info``, else the third.
     repetition_time : float, optional
         In seconds. It is never taken from the header, so it is needed unless the metadata give the timing.
     metadata : mapping, optional
@@ -126,6 +128,8 @@ def track(
         ``SliceThickness``.
     method : {"hmt-refined", "hmt", "s2v", "v2v", "none"}
         As the command's ``--method``.
+    slice_order : str, optional
+        As the command's ``--slice-order``, for a run without slice times.
     t1w : nibabel image or path, optional
         Needed by ``hmt``, ``s2v`` and ``v2v``.
     dummy_scans : int, optional
@@ -153,9 +157,16 @@ def track(
     """
     ignored = tuple(sorted({ignore} if isinstance(ignore, str) else set(ignore)))
     _check_choices("method", [method], METHODS)
+    _check_choices("slice_order", [] if slice_order is None else [slice_order], SLICE_ORDERS)
     _check_choices("ignore", ignored, IGNORABLE)
     _check_counts(0, dummy_scans=dummy_scans, random_seed=random_seed)
-    settings = Settings(method=method, ignore=ignored, dummy_scans=dummy_scans, random_seed=random_seed)
+    settings = Settings(
+        method=method,
+        slice_order=slice_order,
+        ignore=ignored,
+        dummy_scans=dummy_scans,
+        random_seed=random_seed,
+    )
     timing = {"SliceTiming": slice_times, "RepetitionTime": repetition_time}
     given = {**(metadata or {}), **{key: value for key, value in timing.items() if value is not None}}
     with _working(n_threads) as notes:
@@ -167,7 +178,8 @@ def track(
         anatomy = None if t1w is None else SingleImage.of(t1w, "t1w").volume(notes)
         series, damage = source.series(storage, acquisition, dummy_scans)
         motion, model = methods.track(series, settings, anatomy)
-        notes += (*damage.notes, *motion.notes)
+        acquisition = acquisition.with_finding(motion.order)
+        notes += (*damage.notes, *notes_on_order(motion.order, acquisition, storage, sidecar), *motion.notes)
     settings = replace(settings, dummy_scans=damage.kept.up_to(series.dummy_scans))
     return Motion(motion, damage.kept, storage, acquisition, settings, model)
 

@@ -1,10 +1,11 @@
 """What every tracking method returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
 
+from hmt_bids.acquisition import OrderFinding
 from hmt_bids.geometry import matrix_from_pose
 
 
@@ -30,6 +31,17 @@ class CrossValidation:
 
 
 @dataclass(frozen=True, eq=False)
+class Breathing:
+    """The spectrum of the poses, and the part of them that is breathing, if any shows."""
+
+    frequencies_hz: np.ndarray
+    density: np.ndarray  # mm² per Hz, summed over the parameters, without sudden movements
+    rate_hz: float | None = None
+    band_hz: tuple[float, float] | None = None
+    poses: np.ndarray | None = None  # (volumes, slices, 6)
+
+
+@dataclass(frozen=True, eq=False)
 class SliceMotion:
     """The head's pose at every slice, in the convention of ``hmt_bids.geometry``."""
 
@@ -45,7 +57,17 @@ class SliceMotion:
     cross_validation: CrossValidation | None = None
     #: Where what changes with the pose is modelled: the share of the held-out residual that each part removes.
     field_gains: dict[str, float] | None = None
+    order: OrderFinding | None = None  # where the slice times were unknown, or the run contradicts them
+    breathing: Breathing | None = None
     notes: tuple[str, ...] = ()  # fallbacks, in words for the user
+
+    def without_breathing(self) -> "SliceMotion":
+        """To judge the motion by. The images need the poses as they are."""
+        if self.breathing is None or (breath := self.breathing.poses) is None:
+            return self
+        return replace(
+            self, poses=self.poses - (breath if self.slice_level else breath.mean(axis=1, keepdims=True))
+        )
 
     @property
     def boldref_from_scanner(self) -> np.ndarray:

@@ -7,7 +7,7 @@ METHODS = (*PAPER_METHODS, "hmt-refined")
 METHODS_THAT_NEED_T1W = ("v2v", "s2v", "hmt")
 SIMILARITIES = ("mi", "nmi")
 IGNORABLE = ("slicetiming", "spinhistory", "fieldmaps", "fieldchange")
-SLICE_ORDERS = ("ascending", "descending", "interleaved-even", "interleaved-odd")
+SLICE_ORDERS = ("ascending", "descending", "interleaved-even", "interleaved-odd", "auto", "none")
 ANATOMICAL_REFERENCES = ("first-lex", "sessionwise")
 STANDARD_SPACE = "MNI152NLin2009aSym"
 SPACES = ("native", "T1w", STANDARD_SPACE)
@@ -28,3 +28,9 @@ class Settings:
     smoothing_fwhm: float = 5.0
     permutations: int = 2000
     random_seed: int = 0
+
+    def corrects_slice_times(self, timing_source: str) -> bool:
+        """Inferred times are trusted that far only on request."""
+        return "slicetiming" not in self.ignore and (
+            timing_source != "inferred" or self.slice_order == "auto"
+        )

@@ -101,7 +101,7 @@ def test_fallbacks_and_repairs_become_warnings_at_the_callers_line():
     damaged[3, 3, 3, 3] = np.nan
     with pytest.warns(UserWarning) as caught:
         motion = hmt_bids.track(nib.MGHImage(damaged, blobs.AFFINE), repetition_time=1.5)
-    assert ["SliceTiming" in str(caught[0].message), "NaN" in str(caught[1].message)] == [True, True]
+    assert ["NaN" in str(caught[0].message), "SliceTiming" in str(caught[1].message)] == [True, True]
     assert caught[0].filename == __file__
     assert not motion.slice_level
 

@@ -99,7 +99,7 @@ def frame_times(acquisition: Acquisition, settings: Settings) -> np.ndarray:
         # The middle of the acquisition. A repetition time beyond 3 s usually holds a silent gap.
         duration_s = acquisition.volume_duration_s or min(acquisition.repetition_time_s, 3.0)
         return acquisition.volume_onsets_s + duration_s / 2
-    fraction = 0.5 if "slicetiming" in settings.ignore else settings.slice_time_ref
+    fraction = settings.slice_time_ref if settings.corrects_slice_times(acquisition.timing_source) else 0.5
     return acquisition.volume_onsets_s + acquisition.reference_offset_s(fraction)
 
 

@@ -122,8 +122,8 @@ def _add_correction(parser: Parser) -> None:
     add(
         "--slice-order",
         choices=SLICE_ORDERS,
-        help="for runs without SliceTiming; even starts at slice 0, odd at slice 1 "
-        "(default: correct them per volume)",
+        help="for runs without SliceTiming; even starts at slice 0, odd at slice 1; auto infers the order, and none "
+        "corrects per volume (default: infer it for tracking, but not for slice-time correction)",
     )
     add(
         "--output-spaces",

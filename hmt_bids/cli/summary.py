@@ -101,7 +101,7 @@ def _fieldmap(run: Run) -> str:
 
 def _slice_order(run: Run) -> str:
     if not run.acquisition.has_slice_times:
-        return "unknown"
+        return "to be inferred from the run" if run.acquisition.timing_source == "unknown" else "unknown"
     groups = [
         "+".join(map(str, sorted(run.storage.stored_slices[group]))) for group in run.acquisition.groups
     ]

@@ -1,7 +1,11 @@
 """The figures that sum a run up."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
+from hmt_bids.acquisition import Acquisition
 from hmt_bids.confounds.displacement import largest_within_volumes
 from hmt_bids.confounds.quality import SignalQuality
 from hmt_bids.confounds.table import Confounds
@@ -9,6 +13,7 @@ from hmt_bids.motion import SliceMotion
 
 #: A volume is still disturbed where its DVARS is this many times the run's lower quartile.
 DISTURBED_DVARS = 1.5
+CENSORING_MM = (0.2, 0.3, 0.5)
 
 
 def quality_metrics(
@@ -19,18 +24,28 @@ def quality_metrics(
     displacement = confounds.columns["framewise_displacement"][first + 1 :]
     within = confounds.columns["within_volume_displacement"][first:]
     outliers = sum(column[first:].sum() for column in confounds.named("motion_outlier"))
+    without_breathing = confounds.columns["framewise_displacement_filtered"][first + 1 :]
     steps = after.dvars[first + 1 :]
 
     def where(measured: bool, **figures: float) -> dict[str, float | None]:
         return {name: np.asarray(value).item() if measured else None for name, value in figures.items()}
 
     return {
-        **where(motion.method != "none", mean_fd_mm=displacement.mean(), max_fd_mm=displacement.max()),
+        **where(
+            motion.method != "none",
+            mean_fd_mm=displacement.mean(),
+            max_fd_mm=displacement.max(),
+            mean_fd_filtered_mm=without_breathing.mean(),
+            max_fd_filtered_mm=without_breathing.max(),
+        ),
         **where(
             motion.slice_level,
             mean_within_volume_mm=within.mean(),
+            mean_within_volume_filtered_mm=confounds.columns["within_volume_displacement_filtered"][
+                first:
+            ].mean(),
             max_within_volume_mm=within.max(),
-            max_within_volume_fd_mm=largest_within_volumes(motion)[first:].max(),
+            max_within_volume_fd_mm=largest_within_volumes(motion.without_breathing())[first:].max(),
         ),
         **where(
             motion.relative_residual is not None,
@@ -47,3 +62,31 @@ def quality_metrics(
         "dvars_before": before.mean_dvars,
         "dvars_after": after.mean_dvars,
     }
+
+
+def breathing_metrics(confounds: Confounds, motion: SliceMotion, acquisition: Acquisition) -> dict[str, Any]:
+    """The rate, and the minutes of steady volumes that censoring by framewise displacement would leave."""
+    first, breathing = len(confounds.named("non_steady_state_outlier")), motion.breathing
+
+    def minutes(column: str) -> dict[str, float]:
+        steps = np.r_[0, confounds.columns[column][first + 1 :]]
+        return {
+            str(mm): np.count_nonzero(steps <= mm) * acquisition.repetition_time_s / 60 for mm in CENSORING_MM
+        }
+
+    remaining = {
+        "filtered": minutes("framewise_displacement_filtered"),
+        "unfiltered": minutes("framewise_displacement"),
+    }
+    return {
+        "breathing_rate_per_min": breathing and breathing.rate_hz and 60 * breathing.rate_hz,
+        "breathing_band_per_min": breathing
+        and breathing.band_hz
+        and [60 * each for each in breathing.band_hz],
+        "minutes_remaining": None if motion.method == "none" else remaining,
+    }
+
+
+def filtered(quality: Mapping[str, Any], key: str) -> Any:
+    """A figure in millimetres without breathing, or as it is where an earlier release wrote the file."""
+    return quality.get(key.removesuffix("_mm") + "_filtered_mm", quality.get(key))

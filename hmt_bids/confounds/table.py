@@ -38,7 +38,7 @@ def for_stored_volumes(table: Confounds, kept: KeptVolumes) -> Confounds:
     """With rows for the volumes without signal, in which poses and signals stay as they were and all else is 0."""
     stored = Confounds(metadata=dict(table.metadata))
     for name, values in table.columns.items():
-        if f"{name.removesuffix('_power2')}_derivative1" in table.columns:
+        if f"{name.removesuffix('_power2').removesuffix('_filtered')}_derivative1" in table.columns:
             stored.columns[name] = kept.held(values)
         else:
             stored.columns[name] = kept.filled(np.nan_to_num(values), 0)
@@ -81,6 +81,7 @@ def motion_confounds(motion: SliceMotion, mask: Volume, dummy_scans: int) -> Con
         (motion.status == Status.OUTLIER).mean(axis=1),
         "Share of the volume's slices that tracking flagged as outliers",
     )
+    _add_filtered(table, motion.without_breathing(), head_centre)
     leading = np.arange(len(poses)) < dummy_scans
     _add_spikes(table, "non_steady_state_outlier", leading, "A volume before the steady state")
     return table
@@ -128,6 +129,17 @@ def all_confounds(
     description = f"Framewise displacement over {OUTLIER_FD_MM} mm, or std_dvars over {OUTLIER_STD_DVARS}"
     _add_spikes(table, "motion_outlier", moved, description)
     return table
+
+
+def _add_filtered(table: Confounds, filtered: SliceMotion, head_centre: np.ndarray) -> None:
+    poses = filtered.poses.mean(axis=1)
+    columns = dict(zip(POSE_NAMES, poses.T, strict=True)) | {
+        "framewise_displacement": displacement.framewise_displacement(poses),
+        "within_volume_displacement": displacement.within_volumes(filtered, head_centre),
+    }
+    for name, values in columns.items():
+        description = f"{name} without breathing; the same as it where no breathing shows"
+        table.add(f"{name}_filtered", values, description, Units=table.metadata[name]["Units"])
 
 
 def _add_expanded(table: Confounds, name: str, values: np.ndarray, description: str, **details: Any) -> None:

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from hmt_bids.confounds.summary import filtered
+
 LEVELS = {"good": "Good", "check": "Check before use", "poor": "Poor"}
 
 STILL_FD_MM = 0.2
@@ -43,9 +45,10 @@ def judge(quality: Quality) -> Verdict:
 def _motion(quality: Quality) -> tuple[int, str]:
     if quality["correction_level"] == "none":
         return _CHECK, "Motion was not measured."
-    mean, within = quality["mean_fd_mm"], quality["mean_within_volume_mm"] or 0.0
+    mean, within = filtered(quality, "mean_fd_mm"), filtered(quality, "mean_within_volume_mm") or 0.0
     largest_within = quality.get("max_within_volume_fd_mm", quality["max_within_volume_mm"]) or 0.0
-    largest = max(quality["max_fd_mm"], largest_within)
+    largest_between = filtered(quality, "max_fd_mm")
+    largest = max(largest_between, largest_within)
     heavy = mean >= HEAVY_FD_MM or within >= HEAVY_WITHIN_VOLUME_MM
     if heavy:
         words = "moved a lot"
@@ -56,9 +59,11 @@ def _motion(quality: Quality) -> tuple[int, str]:
     else:
         words = "kept still" if mean < STILL_FD_MM else "moved a little"
     sentence = f"The head {words}: {mean:.2f} mm of framewise displacement"
-    sentence += f" on average, and at most {quality['max_fd_mm']:.1f} mm between volumes"
+    sentence += f" on average, and at most {largest_between:.1f} mm between volumes"
     if quality["correction_level"] == "slice":
         sentence += f" and {largest_within:.1f} mm within one"
+    if rate := quality.get("breathing_rate_per_min"):
+        sentence += f", apart from breathing at {rate:.0f} a minute"
     return _CHECK if heavy or largest >= SUDDEN_MM else _GOOD, f"{sentence}."
 
 

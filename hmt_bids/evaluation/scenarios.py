@@ -13,11 +13,15 @@ class Scenario:
     voxel_mm: tuple[float, float, float] = (3.2, 3.2, 3.5)
     repetition_time_s: float = 2.0
     multiband: int = 1
+    slice_order: str = "interleaved-even"  # a key of ``slice_orders.PATTERNS``
+    mirrored: bool = False  # the order counts from the last slice
+    delay_s: float = 0.0  # the silent gap at the end of each volume
     flip_angle_deg: float = 80.0
     noise: float = 0.02  # of the mean signal in the brain
     activation: float = 0.03
     block_s: float = 20.0  # of rest, then as long of task, and so on
     motion_scale: float = 1.0
+    breaths_per_min: float | None = None  # by default drawn from 13 to 20; 0 is no breathing
     blur_mm: float = 0.0  # Gaussian sigma
     t1w_voxel_mm: tuple[float, float, float] = (1.0, 1.0, 1.0)
     #: Oblique slices, a receive field, spin history and a haemodynamic response.

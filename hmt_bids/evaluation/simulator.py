@@ -28,6 +28,7 @@ from hmt_bids.geometry import (
 )
 from hmt_bids.images import Series, Volume
 from hmt_bids.motion import SliceMotion, Status
+from hmt_bids.slice_orders import SliceOrder
 
 PAPER_UNCORRECTED_MM = 4.5
 BRAIN_SIGNAL = 1000.0
@@ -74,7 +75,7 @@ def simulate(head: Head, scenario: Scenario, seed: int, active: np.ndarray | Non
     brain = values_at(head.brain, transform(t1w_from_rest, voxels)) > 0.5
 
     pivot = centre - [0.0, 10.0, 60.0]
-    breath = acquisition.per_slice(breathing(acquisition.excitation_times_s, motion_rng))
+    breath = acquisition.per_slice(breathing(acquisition.excitation_times_s, scenario, motion_rng))
     poses = _poses(scenario, acquisition, voxels[brain], pivot, motion_rng)
     status = np.full(poses.shape[:2], Status.TRACKED, np.int8)
     motion = SliceMotion(poses, pivot, status, "truth", slice_level=True, t1w_from_boldref=t1w_from_rest)
@@ -172,9 +173,9 @@ def _slab(scenario: Scenario, centre: np.ndarray, top_mm: float) -> np.ndarray:
 
 
 def _acquisition(scenario: Scenario) -> Acquisition:
-    shots = scenario.shape[2] // scenario.multiband
-    place_in_order = np.argsort(np.r_[0:shots:2, 1:shots:2])
-    offsets = place_in_order[np.arange(scenario.shape[2]) % shots] * scenario.repetition_time_s / shots
+    slices = scenario.shape[2]
+    order = SliceOrder(scenario.slice_order, slices, slices // scenario.multiband, scenario.mirrored)
+    offsets = order.offsets_s(scenario.repetition_time_s - scenario.delay_s)
     onsets = np.arange(scenario.n_volumes) * scenario.repetition_time_s
     flip = scenario.flip_angle_deg if scenario.realistic else None
     thickness_mm, tr_s = scenario.voxel_mm[2], scenario.repetition_time_s

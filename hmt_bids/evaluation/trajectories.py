@@ -22,20 +22,24 @@ def _direction(rng: np.random.Generator) -> np.ndarray:
     return np.concatenate([rng.normal(0.0, 0.2, 3), axis / np.linalg.norm(axis)])
 
 
-def _drift_and_breath(times: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _drift_and_breath(
+    times: np.ndarray, scenario: Scenario, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     drift = np.outer(times / 240.0 - times.mean() / 240.0, rng.normal(0.0, 0.4, 6))
-    phase = 2 * np.pi * rng.uniform(0.22, 0.33) * times + np.sin(times / 7.0 + rng.uniform(0, 6))
-    return drift, np.sin(phase)
+    drawn_hz = rng.uniform(0.22, 0.33)
+    hertz = drawn_hz if scenario.breaths_per_min is None else scenario.breaths_per_min / 60
+    phase = 2 * np.pi * hertz * times + np.sin(times / 7.0 + rng.uniform(0, 6))
+    return drift, np.sin(phase) * (hertz > 0)
 
 
-def _drift_and_breathing(times: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    drift, breath = _drift_and_breath(times, rng)
+def _drift_and_breathing(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
+    drift, breath = _drift_and_breath(times, scenario, rng)
     return drift + np.outer(breath, [0.01, 0.05, 0.06, 0.04, 0.01, 0.01])
 
 
-def breathing(times: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def breathing(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
     """From -1 to 1, in step with the movement that ``rng`` is about to draw."""
-    return _drift_and_breath(times, deepcopy(rng))[1]
+    return _drift_and_breath(times, scenario, deepcopy(rng))[1]
 
 
 def _smooth(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
@@ -45,7 +49,7 @@ def _smooth(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> 
 
 
 def _jerks(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
-    mm_deg = _drift_and_breathing(times, rng)
+    mm_deg = _drift_and_breathing(times, scenario, rng)
     position = np.zeros(6)
     for onset in np.arange(4.5, times[-1], 9.0):
         step = rng.uniform(1.0, 3.0) * _direction(rng)
@@ -67,7 +71,7 @@ def _restless(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -
 
 
 def _tremor(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
-    mm_deg = _drift_and_breathing(times, rng)
+    mm_deg = _drift_and_breathing(times, scenario, rng)
     onset = rng.uniform(2.0, 6.0)
     while onset < times[-1]:
         duration = rng.uniform(6.0, 14.0)
@@ -81,7 +85,7 @@ def _tremor(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> 
 
 def _task_locked(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
     """In each task block the head leans the same way, and nods as in speech."""
-    mm_deg = _drift_and_breathing(times, rng)
+    mm_deg = _drift_and_breathing(times, scenario, rng)
     lean, nod = _direction(rng), _direction(rng)
     for onset in np.arange(scenario.block_s, times[-1], 2 * scenario.block_s):
         envelope = _ramp((times - onset) / 0.5) - _ramp((times - onset - scenario.block_s) / 0.5)
@@ -100,5 +104,6 @@ TRAJECTORIES: dict[str, Movement] = {
     "restless": _restless,
     "tremor": _tremor,
     "task-locked": _task_locked,
+    "quiet": _drift_and_breathing,
     "still": _still,
 }

@@ -169,6 +169,6 @@ def correct(
         load = strength * np.sqrt(np.mean(spins.load() ** 2, axis=1))
     softness = np.where(series.usable, _SOFTENING * np.maximum(residual**2 - _TOLERATED_VARIANCE, 0), np.inf)
     reference_s = None
-    if acquisition.has_slice_times and "slicetiming" not in settings.ignore:
+    if acquisition.has_slice_times and settings.corrects_slice_times(acquisition.timing_source):
         reference_s = acquisition.reference_offset_s(settings.slice_time_ref)
     return Correction(boldref, load, strength, series, placement, model, softness, reference_s)

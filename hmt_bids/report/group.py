@@ -12,6 +12,7 @@ from hmt_bids.bids.derivatives.dataset import FinishedRun, finished_runs, read_j
 from hmt_bids.bids.derivatives.names import GROUP_FOLDER, Output
 from hmt_bids.bids.derivatives.staging import recorded_command
 from hmt_bids.bids.derivatives.writers import write_text
+from hmt_bids.confounds.summary import filtered
 from hmt_bids.confounds.verdict import LEVELS, Verdict, judge
 from hmt_bids.report import methods, page
 from hmt_bids.report.contrasts import Background, ContrastView, contrast_views
@@ -27,7 +28,7 @@ class _Measure:
 
 
 _MEASURES = (
-    _Measure("mean_fd_mm", "Framewise displacement (mm)", ".2f", ("slice", "volume")),
+    _Measure("mean_fd_mm", "Framewise displacement, less breathing (mm)", ".2f", ("slice", "volume")),
     _Measure("mean_within_volume_mm", "Within-volume displacement (mm)", ".2f", ("slice",)),
     _Measure("outlier_slice_fraction", "Outlier slices", ".1%"),
     _Measure("disturbed_volume_fraction", "Disturbed volumes", ".0%"),
@@ -49,7 +50,11 @@ class _Row:
 
     def value(self, measure: _Measure) -> float | None:
         """None for what the run's method did not measure, so that it is not read as a still head."""
-        return self.quality.get(measure.key) if self.quality["correction_level"] in measure.levels else None
+        return (
+            filtered(self.quality, measure.key)
+            if self.quality["correction_level"] in measure.levels
+            else None
+        )
 
 
 @dataclass(frozen=True)

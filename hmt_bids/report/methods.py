@@ -64,7 +64,16 @@ def _tracking(quality: Details) -> list[str]:
             "searched for the head wherever local fitting lost it. The reference and all poses were then "
             "refined together, forward and backward in time, under a smoothness prior learnt from the data."
         )
-    return [opening, f"Head motion was estimated {how}"]
+    sentences = [opening, f"Head motion was estimated {how}"]
+    if quality.get("slice_timing_source") == "inferred":
+        sentences.append(
+            f"The slice order ({quality['likeliest_slice_order']['order']}) was inferred from the motion."
+        )
+    if quality.get("breathing_rate_per_min"):
+        sentences.append(
+            "Each run's own band of breathing was filtered out of the motion by which it was judged."
+        )
+    return sentences
 
 
 def _reconstruction(quality: Details) -> list[str]:

@@ -16,7 +16,18 @@ from hmt_bids.report import methods, overlays, page
 from hmt_bids.report.contrasts import Background, ContrastView, contrast_views
 from hmt_bids.settings import STANDARD_SPACE
 
-_RUN_FIGURES = ("motion", "volume", "carpet", "coreg", "mask", "distortion", "fieldchange", "tsnr", "design")
+_RUN_FIGURES = (
+    "motion",
+    "volume",
+    "carpet",
+    "coreg",
+    "mask",
+    "distortion",
+    "fieldchange",
+    "tsnr",
+    "design",
+    "breathing",
+)
 
 
 @dataclass(frozen=True)

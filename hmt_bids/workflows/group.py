@@ -24,6 +24,7 @@ from hmt_bids.bids.derivatives.statmaps import (
 )
 from hmt_bids.bids.derivatives.writers import write_json, write_table
 from hmt_bids.confounds.outliers import outlying_runs
+from hmt_bids.confounds.summary import filtered
 from hmt_bids.errors import MissingInputError, NothingSelectedError
 from hmt_bids.report.group import write_group_report
 from hmt_bids.settings import Settings
@@ -108,6 +109,8 @@ def _quality_table(runs: Sequence[FinishedRun]) -> dict[str, list[Any]]:
         for name, values in single.items()
         if not any(isinstance(value, str) for value in values)
     }
+    for name in ("mean_fd_mm", "mean_within_volume_mm"):
+        numbers[name] = np.array([filtered(run.quality, name) for run in runs], dtype=float)
     tasks = [run.entities["task"] for run in runs]
     reasons = outlying_runs(numbers, np.array(tasks))
     return {

@@ -11,9 +11,9 @@ from hmt_bids.bids.derivatives.run_results import Analysis, CorrectedRun
 from hmt_bids.bids.derivatives.staging import Stage, staging
 from hmt_bids.bids.images import load_volume
 from hmt_bids.bids.raw.fieldmap_checks import without_fieldmap
+from hmt_bids.bids.raw.order_notes import notes_on_order
 from hmt_bids.bids.raw.runs import Run
 from hmt_bids.bids.raw.series import load_series
-from hmt_bids.bids.raw.timing import Sidecar
 from hmt_bids.confounds.table import motion_confounds
 from hmt_bids.errors import HmtError
 from hmt_bids.images import Volume
@@ -93,6 +93,10 @@ def _correct(run: Run, echo: int, settings: Settings) -> tuple[CorrectedRun, Hmt
     motion, model = track(
         series, settings, _t1w_for_tracking(run, settings), placed.alignment.distortion if placed else None
     )
+    series = replace(series, acquisition=series.acquisition.with_finding(motion.order))
+    run = replace(run, acquisition=run.acquisition.with_finding(motion.order))
+    on_order = notes_on_order(motion.order, run.acquisition, run.storage, run.sidecar(echo))
+    motion = replace(motion, notes=(*on_order, *motion.notes))
     _log(run.stem, motion.notes)
     correction = correct(series, motion, settings, model)
     if placed:
@@ -112,9 +116,7 @@ def _correct_other_echo(
 ) -> CorrectedRun:
     series, damage = load_series(run, echo, settings.dummy_scans, kept)
     _log(run.stems[echo], damage.notes)
-    own, tracked = (
-        Sidecar(run.bolds[each], run.sidecars[each]).hint("EchoTime") for each in (echo, tracked_echo)
-    )
+    own, tracked = (run.sidecar(each).hint("EchoTime") for each in (echo, tracked_echo))
     if own and tracked:
         model = replace(model, field_change=model.field_change.at_echo_time(own / tracked))
     correction = replace(correct(series, motion, settings, model), distortion=distortion)

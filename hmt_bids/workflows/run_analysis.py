@@ -22,6 +22,7 @@ from hmt_bids.errors import HmtError
 from hmt_bids.registration.coregistration import Coregistration, assess, best_information, coregister
 from hmt_bids.registration.volumes import box_around, cropped
 from hmt_bids.report import motion_figure, overlays, series_figures
+from hmt_bids.report.breathing_figure import draw_spectrum
 from hmt_bids.report.design_figure import draw_design
 from hmt_bids.report.field_figures import draw_distortion, draw_field_change
 from hmt_bids.settings import STANDARD_SPACE
@@ -166,6 +167,8 @@ def _draw_figures(
     }
     if corrected.correction.distortion and not placement:
         figures["distortion"] = draw_distortion(corrected.correction, mask)
+    if corrected.motion.breathing:
+        figures["breathing"] = draw_spectrum(corrected.motion.breathing)
     if corrected.motion.field_gains:
         figures["fieldchange"] = draw_field_change(corrected.correction, mask)
     return figures

@@ -21,6 +21,7 @@ from hmt_bids.registration.masks import epi_brain_mask
 from hmt_bids.runtime.jobs import limited_to
 from hmt_bids.tracking.refined.options import TrackerOptions
 from hmt_bids.tracking.refined.tracker import track_refined
+from hmt_bids.tracking.refined.volume_level import initialise
 from hmt_bids.workflows.plan import make_plan
 from tests.benchmarks.common import add_data_arguments, print_header, print_row, simulated
 from tests.benchmarks.real import SPATIAL, smoothed, tsnr_and_dvars
@@ -42,11 +43,15 @@ WITHOUT = {
 
 
 def distance(simulation, options):
-    return mean_distance(voxel_distances(track_refined(simulation.series, options)[0], simulation))
+    return mean_distance(
+        voxel_distances(
+            track_refined(simulation.series, initialise(simulation.series, options))[0], simulation
+        )
+    )
 
 
 def dvars(series, options, slice_weights=True):
-    motion, model = track_refined(series, options)
+    motion, model = track_refined(series, initialise(series, options))
     motion = motion if slice_weights else replace(motion, relative_residual=None)
     correction = correct(series, motion, SPATIAL, model)
     values = smoothed(correction.native(), series)[epi_brain_mask(correction.boldref)]

@@ -125,6 +125,7 @@ def measure(run, methods, contrast):
             motion, model = track(
                 series, settings, load_volume(run.t1w) if method in METHODS_THAT_NEED_T1W else None
             )
+            series = replace(series, acquisition=series.acquisition.with_finding(motion.order))
             data = correct(series, motion, settings, model).native()
         mean = Volume(np.median(data[..., steady], axis=-1), series.affine)
         mask = epi_brain_mask(mean)

@@ -154,6 +154,24 @@ def whole_level(bench):
     bench.report("its anatomy alone", files.bold, cost)
 
 
+def without_timing(bench):
+    print_header("run", "seconds (niimath's)", "ratio", "GB (niimath's)", "error, mm")
+    files = bench.data("jerks")
+    root = bench.copy_of(files.bold, "untimed")
+    (sidecar,) = root.rglob("*_bold.json")
+    fields = json.loads(sidecar.read_text())
+    sidecar.write_text(
+        json.dumps(
+            {key: fields[key] for key in fields.keys() - {"SliceTiming", "MultibandAccelerationFactor"}}
+        )
+    )
+    for name, each in (("with", files.root), ("without", root)):
+        cost = bench.ours(each, "--motion-only", "--slice-order", "auto")
+        bench.report(
+            f"`--motion-only`, `jerks` {name} `SliceTiming`", files.bold, cost, bench.error_mm(files)
+        )
+
+
 def papers_method(bench):
     print_header("run", "seconds (niimath's)", "ratio", "GB (niimath's)", "error, mm")
     files = bench.data("paper")
@@ -208,7 +226,15 @@ def largest_run(bench):
 
 PARTS = {
     part.__name__: part
-    for part in (against_niimath, whole_level, papers_method, against_nipy, scaling, largest_run)
+    for part in (
+        against_niimath,
+        without_timing,
+        whole_level,
+        papers_method,
+        against_nipy,
+        scaling,
+        largest_run,
+    )
 }
 
 

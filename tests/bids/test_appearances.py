@@ -96,6 +96,9 @@ PROCESSED = {
     "skull-stripping": DATA * (phantom() > 450)[..., None],
     "smoothing": ndimage.gaussian_filter(DATA, (1, 1, 1, 0)),
     "low-pass": ndimage.gaussian_filter(DATA, (0, 0, 0, 2)),
+    "slice-time correction": np.stack(
+        [ndimage.shift(DATA[:, :, k], (0, 0, k / 12 - 0.5), mode="nearest") for k in range(12)], axis=2
+    ).clip(0),
     "negative": DATA - 15,
     "clipped": DATA.clip(max=850),
     "joins several runs": DATA * np.float32([1] * 20 + [1.5] * 10),

@@ -32,8 +32,9 @@ def acquisition(root, sidecar, **settings):
     ],
 )
 def test_unknown_slice_times_are_not_guessed(tmp_path, sidecar, said):
-    run = only_run(make_dataset(tmp_path, sidecar=sidecar))
-    assert not run.acquisition.slice_offsets_s.any()
+    assert acquisition(tmp_path, sidecar).timing_source == ("none" if "3D" in said else "unknown")
+    run = only_run(tmp_path, slice_order="none")
+    assert not run.acquisition.slice_offsets_s.any() and run.acquisition.timing_source == "none"
     assert said in run.warnings[0] and "per volume" in run.warnings[0]
 
 

@@ -52,7 +52,7 @@ def flagged(table, prefix):
 def test_motion_columns_are_the_mean_pose_and_its_expansions(motion):
     columns = motion_confounds(motion, MASK, 0).columns
     mean = motion.poses[..., 5].mean(axis=1)
-    assert sum(name.startswith(("trans_", "rot_")) for name in columns) == 24
+    assert sum(name.startswith(("trans_", "rot_")) for name in columns) == 24 + 6  # and the filtered ones
     np.testing.assert_allclose(columns["rot_z_power2"], mean**2)
     np.testing.assert_allclose(columns["rot_z_derivative1_power2"], [np.nan, *np.diff(mean) ** 2])
     assert columns["outlier_slice_fraction"][39:42].tolist() == [0, 0.25, 0]
@@ -140,5 +140,6 @@ def test_what_was_not_measured_is_null(motion, series):
         "outlier_slice_fraction",
         "mean_within_volume_mm",
         "max_within_volume_mm",
+        "mean_within_volume_filtered_mm",
         "max_within_volume_fd_mm",
     }

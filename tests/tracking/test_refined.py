@@ -10,11 +10,12 @@ from hmt_bids.reconstruction.correction import correct
 from hmt_bids.settings import Settings
 from hmt_bids.tracking.refined.options import TrackerOptions
 from hmt_bids.tracking.refined.tracker import track_refined
+from hmt_bids.tracking.refined.volume_level import initialise
 from tests import blobs
 
 
 def tracked(series, **options):
-    return track_refined(series, TrackerOptions(**options))[0]
+    return track_refined(series, initialise(series, TrackerOptions(**options)))[0]
 
 
 def shaking(times):
@@ -124,7 +125,7 @@ def test_an_image_with_next_to_nothing_to_track_still_gets_finite_results(kind):
         acquisition = replace(series.acquisition, slice_offsets_s=np.array([0, 0.5, 1]))
         series = replace(series, data=series.data[:8, :8, :3].copy("F"), acquisition=acquisition)
     series = replace(series, usable=series.data.any(axis=(0, 1)).T)
-    motion, model = track_refined(series, TrackerOptions())
+    motion, model = track_refined(series, initialise(series, TrackerOptions()))
     assert np.isfinite([motion.poses, motion.sd]).all()
     assert np.isfinite(correct(series, motion, Settings(), model).native()).all()
 

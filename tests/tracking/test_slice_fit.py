@@ -10,13 +10,13 @@ from tests import blobs
 @pytest.fixture(scope="module")
 def fitter():
     series, _ = blobs.scan(blobs.interleaved(4), blobs.still, noise=1.0)
-    return volume_level.initialise(series, TrackerOptions())[0]
+    return volume_level.initialise(series, TrackerOptions()).fitter_for(series)
 
 
 def test_the_normal_equations_point_at_the_true_pose():
     pose = np.array([3.0, -2, 1, 6, -4, 9])
     series, truth = blobs.scan(blobs.interleaved(5), lambda times: (times >= 6) * pose, noise=1.0)
-    fitter = volume_level.initialise(series, TrackerOptions())[0]
+    fitter = volume_level.initialise(series, TrackerOptions()).fitter_for(series)
     true = np.zeros((5, 6))
     true[4] = pose
     true[4, :3] = truth.boldref_from_scanner[4, 0, :3] @ [*fitter.centre, 1] - fitter.centre

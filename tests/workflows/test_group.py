@@ -192,3 +192,10 @@ def test_the_group_names_every_subject_that_shrinks_or_endangers_a_map(root, cap
     for said in (" ".join(entry["Notes"]), caplog.text):
         assert "sub-03 lacks 30%" in said and "sub-02_task-tap_run-1 is included" in said
         assert "It overflowed." in said and "sub-01" not in said
+
+
+def test_breathing_marks_no_run_as_outlying(root):
+    for subject, filtered_mm in (("01", 0.1), ("02", 0.7)):
+        add_run(root, subject, contrast=None, mean_fd_mm=0.8, mean_fd_filtered_mm=filtered_mm)
+    summary_of(root)
+    assert pd.read_csv(root / "group" / "quality.tsv", sep="\t").outlier.tolist() == [0, 1]

@@ -169,6 +169,7 @@ def test_the_subjects_page_shows_every_part_in_a_browser(out):
         "Summary",
         "sub-01_task-blocks",
         "Head motion",
+        "Breathing and censoring",
         "The volume that moved most",
         "The signal over time",
         "Temporal signal-to-noise ratio",
@@ -181,7 +182,7 @@ def test_the_subjects_page_shows_every_part_in_a_browser(out):
         "Anatomy",
         "Methods",
     ]
-    assert len(page["image_widths"]) == 10 and min(page["image_widths"]) > 1000
+    assert len(page["image_widths"]) == 11 and min(page["image_widths"]) > 1000
     assert "--permutations 200" in page["text"]
     assert "Chen, Mittelman, Kim, Meyer and Hero" in page["text"]
 

@@ -10,7 +10,8 @@ from hmt_bids.bids.derivatives.names import Output
 from hmt_bids.bids.derivatives.run_results import Analysis, CorrectedRun
 from hmt_bids.bids.derivatives.staging import Stage
 from hmt_bids.bids.derivatives.writers import write_json
-from hmt_bids.confounds.summary import quality_metrics
+from hmt_bids.bids.raw.order_notes import describe_finding
+from hmt_bids.confounds.summary import breathing_metrics, quality_metrics
 from hmt_bids.confounds.verdict import judge
 from hmt_bids.errors import Remark
 from hmt_bids.geometry import voxel_sizes
@@ -25,7 +26,9 @@ def describe_run(corrected: CorrectedRun, analysis: Analysis) -> dict[str, Any]:
         "correction_level": corrected.level,
         "volumes": corrected.run.acquisition.n_volumes,
         "dummy_scans": corrected.dummy_scans,
+        "slice_timing_source": acquisition.timing_source,
         **quality_metrics(analysis.confounds, motion, *corrected.quality),
+        **breathing_metrics(analysis.confounds, motion, acquisition),
         "tsnr_volume_level": None,
         "dvars_volume_level": None,
         "slice_level_gain": validation.gain if validation else None,
@@ -40,6 +43,9 @@ def describe_run(corrected: CorrectedRun, analysis: Analysis) -> dict[str, Any]:
         "evidence": validation
         and {"volume_level_misfit": validation.volume_level, "slice_level_misfit": validation.slice_level},
         "field_change": _field_change(corrected),
+        "likeliest_slice_order": describe_finding(
+            motion.order, corrected.run.storage, corrected.run.sidecar(corrected.echo)
+        ),
         "damage": corrected.damage.counts,
         "warnings": warnings,
         "acquisition": {

@@ -23,6 +23,9 @@ _MOST_LEVEL_CHANGE = 0.2
 _MOST_NOISE_CORRELATION = 0.3
 #: Successive changes of white noise correlate at -0.5.
 _MOST_STEP_CORRELATION = 0.1
+#: White noise's sixth differences have this many times the variance of its fourth ones. Raw slices keep over 0.9 of
+#: that, and a cubic interpolation by half a volume leaves 0.81.
+_WHITE_RATIO, _MOST_RETIMED_RATIO, _LEAST_UNMOVED_RATIO = 924 / 70, 0.87, 0.9
 _TIMES_TESTED = 7
 
 _DERIVED_TYPES = {"MOCO", "DERIVED"}
@@ -100,6 +103,25 @@ def apparent_processing(
             "converted twice, the run's timing is wrong."
         )
     return notes
+
+
+def was_retimed(data: np.ndarray) -> bool:
+    """Interpolation in time takes the fastest changes out of the noise, of each slice by as much as it was moved."""
+    if data.shape[3] < 16:
+        return False
+    ratios = []
+    for rows in data.T[:40, :, ::3].swapaxes(0, 1):
+        level = rows.mean(axis=0)[:, 1:-1]
+        if not (level > 0).any():
+            continue
+        # Fine detail in the darker half is mostly noise, even where the head moves.
+        detail = np.diff(rows, 2, axis=2)[:, (level > 0) & (level <= np.median(level[level > 0]))]
+        fast = np.diff(detail, 4, axis=0)
+        power, faster = np.square(fast[1:-1]).sum(axis=0), np.square(np.diff(fast, 2, axis=0)).sum(axis=0)
+        if np.count_nonzero(power) > 50:
+            ratios.append(np.median(faster[power > 0] / power[power > 0]) / _WHITE_RATIO)
+    low, high = np.percentile(ratios or [1], [10, 90])
+    return bool(low < _MOST_RETIMED_RATIO and high > _LEAST_UNMOVED_RATIO and high - low > 0.08)
 
 
 def _in_values(sample: np.ndarray, level: float) -> Iterator[str]:

@@ -7,6 +7,7 @@ from typing import Any
 from hmt_bids.acquisition import Acquisition, PhaseEncoding
 from hmt_bids.activation.events import Events
 from hmt_bids.bids.headers import Storage
+from hmt_bids.bids.raw.timing import Sidecar
 
 
 @dataclass(frozen=True)
@@ -46,3 +47,6 @@ class Run:
     @property
     def metadata(self) -> dict[str, Any]:
         return self.sidecars[0]
+
+    def sidecar(self, echo: int) -> Sidecar:
+        return Sidecar(self.bolds[echo], self.sidecars[echo])

@@ -1,5 +1,6 @@
 """A raw run in memory: float32 in canonical order, repaired, and without the volumes that have no signal."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -77,4 +78,10 @@ def checked_series(
         levels[steady],
         KeptVolumes(steady),
     )
+    if processed.was_retimed(series.data[..., series.dummy_scans :]):
+        notes.append(
+            "The noise of some slices is smoothed in time, so the series seems to have had slice-time correction "
+            "already. Use the series as it was acquired, or else pass --ignore slicetiming."
+        )
+        series = replace(series, acquisition=series.acquisition.with_finding(None))
     return series, Damage(kept, non_finite, int((~usable).sum()), wrapped, tuple(notes))

@@ -10,9 +10,10 @@ import numpy as np
 from hmt_bids.acquisition import Acquisition
 from hmt_bids.bids.headers import Storage
 from hmt_bids.errors import BadDataError, Remark
+from hmt_bids.slice_orders import VENDORS, SliceOrder
 
 _LONGEST_TR_S = 60.0
-_VOLUME_LEVEL = "so motion is corrected per volume, not per slice."
+VOLUME_LEVEL = "so motion is corrected per volume, not per slice."
 
 
 @dataclass(frozen=True)
@@ -71,8 +72,8 @@ def read_acquisition(
     """The acquisition, with its slices in canonical order."""
     onsets_s, repetition_time_s = volume_onsets(sidecar, storage.n_volumes, warnings)
     interval_s = float(np.diff(onsets_s).min())
-    offsets_s = _listed_offsets(sidecar, storage, interval_s, slice_order, warnings)
-    if (_direction(sidecar) or "").endswith("-"):
+    offsets_s, source = _listed_offsets(sidecar, storage, interval_s, slice_order, warnings)
+    if is_listed_backward(sidecar):
         offsets_s = offsets_s[::-1]
     return Acquisition(
         slice_offsets_s=offsets_s[storage.stored_slices],
@@ -82,7 +83,15 @@ def read_acquisition(
         flip_angle_deg=sidecar.hint("FlipAngle"),
         field_strength_t=sidecar.hint("MagneticFieldStrength"),
         volume_duration_s=_stated_duration_s(sidecar, interval_s),
+        vendor=next(
+            (name for name in VENDORS if str(sidecar.fields.get("Manufacturer")).lower().startswith(name)), ""
+        ),
+        timing_source=source,
     )
+
+
+def is_listed_backward(sidecar: Sidecar) -> bool:
+    return (_direction(sidecar) or "").endswith("-")
 
 
 def volume_onsets(sidecar: Sidecar, n_volumes: int, warnings: list[str]) -> tuple[np.ndarray, float]:
@@ -127,26 +136,28 @@ def _direction(sidecar: Sidecar) -> str | None:
 
 def _listed_offsets(
     sidecar: Sidecar, storage: Storage, interval_s: float, slice_order: str | None, warnings: list[str]
-) -> np.ndarray:
-    """Slice times in the order in which SliceTiming lists them: all zero where they are unknown."""
+) -> tuple[np.ndarray, str]:
+    """Slice times in the order in which SliceTiming lists them, all zero where they are unknown; and their source."""
     n_slices = storage.shape[2]
     if str(sidecar.fields.get("MRAcquisitionType")).strip() == "3D":
-        warnings.append(Remark(f"This is a 3D sequence, which has no slice times, {_VOLUME_LEVEL}"))
-        return np.zeros(n_slices)
+        warnings.append(Remark(f"This is a 3D sequence, which has no slice times, {VOLUME_LEVEL}"))
+        return np.zeros(n_slices), "none"
     if sidecar.fields.get("SliceTimingCorrected") is True:
-        warnings.append(f"The slices were already brought to one time, {_VOLUME_LEVEL}")
-        return np.zeros(n_slices)
+        warnings.append(f"The slices were already brought to one time, {VOLUME_LEVEL}")
+        return np.zeros(n_slices), "none"
     offsets_s = sidecar.numbers("SliceTiming")
     if offsets_s is not None:
         _check_slice_timing(sidecar, offsets_s, storage, interval_s)
         if np.ptp(offsets_s) > 0:
-            return offsets_s
+            return offsets_s, "sidecar"
     found = "There is no SliceTiming" if offsets_s is None else "SliceTiming gives every slice the same time"
-    if slice_order is None:
-        warnings.append(Remark(f"{found}, {_VOLUME_LEVEL} Add it to the sidecar, or pass --slice-order."))
-        return np.zeros(n_slices)
+    if slice_order in (None, "auto"):
+        return np.zeros(n_slices), "unknown"
+    if slice_order == "none":
+        warnings.append(Remark(f"{found}, and --slice-order is none, {VOLUME_LEVEL}"))
+        return np.zeros(n_slices), "none"
     warnings.append(Remark(f"{found}. Slice times were derived from --slice-order {slice_order}."))
-    return _offsets_from_order(sidecar, slice_order, n_slices, interval_s)
+    return _offsets_from_order(sidecar, str(slice_order), n_slices, interval_s), "flag"
 
 
 def _check_slice_timing(sidecar: Sidecar, offsets_s: np.ndarray, storage: Storage, interval_s: float) -> None:
@@ -194,14 +205,9 @@ def _offsets_from_order(sidecar: Sidecar, slice_order: str, n_slices: int, inter
             f"{n_slices} slices do not divide into the {bands} bands of MultibandAccelerationFactor, so "
             "--slice-order cannot time them. Add SliceTiming to the sidecar."
         )
-    slices = np.arange(n_slices // bands)
-    order = {
-        "ascending": slices,
-        "descending": slices[::-1],
-        "interleaved-even": np.r_[slices[0::2], slices[1::2]],
-        "interleaved-odd": np.r_[slices[1::2], slices[0::2]],
-    }[slice_order]
-    return np.tile(np.argsort(order), bands) * _acquisition_duration_s(sidecar, interval_s) / len(slices)
+    return SliceOrder(slice_order, n_slices, n_slices // bands).offsets_s(
+        _acquisition_duration_s(sidecar, interval_s)
+    )
 
 
 def _stated_duration_s(sidecar: Sidecar, interval_s: float) -> float | None:

@@ -86,7 +86,7 @@ class Fitter:
 
     def measure(self, trajectory: Trajectory, fit: SliceFit) -> Measurements:
         """What ``fit`` says about the poses that it was made at, each slice weighted by its own noise."""
-        precision = 1 / _variance(fit.squares, fit)
+        precision = 1 / residual_variance(fit.squares, fit)
         gradient, information = (
             each.sum(axis=1) if trajectory.level == "volume" else self.by_excitation(each)
             for each in (fit.gradient * precision[..., None], fit.information * precision[..., None, None])
@@ -117,7 +117,9 @@ class Fitter:
         steady = slice(self.series.dummy_scans, None)
         usual = np.median(np.where(fit.gain > 0, fit.gain, 1.0)[steady], axis=0)
         shared = (fit.gain / usual * fit.energy).sum(axis=1) / (fit.energy.sum(axis=1) + 1e-30)
-        variance = _variance(fit.plain_squares + (fit.gain - usual * shared[:, None]) ** 2 * fit.energy, fit)
+        variance = residual_variance(
+            fit.plain_squares + (fit.gain - usual * shared[:, None]) ** 2 * fit.energy, fit
+        )
         return np.sqrt(variance / np.percentile(variance[steady], 25, axis=0))
 
     def with_reference(self, slices: PlacedSlices, regularisation: Regularisation) -> "Fitter":
@@ -157,7 +159,7 @@ class Fitter:
         return replace(self, noise_weights=noise_weights(slices, self.model, self.brain))
 
 
-def _variance(squares: np.ndarray, fit: SliceFit) -> np.ndarray:
+def residual_variance(squares: np.ndarray, fit: SliceFit) -> np.ndarray:
     seen = fit.weight > 0
     if not seen.any():
         return np.ones_like(squares)

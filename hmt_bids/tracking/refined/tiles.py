@@ -42,7 +42,33 @@ class TileSets:
     final: Tiles  # the fine and the held-out ones, after cross-validation
 
 
-def choose_tiles(mean: Volume, brain: np.ndarray, slices_per_excitation: float, seed: int) -> TileSets:
+@dataclass(frozen=True, eq=False)
+class RankedTiles:
+    """Every tile near the brain. How many of each slice are read depends on how many slices share a pose."""
+
+    corners: np.ndarray  # (n, 3), as ``Tiles.of`` takes them
+    rank: np.ndarray  # (n,) within the slice
+    held: np.ndarray  # (n,)
+    stride: int
+    shape: tuple[int, ...]  # slices, rows and columns
+
+    def sets(self, slices_per_pose: float) -> TileSets:
+        def best(count: float) -> np.ndarray:
+            return ~self.held & (self.rank < max(count, 6))
+
+        fine = best(_FINE / slices_per_pose**0.5)
+        masks = (
+            best(_SPARSE / slices_per_pose),
+            best(_COARSE / slices_per_pose**0.5),
+            fine,
+            self.held,
+            fine | self.held,
+        )
+        slices, _, columns = self.shape
+        return TileSets(*(Tiles.of(self.corners[mask], self.stride, slices, columns) for mask in masks))
+
+
+def rank_tiles(mean: Volume, brain: np.ndarray, seed: int) -> RankedTiles:
     sizes = voxel_sizes(mean.affine)[::-1]
     slices, rows, columns = mean.data.T.shape
     stride = int(np.clip(round(_PIXEL_PITCH_MM / sizes[1:].mean()), 1, max(1, min(rows, columns) // 24)))
@@ -66,16 +92,4 @@ def choose_tiles(mean: Volume, brain: np.ndarray, slices_per_excitation: float, 
     order = np.lexsort((np.random.default_rng(seed).exponential(size=len(k)) / (energy + 1e-30), held, k))
     rank = np.empty(len(k), int)
     rank[order] = np.arange(len(k)) - np.searchsorted(k, k)
-
-    def best(count: float) -> np.ndarray:
-        return ~held & (rank < max(count, 6))
-
-    fine = best(_FINE / slices_per_excitation**0.5)
-    masks = (
-        best(_SPARSE / slices_per_excitation),
-        best(_COARSE / slices_per_excitation**0.5),
-        fine,
-        held,
-        fine | held,
-    )
-    return TileSets(*(Tiles.of(corners[mask], stride, slices, columns) for mask in masks))
+    return RankedTiles(corners, rank, held, stride, (slices, rows, columns))

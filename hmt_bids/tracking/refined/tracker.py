@@ -7,17 +7,16 @@ import numpy as np
 from hmt_bids.errors import Remark
 from hmt_bids.geometry import MM_AND_DEGREE
 from hmt_bids.images import Series
-from hmt_bids.model.distortion import Distortion
 from hmt_bids.model.learning import MODERATE, STRONG, WEAK
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.model.spin_history import NO_SPIN_HISTORY
 from hmt_bids.motion import CrossValidation, SliceMotion, Status
 from hmt_bids.progress import progress
+from hmt_bids.tracking.breathing import find_breathing
 from hmt_bids.tracking.interpolation import hold_ends, interpolate_poses
 from hmt_bids.tracking.refined import volume_level
 from hmt_bids.tracking.refined.fitting import Fitter
 from hmt_bids.tracking.refined.gauss_newton import Estimate, coarse_steps, fine_step
-from hmt_bids.tracking.refined.options import TrackerOptions
 from hmt_bids.tracking.refined.search import search
 from hmt_bids.tracking.refined.slice_fit import SliceFit
 from hmt_bids.tracking.refined.trajectory import Trajectory
@@ -32,15 +31,11 @@ _NO_GAIN = Remark(
 )
 
 
-def track_refined(
-    series: Series, options: TrackerOptions, distortion: Distortion | None = None
-) -> tuple[SliceMotion, SignalModel]:
-    fitter, by_volume, fit = volume_level.initialise(series, options, distortion)
+def track_refined(series: Series, start: volume_level.Start) -> tuple[SliceMotion, SignalModel]:
+    fitter, by_volume = start.fitter_for(series), start.trajectory
     if not series.acquisition.has_slice_times:
-        fitter, by_volume = volume_level.refine(fitter, by_volume, fit)
+        fitter, by_volume = volume_level.refine(fitter, by_volume, start.fit)
         return _volume_level_motion(fitter, by_volume), fitter.model
-    fitter = fitter.with_reference(fitter.placed(by_volume, fit), STRONG)
-    by_volume = volume_level.step(fitter, by_volume, fitter.tiles.coarse)[0]
 
     fitter, estimate = _coarse_slice_poses(fitter, by_volume)
     fitter, estimate = _fit_model_and_poses(fitter, estimate)
@@ -52,6 +47,7 @@ def track_refined(
     validation, gained = _cross_validate(volume_fitter, by_volume, fitter, estimate.trajectory)
     if not gained:
         motion = _volume_level_motion(volume_fitter, by_volume)
+        motion = replace(motion, breathing=find_breathing(series.acquisition, estimate.trajectory.poses))
         return replace(motion, cross_validation=validation, notes=(_NO_GAIN,)), volume_fitter.model
     motion = _slice_level_motion(fitter, estimate)
     return replace(motion, cross_validation=validation, volume_level_poses=by_volume.poses), fitter.model

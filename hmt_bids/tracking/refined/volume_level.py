@@ -1,5 +1,6 @@
 """One pose for each volume, against the run's own reference: the start, the yardstick and the fallback."""
 
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -8,32 +9,61 @@ from hmt_bids.geometry import MM_AND_DEGREE, matrix_from_pose, pose_from_matrix,
 from hmt_bids.images import Series, Volume
 from hmt_bids.model.distortion import Distortion
 from hmt_bids.model.field_fit.learning import FieldFit
-from hmt_bids.model.learning import MODERATE, WEAK, learn_reference
+from hmt_bids.model.learning import MODERATE, STRONG, WEAK, learn_reference
 from hmt_bids.model.placement import voxel_from_pixel
 from hmt_bids.model.slices import PlacedSlices, slice_weights
 from hmt_bids.numerics.linalg import apply_each
 from hmt_bids.registration.masks import epi_brain_mask
-from hmt_bids.tracking.refined.fitting import Fitter
+from hmt_bids.tracking.refined.fitting import Fitter, in_pose_parameters, residual_variance
 from hmt_bids.tracking.refined.options import TrackerOptions
 from hmt_bids.tracking.refined.slice_fit import SliceFit
-from hmt_bids.tracking.refined.tiles import Tiles, choose_tiles
+from hmt_bids.tracking.refined.tiles import RankedTiles, Tiles, rank_tiles
 from hmt_bids.tracking.refined.trajectory import Trajectory
 
 _LONGEST_STEP_MM_DEG = 4.0
 _MOST_ITERATIONS, _FIELD_ITERATIONS = 12, 3
 _CONVERGED_MM_DEG = 0.3
+_USUAL_READOUT_S = 0.055  # of one excitation, from which the number of slices that share it is guessed
 
 
-def initialise(
-    series: Series, options: TrackerOptions, distortion: Distortion | None = None
-) -> tuple[Fitter, Trajectory, SliceFit]:
-    """Rough poses against the quietest volume, re-expressed about the run's median pose, which becomes the boldref."""
+@dataclass(frozen=True, eq=False)
+class Start:
+    """Rough poses of the volumes, and a first reference. Nothing in it depends on the slice times."""
+
+    fitter: Fitter
+    tiles: RankedTiles
+    fitted_at: Trajectory
+    fit: SliceFit
+    trajectory: Trajectory  # one step on
+
+    def slices_alone(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each steady slice (volumes, slices): the ``mm_deg`` that it was fitted at, and its normal equations."""
+        series, fit = self.fitter.series, self.fit
+        # A slice that has moved fits badly, and must not count for less on that account.
+        precision = 1 / np.median(residual_variance(fit.squares, fit), axis=0)
+        mm_deg = self.fitted_at.per_slice(self.fitted_at.mm_deg, series.acquisition)
+        gradient, information = in_pose_parameters(
+            mm_deg, fit.gradient * precision[:, None], fit.information * precision[:, None, None]
+        )
+        return mm_deg[series.dummy_scans :], gradient[series.dummy_scans :], information[series.dummy_scans :]
+
+    def fitter_for(self, series: Series) -> Fitter:
+        """``series`` is the same run, with the timing that it is to be tracked by."""
+        acquisition = series.acquisition
+        return replace(
+            self.fitter, series=series, tiles=self.tiles.sets(acquisition.n_slices / len(acquisition.groups))
+        )
+
+
+def initialise(series: Series, options: TrackerOptions, distortion: Distortion | None = None) -> Start:
+    """Fit against the quietest volume, and then against a reference at the run's median pose, the boldref's."""
     acquisition = series.acquisition
     some = series.data[..., series.dummy_scans :: max(1, acquisition.n_volumes // 30)]
     mean = Volume(some.mean(axis=-1), series.affine)
     brain = epi_brain_mask(mean)
     centre = transform(series.affine, np.argwhere(brain).mean(axis=0))
-    tiles = choose_tiles(mean, brain, acquisition.n_slices / len(acquisition.groups), options.random_seed)
+    ranked = rank_tiles(mean, brain, options.random_seed)
+    tiles = ranked.sets(max(1.0, acquisition.n_slices * _USUAL_READOUT_S / acquisition.repetition_time_s))
 
     weights = slice_weights(series) * (np.arange(acquisition.n_volumes) == _quietest_volume(series))[:, None]
     unmoved = np.broadcast_to(np.eye(4), (acquisition.n_volumes, 1, 4, 4))
@@ -56,14 +86,16 @@ def initialise(
             break
     median = matrix_from_pose(np.median(trajectory.poses[series.dummy_scans :], axis=0), centre)
     poses = pose_from_matrix(np.linalg.solve(median, matrix_from_pose(trajectory.poses, centre)), centre)
-    return fitter, Trajectory(poses / MM_AND_DEGREE, "volume"), fit
+    trajectory = Trajectory(poses / MM_AND_DEGREE, "volume")
+    fitter = fitter.with_reference(fitter.placed(trajectory, fit), STRONG)
+    improved, _, fit = step(fitter, trajectory, tiles.coarse)
+    return Start(fitter, ranked, trajectory, fit, improved)
 
 
 def refine(fitter: Fitter, trajectory: Trajectory, fit: SliceFit) -> tuple[Fitter, Trajectory]:
     """From rough poses to good ones, for a run that gets no slice-level tracking."""
     fitter = fitter.with_reference(fitter.placed(trajectory, fit), MODERATE)
-    for _ in range(2):
-        trajectory, _, fit = step(fitter, trajectory, fitter.tiles.coarse)
+    trajectory, _, fit = step(fitter, trajectory, fitter.tiles.coarse)
     slices = fitter.placed(trajectory, fit)
     fitter = fitter.with_receive_field(slices).with_reference(slices, WEAK).with_noise_weights(slices)
     for iteration in range(_FIELD_ITERATIONS):

@@ -1,0 +1,1 @@
+"""The order of the slices, from the run itself."""
