@@ -1,6 +1,6 @@
 """How well the slice order and the breathing are read from a run.
 
-python -m tests.benchmarks.timing [--real BIDS_DIR ...] [--only PART ...]
+python -m tests.benchmarks.timing WORK_DIR [--real BIDS_DIR ...] [--only PART ...]
 """
 
 import argparse
@@ -10,7 +10,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import Memory, Parallel, delayed
 
 from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.bids.raw.series import load_series
@@ -133,15 +133,25 @@ def real(arguments):
             print_row(f"{root.name} {run.stem}", run.acquisition.n_volumes, *order, rate_of(motion), *means)
 
 
-def one_order(seed, **changes):
+def scanned(scenario, seed):
+    return simulate(coarse_head(), scenario, seed).series
+
+
+def kept(work, scenario, seed):
+    return Memory(work, verbose=0).cache(scanned)(scenario, seed)
+
+
+def one_order(work, seed, **changes):
     with limited_to(1):
         scenario = replace(mixed_scenario(seed), **changes)
-        series = simulate(coarse_head(), scenario, seed).series
+        series = kept(work, scenario, seed)
         return scenario, series.acquisition, *findings(series)
 
 
 def orders(arguments):
-    results = Parallel(2)(delayed(one_order)(seed) for seed in range(1000, 1000 + arguments.runs))
+    results = Parallel(2)(
+        delayed(one_order)(arguments.work, seed) for seed in range(1000, 1000 + arguments.runs)
+    )
     print_header(
         "runs",
         "right",
@@ -181,7 +191,7 @@ def orders(arguments):
         )
 
 
-def without_order(_arguments):
+def without_order(arguments):
     """Runs that have no order to find. With a gap of nearly TR, all slices are taken at once."""
     print_header("runs", "declined", "greatest lead")
     for name, changes in (
@@ -191,7 +201,8 @@ def without_order(_arguments):
         found = [
             each[2]
             for each in Parallel(2)(
-                delayed(one_order)(seed, n_volumes=60, **changes) for seed in range(2000, 2008)
+                delayed(one_order)(arguments.work, seed, n_volumes=60, **changes)
+                for seed in range(2000, 2008)
             )
         ]
         print_row(
@@ -201,7 +212,7 @@ def without_order(_arguments):
         )
 
 
-def one_breathing(seed, repetition_time_s, rate):
+def one_breathing(work, seed, repetition_time_s, rate):
     bands = 1 if repetition_time_s > 1 else 3
     scenario = replace(
         DEMO,
@@ -215,15 +226,17 @@ def one_breathing(seed, repetition_time_s, rate):
         breaths_per_min=rate,
     )
     with limited_to(1):
-        return track(simulate(coarse_head(), scenario, seed).series, Settings())[0]
+        return track(kept(work, scenario, seed), Settings())[0]
 
 
-def breathing(_arguments):
+def breathing(arguments):
     print_header(
         "TR, s", "true rate", "found", "jerks over 1 mm", "kept over 0.5 mm", "most added to a neighbour, mm"
     )
     cases = [(seconds, rate) for seconds in (0.8, 2.0) for rate in (0, 12, 15, 19, 24)]
-    motions = Parallel(2)(delayed(one_breathing)(3000 + seed, *case) for seed, case in enumerate(cases))
+    motions = Parallel(2)(
+        delayed(one_breathing)(arguments.work, 3000 + seed, *case) for seed, case in enumerate(cases)
+    )
     for case, motion in zip(cases, motions, strict=True):
         before, after = displacements(motion)
         jerks = before > 1
@@ -244,6 +257,7 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
+    parser.add_argument("work", type=Path, help="folder for the simulations, which are kept and reused")
     parser.add_argument("--real", type=Path, nargs="+", default=[])
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--runs", type=int, default=100)

@@ -25,7 +25,11 @@ QUIET = {
         ({"mean_fd_mm": 0.3}, "good", "moved a little"),
         ({"correction_level": "volume", "slice_level_gain": -0.01}, "good", "gained nothing"),
         ({"mean_fd_mm": 0.6}, "check", "moved a lot"),
-        ({"mean_fd_mm": 0.6, "mean_fd_filtered_mm": 0.1, "breathing_rate_per_min": 19.6}, "good", "breathing at 20"),
+        (
+            {"mean_fd_mm": 0.6, "mean_fd_filtered_mm": 0.1, "breathing_rate_per_min": 19.6},
+            "good",
+            "breathing at 20",
+        ),
         ({"mean_within_volume_mm": 0.4}, "check", "moved a lot"),
         ({"max_within_volume_mm": 8.0}, "check", "sudden"),
         ({"disturbed_volume_fraction": 0.15}, "check", "15% of the volumes"),

@@ -7,6 +7,7 @@ that of a Gaussian process. Each window and pose parameter has its own scale, so
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from scipy import linalg
@@ -72,15 +73,29 @@ class Evidence:
         shots_s, shot = np.unique(offsets_s, return_inverse=True)
         covariances = _motion_covariances(shots_s, self.repetition_time_s, breathing_hz, retimed)
         shot = np.r_[shot, shot + len(shots_s)]
-        rest, locality = self._apart_from_time
+        motions = covariances[:, shot][:, :, shot] * self._apart_from_time[1]
+        return _mixed(
+            np.concatenate([self._scores(motions, _SIGNAL_TO_NOISE), self._scores_of_activation])
+        ).sum(axis=0)
+
+    def _scores(self, covariances: np.ndarray, sizes: tuple[float, ...]) -> np.ndarray:
+        """(covariances × sizes, 6, windows): log-likelihoods of the windows' directions."""
         scores = []
-        for motion in covariances[:, shot][:, :, shot] * locality:
-            for size in _SIGNAL_TO_NOISE:
-                root = linalg.cholesky(rest + size * motion, lower=True, check_finite=False)
-                white = linalg.lapack.dtrtri(root, lower=True)[0].astype(np.float32) @ self._windows
-                squares = np.einsum("kw,kw->w", white, white) + 1e-30
-                scores.append(-len(offsets_s) * np.log(squares) - np.log(np.diag(root)).sum())
-        return _mixed(np.reshape(scores, (len(scores), 6, -1))).sum(axis=0)
+        for covariance, size in product(covariances, sizes):
+            root = linalg.cholesky(
+                self._apart_from_time[0] + size * covariance, lower=True, check_finite=False
+            )
+            white = linalg.lapack.dtrtri(root, lower=True)[0].astype(np.float32) @ self._windows
+            squares = np.einsum("kw,kw->w", white, white) + 1e-30
+            scores.append(-len(self.noise) * np.log(squares) - np.log(np.diag(root)).sum())
+        return np.reshape(scores, (len(scores), 6, -1))
+
+    @cached_property
+    def _scores_of_activation(self) -> np.ndarray:
+        """Slow signals leak into the poses of single slices, which must not pass for motion."""
+        return self._scores(
+            np.kron([[1, 0.5], [0.5, 1]], np.eye(len(self.noise)))[None], _SIGNAL_TO_NOISE[:3]
+        )
 
     @cached_property
     def _windows(self) -> np.ndarray:

@@ -11,13 +11,14 @@ from hmt_bids.tracking.slice_order.evidence import Evidence, lead
 
 #: In standard errors: over every other order, to be accepted; and over the stated one, to contradict it.
 LEAST_LEAD, LEAST_LEAD_OVER_STATED = 2.2, 3.0
+_LEAST_LEAD_OVER_REVERSE = 1.0
 LEAST_VOLUMES = 12
 #: What a rival gives away if it needs a silent gap, or an order that only another vendor uses.
 _RARITY = 1.0
 #: Slice-time correction shrinks the differences between slices much as a silent gap does.
 _MOST_LEAD_OF_RETIMED, _MOST_LEAD_OF_RETIMED_OVER_GAP = -1.0, 2.5
-#: Of one excitation: the least that is possible, the least beside a silent gap, and a usual time.
-_SHORTEST_READOUT_S, _SHORT_READOUT_S, _USUAL_READOUT_S = 0.02, 0.045, 0.075
+#: Of one excitation: the least that is possible, the least beside a silent gap, a usual time, and a long one.
+_SHORTEST_READOUT_S, _SHORT_READOUT_S, _USUAL_READOUT_S, _LONG_READOUT_S = 0.02, 0.045, 0.075, 0.095
 _FINALISTS, _CHALLENGERS = 10, 4
 #: Of the repetition time, which the slices may fill.
 _ROUGH_SHARES, _FINE_SHARES = np.array([0.75, 0.5]), np.arange(16, 1, -1) / 20
@@ -44,7 +45,7 @@ def infer_order(evidence: Evidence, acquisition: Acquisition) -> OrderFinding:
         + _RARITY * max(_rarity(rival, acquisition) - _rarity(best, acquisition), 0)
         for rival in rivals
     ]
-    sureness = min([*leads, lead(best.scores, at_once)])
+    sureness = min([*leads, lead(best.scores, at_once), _lead_over_reverse(evidence, best) + _RARITY])
     if sureness < LEAST_LEAD:
         reason = "the head moved too little within volumes to tell the orders apart"
     elif _fits_better_retimed(evidence, acquisition, trials):
@@ -70,7 +71,11 @@ def contradiction(evidence: Evidence, acquisition: Acquisition) -> OrderFinding 
         return None
     best = _trials(evidence, acquisition, _shortlist(evidence, acquisition, _FINALISTS))[0]
     sureness = lead(best.scores, stated)
-    if _is_like(best.order, acquisition) or sureness < LEAST_LEAD_OVER_STATED:
+    if (
+        _is_like(best.order, acquisition)
+        or sureness < LEAST_LEAD_OVER_STATED
+        or _lead_over_reverse(evidence, best) < _LEAST_LEAD_OVER_REVERSE
+    ):
         return None
     return OrderFinding(best.order, sureness, _offsets_s(evidence, acquisition, best))
 
@@ -110,6 +115,11 @@ def _durations_s(acquisition: Acquisition, order: SliceOrder, shares: np.ndarray
     return [longest_s, *(each for each in shares * longest_s if each >= shortest_s)]
 
 
+def _lead_over_reverse(evidence: Evidence, trial: _Trial) -> float:
+    """Slices may share their errors for other reasons than time, but only time has a direction."""
+    return lead(trial.scores, evidence.log_likelihoods(trial.offsets_s.max() - trial.offsets_s))
+
+
 def _rarity(trial: _Trial, acquisition: Acquisition) -> int:
     vendor = "ge" if trial.order.n_slices % trial.order.excitations else PATTERNS[trial.order.pattern].vendor
     return int(trial.duration_s < _longest_s(acquisition)) + (vendor not in ("", acquisition.vendor))
@@ -144,8 +154,10 @@ def _fits_better_swapped(evidence: Evidence, best: _Trial) -> bool:
 
 def _offsets_s(evidence: Evidence, acquisition: Acquisition, best: _Trial) -> np.ndarray:
     """With the length of any silent gap. Faster breathing looks much like a shorter gap, so the rates are finer."""
-    if best.duration_s == _longest_s(acquisition):
-        return best.offsets_s
+    longest_s = _longest_s(acquisition)
+    # Large, slow movements look much like a gap, so none is claimed where the slices can well have filled the time.
+    if best.duration_s == longest_s or longest_s / best.order.excitations < _LONG_READOUT_S:
+        return best.order.offsets_s(longest_s)
     offsets_s = [best.order.offsets_s(each) for each in _durations_s(acquisition, best.order, _FINE_SHARES)]
     scores = [evidence.log_likelihoods(each, _FINE_BREATHING_HZ) for each in offsets_s]
     index = int(np.argmax(np.sum(scores, axis=1)))
