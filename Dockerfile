@@ -17,6 +17,7 @@ RUN python3 -m venv /opt/hmt-bids \
 COPY .ci/launcher /usr/local/bin/hmt-bids
 RUN chmod 755 /usr/local/bin/hmt-bids \
     && ln -s hmt-bids /usr/local/bin/hmt-eval \
+    && ln -s hmt-bids /usr/local/bin/hmt-fmriprep \
     && ln -s hmt-bids /usr/local/bin/dask
 
 # The demo tests the install and leaves the default method's kernels compiled. numba labels them with

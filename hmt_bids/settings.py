@@ -10,7 +10,7 @@ IGNORABLE = ("slicetiming", "spinhistory", "fieldmaps", "fieldchange")
 SLICE_ORDERS = ("ascending", "descending", "interleaved-even", "interleaved-odd", "auto", "none")
 ANATOMICAL_REFERENCES = ("first-lex", "sessionwise")
 STANDARD_SPACE = "MNI152NLin2009aSym"
-SPACES = ("native", "T1w", STANDARD_SPACE)
+SPACES = ("native", "T1w", STANDARD_SPACE)  # any other is a template from TemplateFlow
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Settings:
     particles: int | None = None  # None leaves the number to the method
     similarity: str = "mi"  # for the methods that match slices to the T1w
     slice_order: str | None = None
-    output_spaces: tuple[str, ...] = ("native",)
+    output_spaces: tuple[str, ...] = ("native",)  # as file names have them, such as MNI152NLin6Asym_res-2
     ignore: tuple[str, ...] = ()  # of IGNORABLE
     slice_time_ref: float = 0.5
     dummy_scans: int | None = None  # None detects them

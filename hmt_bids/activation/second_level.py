@@ -8,7 +8,9 @@ from scipy import sparse, special
 from scipy.sparse.csgraph import connected_components
 
 from hmt_bids.activation.contrasts import Contrast
+from hmt_bids.activation.covariates import Term, basis_of
 from hmt_bids.activation.maps import ContrastMaps
+from hmt_bids.numerics.linalg import residuals
 from hmt_bids.numerics.threads import FEW_THREADS, in_threads
 
 #: Clusters are formed at this uncorrected two-sided p value.
@@ -17,7 +19,7 @@ CLUSTER_FORMING_P = 0.001
 #: A variance from fewer degrees of freedom is often far too small, and would give its run most of the weight.
 LEAST_DOF_TO_COMBINE = 12
 
-_FLIPS_AT_ONCE = 32
+_ROWS_AT_ONCE = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,44 +50,62 @@ def fixed_effects(runs: Sequence[ContrastMaps]) -> ContrastMaps:
     return ContrastMaps(runs[0].contrast, weighted * variance, variance, sum(run.dof for run in runs), dof)
 
 
-def one_sample_test(
-    contrast: Contrast, effects: np.ndarray, mask: np.ndarray, permutations: int, rng: np.random.Generator
+def group_test(
+    contrast: Contrast,
+    effects: np.ndarray,
+    mask: np.ndarray,
+    permutations: int,
+    rng: np.random.Generator,
+    terms: Sequence[Term] = (),
+    tested: Term | None = None,
 ) -> GroupMaps:
-    """Test whether effects (subjects, voxels of the mask) differ from zero, by flipping the subjects' signs.
+    """Test one of the ``terms`` in the effects (subjects, voxels of the mask), or else their mean.
 
-    Both corrections are two-sided, and follow Nichols and Holmes (2002). nilearn's ``permuted_ols`` only draws
-    patterns at random, whereas a small group needs all of them for exact p values.
+    What the rest of the model leaves is permuted for a term, and has its signs flipped for the mean (Freedman and
+    Lane; Winkler et al. 2014). Both corrections are two-sided. nilearn's ``permuted_ols`` only draws patterns at
+    random, whereas a small group needs all of them for exact p values.
     """
-    n_subjects = len(effects)
-    effects = effects.astype(np.float64)
-    signs, exhaustive = _sign_patterns(n_subjects, permutations, rng)
-    forming_t = float(-special.stdtrit(n_subjects - 1, CLUSTER_FORMING_P / 2))
-    lengths = np.linalg.norm(effects, axis=0)
-    unit = effects / np.where(np.ptp(effects, axis=0) > 0, lengths, np.inf)
-    neighbours = _neighbours(mask)
+    n_subjects, dof = len(effects), len(effects) - 1 - len(terms)
+    rest = basis_of([term for term in terms if term is not tested], n_subjects, with_mean=tested is not None)
+    column = residuals(tested.column if tested else np.ones(n_subjects), rest)
+    basis = np.column_stack([column / np.linalg.norm(column), rest])
+    left = residuals(effects.astype(np.float64), rest)
+    lengths = np.linalg.norm(left, axis=0)
+    unit = left / np.where((np.ptp(effects, axis=0) > 0) & (lengths > 0), lengths, np.inf)
+    if tested:
+        orders = rng.permuted(np.tile(np.arange(n_subjects), (permutations, 1)), axis=1)
+        bases, exhaustive = np.concatenate([basis[None], basis[orders]]), False
+    else:
+        signs, exhaustive = _sign_patterns(n_subjects, permutations, rng)
+        bases = signs[..., None] * basis
+    forming_t, neighbours = float(-special.stdtrit(dof, CLUSTER_FORMING_P / 2)), _neighbours(mask)
+
+    def t_values(batch: np.ndarray) -> np.ndarray:
+        """Shuffling keeps a voxel's sum of squares, so t follows from its projections alone."""
+        parts = (batch.swapaxes(1, 2).reshape(-1, n_subjects) @ unit).reshape(len(batch), basis.shape[1], -1)
+        return parts[:, 0] * np.sqrt(dof / np.maximum(1 - np.einsum("bpv,bpv->bv", parts, parts), 1e-13))
 
     def extremes(batch: np.ndarray) -> list[tuple[float, float]]:
-        return [
-            (np.abs(t).max(), _cluster_masses(t, forming_t, neighbours).max())
-            for t in _flipped_t(batch, unit)
-        ]
+        return [(np.abs(t).max(), _cluster_masses(t, forming_t, neighbours).max()) for t in t_values(batch)]
 
-    batches = np.split(signs, range(_FLIPS_AT_ONCE, len(signs), _FLIPS_AT_ONCE))
-    largest_t, largest_mass = np.concatenate(in_threads(extremes, batches, FEW_THREADS)).T
-    (t,) = _flipped_t(signs[:1], unit)
+    step = max(1, _ROWS_AT_ONCE // basis.shape[1])
+    largest_t, largest_mass = np.concatenate(
+        in_threads(extremes, np.split(bases, range(step, len(bases), step)), FEW_THREADS)
+    ).T
+    (t,) = t_values(bases[:1])
 
     def image(values: np.ndarray, outside: float) -> np.ndarray:
         result = np.full(mask.shape, outside)
         result[mask] = values
         return result
 
-    variance = effects.var(axis=0, ddof=1) / n_subjects * unit.any(axis=0)
+    variance = np.square(residuals(left, basis)).sum(axis=0) / dof / (column @ column) * unit.any(axis=0)
     return GroupMaps(
-        maps=ContrastMaps(contrast, image(effects.mean(axis=0), 0.0), image(variance, 0.0), n_subjects - 1),
+        maps=ContrastMaps(contrast, image(column @ left / (column @ column), 0.0), image(variance, 0.0), dof),
         voxel_p=image(_share_as_large(largest_t, np.abs(t)), 1.0),
         cluster_p=image(_share_as_large(largest_mass, _cluster_masses(t, forming_t, neighbours)), 1.0),
         cluster_forming_t=forming_t,
-        n_permutations=len(signs),
+        n_permutations=len(bases),
         exhaustive=exhaustive,
     )
 
@@ -96,13 +116,6 @@ def _sign_patterns(n_subjects: int, permutations: int, rng: np.random.Generator)
     if distinct <= permutations + 1:
         return 1.0 - 2 * (np.arange(distinct)[:, None] >> np.arange(n_subjects) & 1), True
     return np.vstack([np.ones(n_subjects), rng.choice([-1.0, 1.0], (permutations, n_subjects))]), False
-
-
-def _flipped_t(signs: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """Flipping keeps a voxel's sum of squares, so t follows from the sum alone."""
-    n = len(unit)
-    sums = signs @ unit
-    return sums * np.sqrt((n - 1) / np.maximum(n - sums**2, 1e-12))
 
 
 def _neighbours(mask: np.ndarray) -> np.ndarray:

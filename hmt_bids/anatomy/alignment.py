@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hmt_bids.anatomy.template import standard_brain, standard_template
+from hmt_bids.anatomy.template import Template
 from hmt_bids.images import Volume
 from hmt_bids.registration.coregistration_search import (
     affine_moves,
@@ -19,13 +19,13 @@ _SIZES = (0.97, 0.87, 0.77)
 _SHADING_FWHM_MM = 30.0
 
 
-def align_template(t1w: Volume) -> np.ndarray:
+def align_template(t1w: Volume, target: Template) -> np.ndarray:
     """The affine ``t1w_from_standard``, from any start, for a whole or a stripped head.
 
     Only the template's brain and a thin rim are compared. The rim is dark with or without a skull.
     """
-    template, head = flattened(standard_template(), _SHADING_FWHM_MM), flattened(t1w, _SHADING_FWHM_MM)
-    brain, affine = standard_brain().data, template.affine
+    template, head = flattened(target.image, _SHADING_FWHM_MM), flattened(t1w, _SHADING_FWHM_MM)
+    brain, affine = target.brain.data, template.affine
     with_rim = scattered_points(dilated(brain, affine, 4.0), affine, 20_000)
     interior = scattered_points(~dilated(~brain, affine, 6.0), affine, 10_000)
     moves = affine_moves(with_rim)

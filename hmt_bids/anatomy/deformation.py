@@ -7,33 +7,33 @@ import SimpleITK as sitk
 
 from hmt_bids.anatomy import itk
 from hmt_bids.anatomy.stripping import strip
-from hmt_bids.anatomy.template import STANDARD_AFFINE, STANDARD_SHAPE, standard_brain, standard_template
+from hmt_bids.anatomy.template import Template
 from hmt_bids.anatomy.warp import Warp
 from hmt_bids.geometry import voxel_sizes
 from hmt_bids.images import Volume
 from hmt_bids.registration.volumes import bias_field, coarsened, resampled
 
-_PADDING = 4  # voxels around the standard grid, over which the displacements fade to zero
+_PADDING = 4  # voxels around the template's grid, over which the displacements fade to zero
 LEVELS = ((8.0, 30), (4.0, 60), (2.0, 25))  # voxel size in millimetres, and iterations
 _FIELD_SIGMA = 1.0  # in voxels: how stiff the deformation is
 _UPDATE_SIGMA = 2.0
 _MATCHING_FWHM_MM = 30.0
 
 
-def deform(t1w: Volume, t1w_from_aligned: np.ndarray) -> Warp:
+def deform(t1w: Volume, t1w_from_aligned: np.ndarray, target: Template) -> Warp:
     """The warp of a bias-corrected T1w. It is no finer than the T1w's voxels allow."""
-    moving, fixed = comparable_pair(t1w, t1w_from_aligned)
+    moving, fixed = comparable_pair(t1w, t1w_from_aligned, target)
     finest_mm = 0.9 * voxel_sizes(t1w.affine).min()
     levels = [level for level in LEVELS if level[0] >= min(finest_mm, 4.0)]
     to_aligned = _faded(demons(fixed, moving, levels))
     return Warp(t1w_from_aligned, to_aligned, _inverse(to_aligned))
 
 
-def comparable_pair(t1w: Volume, t1w_from_aligned: np.ndarray) -> tuple[Volume, Volume]:
+def comparable_pair(t1w: Volume, t1w_from_aligned: np.ndarray, target: Template) -> tuple[Volume, Volume]:
     """The subject's brain with the template's intensities, and the template, on one grid."""
-    shape, affine = tuple(n + 2 * _PADDING for n in STANDARD_SHAPE), STANDARD_AFFINE.copy()
+    shape, affine = tuple(n + 2 * _PADDING for n in target.image.data.shape), target.image.affine.copy()
     affine[:3, 3] -= _PADDING * voxel_sizes(affine)
-    template, expected = np.pad(standard_template().data, _PADDING), np.pad(standard_brain().data, _PADDING)
+    template, expected = np.pad(target.image.data, _PADDING), np.pad(target.brain.data, _PADDING)
     aligned = resampled(t1w, shape, t1w_from_aligned @ affine).data
     seen = in_view(t1w, shape, t1w_from_aligned @ affine)
     expected &= seen
@@ -71,7 +71,7 @@ def demons(fixed: Volume, moving: Volume, levels: Sequence[tuple[float, int]]) -
 
 def _faded(field: Volume) -> Volume:
     """Without a jump at the edge of the grid, beyond which ITK takes displacements to be zero."""
-    width = _PADDING * voxel_sizes(STANDARD_AFFINE)[0] / voxel_sizes(field.affine)[0]
+    width = _PADDING * LEVELS[-1][0] / voxel_sizes(field.affine)[0]
     x, y, z = (
         np.minimum(np.minimum(np.arange(n), np.arange(n)[::-1]) / width, 1) for n in field.data.shape[:3]
     )

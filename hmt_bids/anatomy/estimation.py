@@ -9,7 +9,7 @@ from hmt_bids.anatomy.alignment import align_template
 from hmt_bids.anatomy.bias import bias_field, without_bias
 from hmt_bids.anatomy.deformation import deform, in_view
 from hmt_bids.anatomy.subject import Anatomy
-from hmt_bids.anatomy.template import standard_brain, standard_priors, standard_template
+from hmt_bids.anatomy.template import Template, bundled_template, standard_brain, standard_priors
 from hmt_bids.anatomy.tissues import classify
 from hmt_bids.anatomy.warp import Warp
 from hmt_bids.errors import BadDataError
@@ -33,11 +33,11 @@ def estimate_anatomy(t1w: Volume, threads: int = 1) -> Anatomy:
     """Align the template, correct the bias in its brain, warp, and classify what the warped brain holds."""
     working = coarsened(t1w, _WORKING_MM)
     _check(working)
-    t1w_from_aligned = align_template(working)
+    t1w_from_aligned = align_template(working, bundled_template())
     expected = _template_brain_on(working, t1w_from_aligned)
     with itk.threads(threads):
         bias = bias_field(working, expected)
-        warp = deform(without_bias(working, bias), t1w_from_aligned)
+        warp = deform(without_bias(working, bias), t1w_from_aligned, bundled_template())
     t1w = without_bias(t1w, bias)
 
     near = Volume(dilated(expected, working.affine, 14.0), working.affine)
@@ -45,7 +45,16 @@ def estimate_anatomy(t1w: Volume, threads: int = 1) -> Anatomy:
     box = box_around(brain, t1w.affine, 0.0)
     gray, white, csf = shares = np.zeros((3, *brain.shape), np.float32)
     shares[:, *box] = classify(cropped(t1w, box), brain[box], priors)
-    return _judged(Anatomy(t1w, brain, gray, white, csf, warp, fit=0.0), working)
+    return Anatomy(t1w, brain, gray, white, csf, warp, *_judged(t1w, working, warp, bundled_template()))
+
+
+def normalise(anatomy: Anatomy, template: Template, threads: int = 1) -> Anatomy:
+    """The same anatomy, with the warp to another template in place of its own."""
+    working = coarsened(anatomy.t1w, _WORKING_MM)
+    with itk.threads(threads):
+        warp = deform(working, align_template(working, template), template)
+    fit, notes = _judged(anatomy.t1w, working, warp, template)
+    return replace(anatomy, warp=warp, fit=fit, notes=notes)
 
 
 def _check(t1w: Volume) -> None:
@@ -72,11 +81,12 @@ def _brain_and_priors(t1w: Volume, candidates: np.ndarray, warp: Warp) -> tuple[
     return brain, np.array([sample(prior, points[inside]) for prior in standard_priors()])
 
 
-def _judged(anatomy: Anatomy, working: Volume) -> Anatomy:
-    """With its fit to the template, and warnings."""
-    brain = standard_brain()
-    seen = brain.data & in_view(working, brain.data.shape, anatomy.warp.t1w_from_aligned @ brain.affine)
-    fit = np.corrcoef(anatomy.in_standard_space().data[seen], standard_template().data[seen])[0, 1]
+def _judged(t1w: Volume, working: Volume, warp: Warp, template: Template) -> tuple[float, tuple[str, ...]]:
+    """The fit to the template, and warnings."""
+    brain = template.brain
+    seen = brain.data & in_view(working, brain.data.shape, warp.t1w_from_aligned @ brain.affine)
+    warped = sample(t1w, warp.t1w_points(transform(brain.affine, np.argwhere(seen))))
+    fit = np.corrcoef(warped, template.image.data[seen])[0, 1]
     notes = []
     if not fit >= _DOUBTFUL_FIT:
         notes.append(
@@ -88,4 +98,4 @@ def _judged(anatomy: Anatomy, working: Volume) -> Anatomy:
             f"The T1w's field of view misses {missing:.0%} of the brain. Standard coordinates in that part "
             "are extrapolated."
         )
-    return replace(anatomy, fit=round(float(fit), 4), notes=tuple(notes))
+    return round(float(fit), 4), tuple(notes)

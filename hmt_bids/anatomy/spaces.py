@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hmt_bids.anatomy.subject import Anatomy
-from hmt_bids.anatomy.template import STANDARD_AFFINE, STANDARD_SHAPE
+from hmt_bids.anatomy.template import STANDARD_GRID, Grid
 from hmt_bids.geometry import grid_points, transform, voxel_sizes
 from hmt_bids.images import Volume
 from hmt_bids.registration.volumes import box_around, cropped, resampled, sample, smoothed
-from hmt_bids.settings import STANDARD_SPACE
 
 _MARGIN_MM = 10.0
 _FWHM_PER_BOX = 0.68  # of the Gaussian that has a box's variance
@@ -41,11 +40,12 @@ class Space:
         return sample(mask, self.points) > 0.5
 
 
-def output_space(name: str, boldref: Volume, anatomy: Anatomy, t1w_from_boldref: np.ndarray) -> Space:
-    """The standard grid, or for ``"T1w"`` a box around the brain with the run's voxel sizes."""
-    if name == STANDARD_SPACE:
-        affine = STANDARD_AFFINE
-        t1w_points = anatomy.t1w_points(grid_points(STANDARD_SHAPE, affine))
+def output_space(
+    name: str, boldref: Volume, anatomy: Anatomy, t1w_from_boldref: np.ndarray, grid: Grid = STANDARD_GRID
+) -> Space:
+    """The ``grid`` of the template that the anatomy is warped to, or for ``"T1w"`` a box with the run's voxels."""
+    if name != "T1w":
+        affine, t1w_points = grid[1], anatomy.t1w_points(grid_points(*grid))
     else:
         shape, affine = _t1w_grid(boldref, anatomy)
         t1w_points = grid_points(shape, affine)

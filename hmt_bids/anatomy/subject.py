@@ -1,10 +1,11 @@
 """What is known of one subject's anatomy."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from hmt_bids.anatomy.template import STANDARD_AFFINE, STANDARD_SHAPE
+from hmt_bids.anatomy.template import STANDARD_GRID, Grid
 from hmt_bids.anatomy.warp import Warp
 from hmt_bids.geometry import grid_points
 from hmt_bids.images import Volume
@@ -32,8 +33,7 @@ class Anatomy:
         """Where points (..., 3) of the T1w lie in standard space."""
         return self.warp.standard_points(t1w_points)
 
-    def in_standard_space(self, data: np.ndarray | None = None) -> Volume:
-        """The T1w, or another array on its grid, on the standard grid."""
-        source = self.t1w if data is None else Volume(data, self.t1w.affine)
-        points = self.t1w_points(grid_points(STANDARD_SHAPE, STANDARD_AFFINE))
-        return Volume(sample(source, points), STANDARD_AFFINE)
+    def in_template(self, arrays: Iterable[np.ndarray], grid: Grid = STANDARD_GRID) -> list[Volume]:
+        """Arrays that are on the T1w's grid, on one in the space that ``warp`` leads to."""
+        points = self.t1w_points(grid_points(*grid))
+        return [Volume(sample(Volume(data, self.t1w.affine), points), grid[1]) for data in arrays]

@@ -1,53 +1,82 @@
-"""The MNI152NLin2009aSym template that ships with nilearn, and the grid of all results in standard space."""
+"""Templates to register to. MNI152NLin2009aSym (Fonov et al. 2011) ships with nilearn, and is the standard space."""
 
+from dataclasses import dataclass
 from functools import cache
 
-import nibabel as nib
 import numpy as np
 from nibabel.affines import from_matvec
 
+from hmt_bids.anatomy.stripping import strip
+from hmt_bids.geometry import transform, voxel_sizes
 from hmt_bids.images import Volume
 from hmt_bids.registration.volumes import coarsened, resampled
 
 #: A box around the brain in 2 mm voxels, whose centres have even coordinates.
 STANDARD_SHAPE = (79, 96, 80)
 STANDARD_AFFINE = np.array([[2.0, 0, 0, -78], [0, 2, 0, -112], [0, 0, 2, -72], [0, 0, 0, 1]])
+Grid = tuple[tuple[int, ...], np.ndarray]  # a shape and an affine
+STANDARD_GRID: Grid = STANDARD_SHAPE, STANDARD_AFFINE
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """On an upright grid of 2 mm around the brain."""
+
+    image: Volume  # skull-stripped, from 0 to 1
+    brain: Volume
+
+    @classmethod
+    def of(cls, t1w: Volume, mask: Volume) -> "Template":
+        """Masks differ in how much fluid they take in, so the template is stripped as a subject will be."""
+        points = transform(mask.affine, np.argwhere(mask.data > 0.5))
+        low = 2 * np.floor(points.min(axis=0) / 2) - 4
+        shape, affine = (
+            tuple(((points.max(axis=0) - low) / 2 + 4).astype(int).tolist()),
+            from_matvec(2 * np.eye(3), low),
+        )
+        image, given = _on_grid(t1w, shape, affine), _on_grid(mask, shape, affine).data > 0.5
+        brain = strip(image, given) & given
+        return cls(Volume(image.data * brain / image.data[brain].max(), affine), Volume(brain, affine))
 
 
 def standard_template() -> Volume:
     """The skull-stripped T1w template on the standard grid, from 0 to 1."""
-    return _template_and_brain()[0]
+    return bundled_template().image
 
 
 def standard_brain() -> Volume:
     """The template's brain mask on the standard grid."""
-    return _template_and_brain()[1]
+    return bundled_template().brain
 
 
 @cache
 def standard_priors() -> tuple[Volume, Volume, Volume]:
     """The probabilities of gray matter, white matter and CSF on the standard grid."""
-    gray, white = (_on_standard_grid(_shipped(name)) for name in ("GM_MNI152", "WM_MNI152"))
+    gray, white = (_on_grid(_shipped(name)) for name in ("gm_template", "wm_template"))
     return gray, white, Volume(np.clip(1 - gray.data - white.data, 0, 1), STANDARD_AFFINE)
 
 
 @cache
-def _template_and_brain() -> tuple[Volume, Volume]:
-    template = _shipped("MNI152")
-    brain = _on_standard_grid(Volume(template.data > 0, template.affine)).data > 0.5
-    return _on_standard_grid(template), Volume(brain, STANDARD_AFFINE)
+def bundled_template() -> Template:
+    template = _shipped("template")
+    brain = _on_grid(Volume(template.data > 0, template.affine)).data > 0.5
+    return Template(_on_grid(template), Volume(brain, STANDARD_AFFINE))
 
 
 def _shipped(name: str) -> Volume:
     from nilearn import datasets  # slow to import, and the grid alone does not need it
 
-    image = nib.Nifti1Image.from_filename(getattr(datasets, f"{name}_FILE_PATH"))
-    data = image.get_fdata(dtype=np.float32)
-    return Volume(data / data.max(), image.affine)
+    image = getattr(datasets, f"load_mni152_{name}")(resolution=1)
+    return Volume(image.get_fdata(dtype=np.float32), image.affine)
 
 
-def _on_standard_grid(volume: Volume) -> Volume:
-    """The mean over each 2 mm voxel of an image with 1 mm voxels."""
-    finer = STANDARD_AFFINE @ from_matvec(0.5 * np.eye(3), [-0.25] * 3)
-    halves = resampled(volume, tuple(2 * n for n in STANDARD_SHAPE), finer)
-    return Volume(coarsened(halves, 2.0).data, STANDARD_AFFINE)
+def _on_grid(
+    volume: Volume, shape: tuple[int, ...] = STANDARD_SHAPE, affine: np.ndarray = STANDARD_AFFINE
+) -> Volume:
+    """On a grid of 2 mm. A finer image is averaged over each voxel."""
+    if voxel_sizes(volume.affine).min() > 1.5:
+        return resampled(volume, shape, affine)
+    halves = resampled(
+        volume, tuple(2 * n for n in shape), affine @ from_matvec(0.5 * np.eye(3), [-0.25] * 3)
+    )
+    return Volume(coarsened(halves, 2.0).data, affine)

@@ -55,3 +55,9 @@ def _fill(target: np.ndarray, volumes: Iterable[np.ndarray]) -> None:
     with np.errstate(over="ignore", invalid="ignore"):  # what float32 cannot hold becomes infinite
         for index, volume in enumerate(volumes):
             target[..., index] = volume
+
+
+def read_grid(path: Path) -> tuple[tuple[int, ...], np.ndarray]:
+    """The shape and affine of a 3D image as stored."""
+    storage = storage_of(path, read_header(path), None, [])
+    return storage.stored_shape[:3], storage.stored_affine

@@ -3,9 +3,10 @@
 import logging
 import shlex
 import sys
-from argparse import Namespace
-from collections.abc import Sequence
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from hmt_bids import __version__
 from hmt_bids.bids.raw.selection import Selection, read_filters
@@ -16,23 +17,38 @@ from hmt_bids.runtime.environment import prepare_caches, use_one_blas_thread
 from hmt_bids.runtime.resources import Resources, allowed_resources
 from hmt_bids.settings import Settings
 
+if TYPE_CHECKING:
+    from hmt_bids.bids.raw.runs import Run
+    from hmt_bids.workflows.plan import Failure
+
 _LOG = logging.getLogger("hmt_bids")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    return parse_and_run(make_parser(), argv, _run)
+
+
+def parse_and_run(parser: ArgumentParser, argv: Sequence[str] | None, run: Callable[[Namespace], int]) -> int:
     words = [str(word) for word in (sys.argv[1:] if argv is None else argv)]
     try:
-        arguments = make_parser().parse_args(words)
+        arguments = parser.parse_args(words)
     except SystemExit as stop:  # after --help, --version or a usage error
         return int(stop.code or 0)
-    return run_command(lambda: _run(arguments, words), arguments.verbose, arguments.quiet)
+    arguments.command = shlex.join([parser.prog, *words])
+    return run_command(lambda: run(arguments), arguments.verbose, arguments.quiet)
 
 
-def _run(arguments: Namespace, words: list[str]) -> int:
-    arguments.command = shlex.join(["hmt-bids", *words])
+def _run(arguments: Namespace) -> int:
+    bids_dir, output_dir = arguments.bids_dir.resolve(), arguments.output_dir.resolve()
+    settings, resources = set_up(arguments, bids_dir, output_dir)
+    if arguments.analysis_level == "group":
+        return _group_level(arguments, bids_dir, output_dir, settings, resources)
+    return participant_level(arguments, bids_dir, output_dir, settings, resources)
+
+
+def set_up(arguments: Namespace, bids_dir: Path, output_dir: Path) -> tuple[Settings, Resources]:
     _LOG.debug("Version %s: %s", __version__, arguments.command)
     settings = settings_from(arguments)
-    bids_dir, output_dir = arguments.bids_dir.resolve(), arguments.output_dir.resolve()
     for folder in filter(None, (output_dir, arguments.work_dir)):
         check_apart(bids_dir, folder.resolve())
     resources = allowed_resources(
@@ -40,13 +56,18 @@ def _run(arguments: Namespace, words: list[str]) -> int:
     )
     _LOG.debug("%s, %s", settings, resources)
     use_one_blas_thread()
-    level = _participant_level if arguments.analysis_level == "participant" else _group_level
-    return level(arguments, bids_dir, output_dir, settings, resources)
+    return settings, resources
 
 
-def _participant_level(
-    arguments: Namespace, bids_dir: Path, output_dir: Path, settings: Settings, resources: Resources
+def participant_level(
+    arguments: Namespace,
+    bids_dir: Path,
+    output_dir: Path,
+    settings: Settings,
+    resources: Resources,
+    then: "Callable[[list[Run]], list[Failure]]" = lambda _runs: [],
 ) -> int:
+    """``then`` gets the runs whose results are up to date in the end."""
     selection = Selection(
         subjects=_distinct(arguments.participant_label),
         sessions=_distinct(arguments.session_label),
@@ -71,8 +92,9 @@ def _participant_level(
     summary.log_findings(plan)
     if plan.runs:
         describe_dataset(output_dir, bids_dir)
-        _open_output(output_dir, arguments)
+        _open_output(output_dir, arguments, "participant")
     tally = run_participants(plan, output_dir, settings, resources, arguments.force, arguments.command)
+    tally.failures += then([run for run in plan.runs if run.stem in {*tally.corrected, *tally.up_to_date}])
     summary.log_tally(tally, output_dir)
     return summary.exit_code(tally.failures)
 
@@ -94,24 +116,25 @@ def _group_level(
             "\n".join([f"The group level would read {len(runs)} runs:", *(f"  {run.stem}" for run in runs)])
         )
         return 0
-    _open_output(output_dir, arguments)
+    _open_output(output_dir, arguments, "group")
 
     from hmt_bids.bids.raw.discovery import list_subjects
-    from hmt_bids.workflows.group import run_group
+    from hmt_bids.workflows.group import covariates_named, run_group
 
+    covariates = covariates_named(bids_dir, _distinct(arguments.covariates))
     with limited_to(resources.share([0])[1]):
-        page = run_group(output_dir, settings, labels, list_subjects(bids_dir), arguments.command)
+        page = run_group(output_dir, settings, labels, list_subjects(bids_dir), arguments.command, covariates)
     _LOG.info("The group's report is %s", page)
     return 0
 
 
-def _open_output(output_dir: Path, arguments: Namespace) -> None:
+def _open_output(output_dir: Path, arguments: Namespace, level: str) -> None:
     """Start the log file and find room for caches, which must precede the import of numba and matplotlib."""
     from hmt_bids.bids.derivatives.staging import explained_write_errors
 
     with explained_write_errors(output_dir / "logs"):
         (output_dir / "logs").mkdir(exist_ok=True)
-    keep_log_in(output_dir / "logs", arguments.analysis_level)
+    keep_log_in(output_dir / "logs", level)
     prepare_caches(arguments.work_dir and arguments.work_dir.resolve(), output_dir)
 
 

@@ -1,4 +1,4 @@
-"""The arguments of ``hmt-bids``."""
+"""The arguments of ``hmt-bids`` and ``hmt-fmriprep``."""
 
 import argparse
 import json
@@ -63,8 +63,49 @@ def make_parser() -> Parser:
         choices=("participant", "group"),
         help="participant corrects and analyses runs; group combines what OUTPUT_DIR holds",
     )
-    for add_group in (_add_selection, _add_correction, _add_statistics, _add_resources, _add_control):
+    for add_group in (
+        _add_selection,
+        _add_correction,
+        _add_outputs,
+        _add_statistics,
+        _add_resources,
+        _add_control,
+    ):
         add_group(parser)
+    add = parser.add_argument
+    add(
+        "--bids-exec-spec",
+        action=_PrintDescriptor,
+        nargs=0,
+        default=argparse.SUPPRESS,
+        help="print a Boutiques descriptor and exit",
+    )
+    add("--version", action="version", version=f"%(prog)s {__version__}")
+    return parser
+
+
+def make_handover_parser() -> Parser:
+    parser = Parser(
+        prog="hmt-fmriprep",
+        description="Put slice-level motion correction in front of fMRIPrep.",
+        epilog=_EXIT_CODES,
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="step", required=True, metavar="COMMAND")
+    summary = "correct the runs, and write a folder on which fMRIPrep does all the rest"
+    prepare = commands.add_parser("prepare", help=summary, description=summary)
+    prepare.add_argument("bids_dir", metavar="BIDS_DIR", type=Path, help="the raw BIDS data set")
+    prepare.add_argument("handover_dir", metavar="HANDOVER_DIR", type=Path, help="where that folder goes")
+    for add_group in (_add_selection, _add_correction, _add_resources, _add_control):
+        add_group(prepare)
+    not_offered = ("output_spaces", "contrasts", "smoothing_fwhm", "permutations")
+    prepare.set_defaults(motion_only=True, **{name: getattr(Settings, name) for name in not_offered})
+
+    summary = "give fMRIPrep's confounds the real motion, and its sidecars the real timing"
+    finish = commands.add_parser("finish", help=summary, description=summary)
+    finish.add_argument("handover_dir", metavar="HANDOVER_DIR", type=Path, help="what prepare wrote")
+    finish.add_argument("fmriprep_dir", metavar="FMRIPREP_DIR", type=Path, help="what fMRIPrep wrote")
+    flags.add_verbosity(finish.add_argument)
     return parser
 
 
@@ -74,7 +115,10 @@ def settings_from(arguments: argparse.Namespace) -> Settings:
     spaces = (
         Settings.output_spaces if arguments.motion_only else given["output_spaces"] or Settings.output_spaces
     )
-    given["output_spaces"] = tuple(space for space in SPACES if space in spaces)
+    given["output_spaces"] = (
+        *(space for space in SPACES if space in spaces),
+        *sorted(set(spaces) - set(SPACES)),
+    )
     given["ignore"] = tuple(sorted(set(given["ignore"] or ())))
     given["contrasts"] = tuple(sorted(set(given["contrasts"] or ())))
     names = [name for name, _ in given["contrasts"]]
@@ -126,13 +170,6 @@ def _add_correction(parser: Parser) -> None:
         "corrects per volume (default: infer it for tracking, but not for slice-time correction)",
     )
     add(
-        "--output-spaces",
-        nargs="+",
-        action="extend",
-        choices=SPACES,
-        help="spaces of the corrected series (default: native)",
-    )
-    add(
         "--ignore",
         nargs="+",
         action="extend",
@@ -153,6 +190,19 @@ def _add_correction(parser: Parser) -> None:
         type=Number(int, 0),
         metavar="N",
         help="first volumes that are not in steady state (default: detected)",
+    )
+
+
+def _add_outputs(parser: Parser) -> None:
+    add = parser.add_argument_group("outputs").add_argument
+    add(
+        "--output-spaces",
+        nargs="+",
+        action="extend",
+        type=values.space,
+        metavar="SPACE",
+        help=f"of the corrected series: {', '.join(SPACES)}, or NAME[:res-N] for a template in TEMPLATEFLOW_HOME, "
+        "which also gets statistics (default: native)",
     )
     add(
         "--motion-only",
@@ -177,6 +227,13 @@ def _add_statistics(parser: Parser) -> None:
         default=Settings.smoothing_fwhm,
         metavar="MM",
         help="smoothing for the statistics; the series is never smoothed (default: %(default)s)",
+    )
+    add(
+        "--covariates",
+        nargs="+",
+        action="extend",
+        metavar="COLUMN",
+        help="at group level: columns of participants.tsv, or mean_fd (default: a one-sample test)",
     )
     flags.add_permutations(add)
 
@@ -215,12 +272,4 @@ def _add_control(parser: Parser) -> None:
         action="store_true",
         help="accept a missing dataset_description.json and non-standard names",
     )
-    add(
-        "--bids-exec-spec",
-        action=_PrintDescriptor,
-        nargs=0,
-        default=argparse.SUPPRESS,
-        help="print a Boutiques descriptor and exit",
-    )
-    add("--version", action="version", version=f"%(prog)s {__version__}")
     flags.add_verbosity(add)

@@ -63,3 +63,20 @@ def contrast(text: str) -> tuple[str, str]:
     except UsageError as error:
         raise ArgumentTypeError(str(error)) from None
     return name, expression
+
+
+def space(text: str) -> str:
+    """From fMRIPrep's NAME[:cohort-C][:res-N] to what file names have after ``space-``."""
+    name, *parts = text.split(":")
+    name = {"func": "native", "anat": "T1w", "t1w": "T1w"}.get(name.lower(), name)
+    found = {
+        part.partition("-")[0]: part
+        for part in parts
+        if re.fullmatch(r"cohort-[A-Za-z0-9]+|res-0*[1-9]\d*", part)
+    }
+    is_volume = re.fullmatch(r"(?!fs)[A-Za-z0-9]+", name) and not (parts and name in ("native", "T1w"))
+    if not is_volume or len(found) < len(parts):
+        raise ArgumentTypeError(
+            f"expected native, T1w or a volume template such as MNI152NLin6Asym:res-2, not {text!r}"
+        )
+    return "_".join([name, *(re.sub(r"^res-0+", "res-", found[key]) for key in sorted(found))])

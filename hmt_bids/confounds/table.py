@@ -30,6 +30,17 @@ class Confounds:
         self.columns[name] = values
         self.metadata[name] = {"Description": description, **details}
 
+    def add_expanded(self, name: str, values: np.ndarray, description: str, **details: Any) -> None:
+        change = np.diff(values, prepend=np.nan)
+        self.add(name, values, description, **details)
+        self.add(f"{name}_derivative1", change, f"Change of {name} since the volume before", **details)
+        self.add(f"{name}_power2", values**2, f"Square of {name}")
+        self.add(f"{name}_derivative1_power2", change**2, f"Square of {name}_derivative1")
+
+    def add_spikes(self, prefix: str, flagged: np.ndarray, description: str) -> None:
+        for number, volume in enumerate(np.flatnonzero(flagged)):
+            self.add(f"{prefix}{number:02d}", (np.arange(len(flagged)) == volume).astype(int), description)
+
     def named(self, prefix: str) -> list[np.ndarray]:
         return [values for name, values in self.columns.items() if name.startswith(prefix)]
 
@@ -38,14 +49,17 @@ def for_stored_volumes(table: Confounds, kept: KeptVolumes) -> Confounds:
     """With rows for the volumes without signal, in which poses and signals stay as they were and all else is 0."""
     stored = Confounds(metadata=dict(table.metadata))
     for name, values in table.columns.items():
-        if f"{name.removesuffix('_power2').removesuffix('_filtered')}_derivative1" in table.columns:
+        if (
+            f"{name.removesuffix('_power2').removesuffix('_filtered')}_derivative1" in table.columns
+            or name in ("csf_wm", "tcompcor")
+        ):
             stored.columns[name] = kept.held(values)
         else:
             stored.columns[name] = kept.filled(np.nan_to_num(values), 0)
             if np.isnan(values[0]):
                 stored.columns[name][0] = np.nan
-    _add_spikes(
-        stored, "no_signal_outlier", ~kept.mask, "A volume without signal, which the reference image replaces"
+    stored.add_spikes(
+        "no_signal_outlier", ~kept.mask, "A volume without signal, which the reference image replaces"
     )
     return stored
 
@@ -57,7 +71,7 @@ def motion_confounds(motion: SliceMotion, mask: Volume, dummy_scans: int) -> Con
     head_centre = transform(mask.affine, np.argwhere(mask.data).mean(axis=0))
     for name, values in zip(POSE_NAMES, poses.T, strict=True):
         units = "mm" if name.startswith("trans") else "rad"
-        _add_expanded(table, name, values, f"Mean of {name} over the volume's slices", Units=units)
+        table.add_expanded(name, values, f"Mean of {name} over the volume's slices", Units=units)
     table.add(
         "framewise_displacement",
         displacement.framewise_displacement(poses),
@@ -83,7 +97,7 @@ def motion_confounds(motion: SliceMotion, mask: Volume, dummy_scans: int) -> Con
     )
     _add_filtered(table, motion.without_breathing(), head_centre)
     leading = np.arange(len(poses)) < dummy_scans
-    _add_spikes(table, "non_steady_state_outlier", leading, "A volume before the steady state")
+    table.add_spikes("non_steady_state_outlier", leading, "A volume before the steady state")
     return table
 
 
@@ -105,17 +119,23 @@ def all_confounds(
     quality = signal_quality(corrected, brain, dummy_scans)
     table.add("dvars", quality.dvars, "Root mean square change since the volume before, at a median of 1000")
     table.add("std_dvars", quality.std_dvars, "DVARS over its expected value for stationary noise")
-    _add_expanded(table, "global_signal", signals.mean_signal(corrected, brain), "Mean signal of the brain")
+    table.add_expanded("global_signal", signals.mean_signal(corrected, brain), "Mean signal of the brain")
 
     tissue_masks = _tissue_masks(tissues, brain) if tissues else {}
     for name, label in (("csf", "CSF"), ("white_matter", "WM")):
         if label in tissue_masks:
-            _add_expanded(
-                table, name, signals.mean_signal(corrected, tissue_masks[label]), f"Mean {label} signal"
+            table.add_expanded(
+                name, signals.mean_signal(corrected, tissue_masks[label]), f"Mean {label} signal"
             )
 
+    if tissue_masks:
+        both = np.any(list(tissue_masks.values()), axis=0)
+        table.add(
+            "csf_wm", signals.mean_signal(corrected, both), "Mean signal of CSF and white matter together"
+        )
+
     cosines = cosine_basis(acquisition, dummy_scans)
-    _add_compcor(table, corrected[..., dummy_scans:], brain, tissue_masks, cosines)
+    _add_compcor(table, corrected, dummy_scans, brain, tissue_masks, cosines)
     for number, cosine in enumerate(cosines.T):
         description = f"Drift with a period of {HIGH_PASS_PERIOD_S:g} s or more"
         table.add(f"cosine{number:02d}", np.pad(cosine, (dummy_scans, 0)), description)
@@ -127,7 +147,7 @@ def all_confounds(
         # The step down from a bright volume says nothing against the first steady one.
         moved[: dummy_scans + 1] = False
     description = f"Framewise displacement over {OUTLIER_FD_MM} mm, or std_dvars over {OUTLIER_STD_DVARS}"
-    _add_spikes(table, "motion_outlier", moved, description)
+    table.add_spikes("motion_outlier", moved, description)
     return table
 
 
@@ -142,19 +162,6 @@ def _add_filtered(table: Confounds, filtered: SliceMotion, head_centre: np.ndarr
         table.add(f"{name}_filtered", values, description, Units=table.metadata[name]["Units"])
 
 
-def _add_expanded(table: Confounds, name: str, values: np.ndarray, description: str, **details: Any) -> None:
-    change = np.diff(values, prepend=np.nan)
-    table.add(name, values, description, **details)
-    table.add(f"{name}_derivative1", change, f"Change of {name} since the volume before", **details)
-    table.add(f"{name}_power2", values**2, f"Square of {name}")
-    table.add(f"{name}_derivative1_power2", change**2, f"Square of {name}_derivative1")
-
-
-def _add_spikes(table: Confounds, prefix: str, flagged: np.ndarray, description: str) -> None:
-    for number, volume in enumerate(np.flatnonzero(flagged)):
-        table.add(f"{prefix}{number:02d}", (np.arange(len(flagged)) == volume).astype(int), description)
-
-
 def _tissue_masks(tissues: Tissues, brain: np.ndarray) -> dict[str, np.ndarray]:
     """By fMRIPrep's names. A thin slab may hold none of a tissue."""
     probabilities = {"CSF": tissues.csf, "WM": tissues.white}
@@ -164,16 +171,21 @@ def _tissue_masks(tissues: Tissues, brain: np.ndarray) -> dict[str, np.ndarray]:
 
 def _add_compcor(
     table: Confounds,
-    steady: np.ndarray,
+    corrected: np.ndarray,
+    dummy_scans: int,
     brain: np.ndarray,
     tissue_masks: dict[str, np.ndarray],
     cosines: np.ndarray,
 ) -> None:
-    drift = orthonormal_basis(with_constant(cosines))
+    steady, drift = corrected[..., dummy_scans:], orthonormal_basis(with_constant(cosines))
+    variable = signals.most_variable(steady, brain, drift)
+    table.add(
+        "tcompcor", signals.mean_signal(corrected, variable), "Mean signal of the voxels that vary most"
+    )
     products = {name: signals.covariance(steady, mask, drift) for name, mask in tissue_masks.items()}
     if products:
         products["combined"] = np.sum(list(products.values()), axis=0)
-    products["temporal"] = signals.covariance(steady, signals.most_variable(steady, brain, drift), drift)
+    products["temporal"] = signals.covariance(steady, variable, drift)
     for mask_name, components in zip(
         products, signals.principal_components(list(products.values())), strict=True
     ):

@@ -52,6 +52,7 @@ class Simulation:
     network_maps: np.ndarray | None = None  # (i, j, k, network) likewise, as shares of the signal
     network_signals: np.ndarray | None = None  # (volumes, network), half-way through each volume's slices
     fieldmap: tuple[FieldmapImage, ...] = ()
+    gain: float = 1.0  # the receiver's, which brings the brain to BRAIN_SIGNAL
 
 
 def active_centres(head: Head) -> np.ndarray:
@@ -105,7 +106,14 @@ def simulate(head: Head, scenario: Scenario, seed: int, active: np.ndarray | Non
     series = Series(data, affine, acquisition, np.ones(poses.shape[:2], bool))
     truly_active = (values_at(activation, transform(t1w_from_rest, voxels)) > 0.5) & (scenario.activation > 0)
     simulation = Simulation(
-        scenario, series, _t1w(head, scenario, noise_rng), motion, onsets, truly_active, brain
+        scenario,
+        series,
+        _t1w(head, scenario, noise_rng),
+        motion,
+        onsets,
+        truly_active,
+        brain,
+        gain=BRAIN_SIGNAL / level,
     )
     return _with_field(simulation, epi, sample, coil / level, field_rng) if epi else simulation
 

@@ -1,6 +1,7 @@
 """The group's report, from the derivatives alone."""
 
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from hmt_bids.bids.derivatives.writers import write_text
 from hmt_bids.confounds.summary import filtered
 from hmt_bids.confounds.verdict import LEVELS, Verdict, judge
 from hmt_bids.report import methods, page
-from hmt_bids.report.contrasts import Background, ContrastView, contrast_views
+from hmt_bids.report.contrasts import Background, ContrastView, contrast_views, template_background
 from hmt_bids.settings import STANDARD_SPACE
 
 
@@ -70,9 +71,10 @@ class _Distribution:
 def write_group_report(output_dir: Path) -> Path:
     folder, path = output_dir / GROUP_FOLDER, output_dir / Output.REPORT.file_name(GROUP_FOLDER)
     summary = read_json(folder / Output.GROUP_SUMMARY.file_name())
-    rows = _rows(output_dir, finished_runs(output_dir, summary["Subjects"]))
+    runs = finished_runs(output_dir, summary["Subjects"])
+    rows = _rows(output_dir, runs)
     measures = [m for m in _MEASURES if any(row.value(m) is not None for row in rows)]
-    maps = _maps(folder, summary)
+    maps = _maps(folder, summary, runs)
     html = page.render(
         "group.html",
         summary=summary,
@@ -82,7 +84,7 @@ def write_group_report(output_dir: Path) -> Path:
         measures=measures,
         distributions=[_distribution(measure, rows) for measure in measures],
         maps=maps,
-        methods=methods.group_paragraphs([view.details for views in maps.values() for view in views]),
+        methods=methods.group_paragraphs([view for views in maps.values() for view in views]),
     )
     write_text(path, html)
     return path
@@ -121,9 +123,17 @@ def _distribution(measure: _Measure, rows: list[_Row]) -> _Distribution:
     )
 
 
-def _maps(folder: Path, summary: dict[str, Any]) -> dict[str, list[ContrastView]]:
-    tasks = sorted({entry["Task"] for entry in summary["Contrasts"] if entry["Tested"]})
-    if not tasks:
-        return {}
-    background = Background(STANDARD_SPACE, standard_template(), standard_brain())
-    return {task: contrast_views(folder, f"task-{task}", background) for task in tasks}
+def _maps(folder: Path, summary: dict[str, Any], runs: list[FinishedRun]) -> dict[str, list[ContrastView]]:
+    """By task, with the templates that were asked for before the bundled one."""
+    tested = {(entry["Task"], entry["Space"]) for entry in summary["Contrasts"] if entry["Tested"]}
+    stems = list(dict.fromkeys(run.anatomy for run in runs if run.anatomy))
+
+    @cache
+    def background(space: str) -> Background:
+        own = None if space == STANDARD_SPACE else template_background(folder.parent, stems, space)
+        return own or Background(space, standard_template(), standard_brain())
+
+    views: dict[str, list[ContrastView]] = {}
+    for task, space in sorted(tested, key=lambda pair: (pair[1] == STANDARD_SPACE, pair)):
+        views.setdefault(task, []).extend(contrast_views(folder, f"task-{task}", background(space)))
+    return views

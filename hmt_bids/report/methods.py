@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from hmt_bids.report.contrasts import ContrastView
-from hmt_bids.settings import STANDARD_SPACE
+from hmt_bids.settings import SPACES, STANDARD_SPACE
 
 REFERENCES = (
     "Chen Y-H, Mittelman R, Kim B, Meyer C, Hero A (2016). Particle filtering for slice-to-volume motion "
@@ -12,6 +12,8 @@ REFERENCES = (
     "Processing (ICASSP).",
     "Chen Y-H, Mittelman R, Kim B, Meyer C, Hero A. Multimodal MRI neuroimaging with motion compensation "
     "based on particle filtering. Preprint.",
+    "Fonov V, Evans AC, Botteron K, Almli CR, McKinstry RC, Collins DL (2011). Unbiased average age-appropriate "
+    "atlases for pediatric studies. NeuroImage 54, 313-327.",
 )
 _PAPER = "Chen, Mittelman, Kim, Meyer and Hero (2016)"
 
@@ -31,8 +33,8 @@ def paragraphs(
     return stems_of
 
 
-def group_paragraphs(contrasts: Sequence[Details]) -> list[str]:
-    return list(dict.fromkeys(map(_group_test, contrasts)))
+def group_paragraphs(views: Sequence[ContrastView]) -> list[str]:
+    return list(dict.fromkeys(_group_test(view.details, view.space) for view in views))
 
 
 def _tracking(quality: Details) -> list[str]:
@@ -127,9 +129,20 @@ def _distortion(quality: Details) -> list[str]:
 def _anatomy(quality: Details) -> list[str]:
     if "coregistration_fit" not in quality:
         return []
+    others = [
+        space.partition("_")[0]
+        for space in quality["processing"]["settings"]["output_spaces"]
+        if space not in SPACES
+    ]
+    templates = " and to ".join(
+        [
+            f"the {STANDARD_SPACE} template (Fonov et al., 2011)",
+            *(f"TemplateFlow's {name}" for name in dict.fromkeys(others)),
+        ]
+    )
     return [
         "The T1-weighted image was corrected for intensity bias (N4), segmented into three tissue classes, "
-        f"and registered to the {STANDARD_SPACE} template by an affine fit and symmetric-forces demons "
+        f"and registered to {templates} by an affine fit and symmetric-forces demons "
         "(SimpleITK). The functional reference image was registered to it rigidly."
     ]
 
@@ -153,14 +166,19 @@ def _statistics(quality: Details, model: Details, combined: bool) -> list[str]:
     return sentences
 
 
-def _group_test(details: Details) -> str:
+def _group_test(details: Details, space: str) -> str:
     patterns = (
         f"all {details['Permutations']}" if details["Exhaustive"] else f"{details['Permutations']} random"
     )
+    model, shuffles = "a two-sided one-sample t test", "patterns of flipped signs (Nichols and Holmes, 2002)"
+    if covariates := details.get("Covariates"):
+        tested = "each term" if "Term" in details else "the mean"
+        model = f"a linear model with {', '.join(covariates)}, and a two-sided t test of {tested}"
+        shuffles = f"{'permutations' if 'Term' in details else 'sign flips'} of the residuals (Freedman and Lane, 1983)"
     return (
-        f"Each subject's runs were combined by fixed effects in {STANDARD_SPACE} space. The effects of "
-        f"{len(details['Subjects'])} subjects entered a two-sided one-sample t test. Clusters were formed at "
+        f"Each subject's runs were combined by fixed effects in {space.partition('_')[0]} space. The effects of "
+        f"{len(details['Subjects'])} subjects entered {model}. Clusters were formed at "
         f"|t| > {details['ClusterFormingT']:.2f}, and the family-wise error rate was held at "
         f"{details['Alpha']:g} by "
-        f"the largest cluster mass over {patterns} patterns of flipped signs (Nichols and Holmes, 2002)."
+        f"the largest cluster mass over {patterns} {shuffles}."
     )

@@ -7,13 +7,20 @@ from typing import Any
 
 from hmt_bids.anatomy.template import standard_brain, standard_template
 from hmt_bids.bids.derivatives.dataset import FinishedRun, finished_runs, read_json
-from hmt_bids.bids.derivatives.names import FIGURES_FOLDER, FIXED_EFFECTS, Output, anatomy_folder, sidecar_of
+from hmt_bids.bids.derivatives.names import (
+    FIGURES_FOLDER,
+    FIXED_EFFECTS,
+    Output,
+    anatomy_folder,
+    sidecar_of,
+    space_of,
+)
 from hmt_bids.bids.derivatives.staging import recorded_command
 from hmt_bids.bids.derivatives.writers import write_text
 from hmt_bids.bids.images import load_volume
 from hmt_bids.confounds.verdict import Verdict, judge
 from hmt_bids.report import methods, overlays, page
-from hmt_bids.report.contrasts import Background, ContrastView, contrast_views
+from hmt_bids.report.contrasts import Background, ContrastView, contrast_views, template_background
 from hmt_bids.settings import STANDARD_SPACE
 
 _RUN_FIGURES = (
@@ -37,15 +44,14 @@ class _RunView:
     verdict: Verdict
     figures: dict[str, bytes]
     contrasts: list[ContrastView]
-    space: str  # of the contrasts
     command: str | None
 
 
 @dataclass(frozen=True)
 class _AnatomyView:
-    background: Background
+    backgrounds: list[Background]  # in each template's space, the bundled one last
     tissues: bytes
-    normalisation: bytes
+    normalisations: dict[str, bytes]  # by space
     details: dict[str, Any]  # the sidecar of the T1w
 
 
@@ -84,10 +90,20 @@ def _anatomy_view(output_dir: Path, stem: str) -> _AnatomyView | None:
         return None
     in_standard_space = load_volume(path(Output.T1W, space=STANDARD_SPACE))
     images = path(Output.T1W), path(Output.BRAIN_MASK), path(Output.TISSUE_PROBABILITY, label="WM")
+    figures = (output_dir / anatomy_folder(stem).parts[0] / FIGURES_FOLDER).glob(
+        Output.FIGURE.file_name(stem, "*", "norm")
+    )
+    others = {space_of(each.name): each.read_bytes() for each in sorted(figures)}
+    backgrounds = [template_background(output_dir, [stem], space) for space in others]
     return _AnatomyView(
-        Background(STANDARD_SPACE, in_standard_space, standard_brain()),
+        [*filter(None, backgrounds), Background(STANDARD_SPACE, in_standard_space, standard_brain())],
         overlays.draw_tissues(*map(load_volume, images)),
-        overlays.draw_normalisation(in_standard_space, standard_template(), standard_brain()),
+        {
+            STANDARD_SPACE: overlays.draw_normalisation(
+                in_standard_space, standard_template(), standard_brain()
+            ),
+            **others,
+        },
         read_json(sidecar_of(path(Output.T1W))),
     )
 
@@ -98,22 +114,31 @@ def _run_view(run: FinishedRun, subject_folder: Path, anatomy: _AnatomyView | No
         for name in _RUN_FIGURES
     }
     figures = {name: path.read_bytes() for name, path in paths.items() if path.exists()}
-    if anatomy and run.path(Output.BRAIN_MASK, space=STANDARD_SPACE).exists():
-        background = anatomy.background
+    backgrounds = [
+        each
+        for each in (anatomy.backgrounds if anatomy else ())
+        if run.path(Output.BRAIN_MASK, space=each.space).exists()
+    ]
+    if backgrounds:
+        background = backgrounds[0]
     else:
         background = Background(
             "native", load_volume(run.path(Output.BOLDREF)), load_volume(run.path(Output.BRAIN_MASK))
         )
     contrasts = contrast_views(run.folder, run.stem, background)
     command = recorded_command(subject_folder.parent, run.stem)
-    return _RunView(run.stem, run.quality, judge(run.quality), figures, contrasts, background.space, command)
+    return _RunView(run.stem, run.quality, judge(run.quality), figures, contrasts, command)
 
 
 def _fixed_effects(
     folder: Path, runs: list[FinishedRun], anatomy: _AnatomyView
 ) -> dict[str, list[ContrastView]]:
+    def in_first_space(stem: str) -> list[ContrastView]:
+        found = (contrast_views(folder / "func", stem, each, FIXED_EFFECTS) for each in anatomy.backgrounds)
+        return next(filter(None, found), [])
+
     views = {
-        task: contrast_views(folder / "func", f"{folder.name}_task-{task}", anatomy.background, FIXED_EFFECTS)
+        task: in_first_space(f"{folder.name}_task-{task}")
         for task in sorted({run.entities["task"] for run in runs})
     }
     return {task: contrasts for task, contrasts in views.items() if contrasts}

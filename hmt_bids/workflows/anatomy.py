@@ -3,19 +3,32 @@
 import hashlib
 import logging
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 
 import numba
 
 from hmt_bids import __version__
 from hmt_bids.anatomy.subject import Anatomy
-from hmt_bids.bids.derivatives.anatomy_files import write_anatomy
-from hmt_bids.bids.derivatives.names import anatomy_folder
+from hmt_bids.anatomy.template import Template
+from hmt_bids.bids.derivatives.anatomy_files import (
+    load_anatomy,
+    with_warp_to,
+    write_anatomy,
+    write_in_template,
+    write_warp,
+)
+from hmt_bids.bids.derivatives.names import FIGURES_FOLDER, Output, anatomy_folder, warp_name
+from hmt_bids.bids.derivatives.sidecars import raw_uri
 from hmt_bids.bids.derivatives.staging import is_current, staging
-from hmt_bids.bids.images import load_volume
+from hmt_bids.bids.derivatives.writers import Metadata, write_bytes
+from hmt_bids.bids.images import load_volume, read_grid
 from hmt_bids.bids.raw.runs import Run
+from hmt_bids.bids.templateflow import TemplateFiles
 from hmt_bids.errors import BadDataError
 from hmt_bids.registration.volumes import coarsened
+from hmt_bids.report.overlays import draw_normalisation
+from hmt_bids.settings import STANDARD_SPACE
 from hmt_bids.workflows.anatomy_names import choose_stem, other_users
 
 logger = logging.getLogger("hmt_bids")
@@ -30,9 +43,8 @@ def ensure_anatomy(runs: Sequence[Run], output_dir: Path, force: bool = False) -
     """
     first = runs[0]
     assert first.t1w
-    source, status = first.t1w.relative_to(first.bids_dir).as_posix(), first.t1w.stat()
-    stamp = repr((__version__, source, status.st_size, status.st_mtime_ns))
-    fingerprint = hashlib.sha256(stamp.encode()).hexdigest()
+    sources = {"Sources": [raw_uri(first, first.t1w)]}
+    fingerprint = _fingerprint(first.t1w)
     with staging(output_dir, "", f"{first.anatomy or 'sub-' + first.subject}_naming"):
         stem = choose_stem(runs, output_dir)
         with staging(output_dir, anatomy_folder(stem), stem, f"{stem}_anat") as stage:
@@ -40,7 +52,7 @@ def ensure_anatomy(runs: Sequence[Run], output_dir: Path, force: bool = False) -
                 anatomy = _estimate(first.t1w)
                 for note in anatomy.notes:
                     logger.warning("%s: %s", first.t1w, note)
-                write_anatomy(stage, anatomy, {"Sources": [f"bids:raw:{source}"]})
+                write_anatomy(stage, anatomy, sources)
                 stage.publish(fingerprint)
                 if others := other_users(runs, output_dir, stem):
                     logger.warning(
@@ -49,7 +61,43 @@ def ensure_anatomy(runs: Sequence[Run], output_dir: Path, force: bool = False) -
                         stem,
                         ", ".join(others),
                     )
+        for files in first.templates:
+            _ensure_template(files, first.t1w, output_dir, stem, sources, force)
     return stem
+
+
+def _ensure_template(
+    files: TemplateFiles, t1w: Path, output_dir: Path, stem: str, sources: Metadata, force: bool
+) -> None:
+    """The warp, which a template's resolutions share, and then the images at this one."""
+    folder, name = anatomy_folder(stem), warp_name(files.space)
+    anatomy = cache(lambda: load_anatomy(output_dir, stem))
+    template = cache(lambda: Template.of(*map(load_volume, files.target)))
+    with staging(output_dir, folder, stem, f"{stem}_to-{name}") as stage:
+        fingerprint = _fingerprint(t1w, *files.target)
+        if name != STANDARD_SPACE and (force or not is_current(output_dir, stage.key, fingerprint)):
+            from hmt_bids.anatomy.estimation import normalise
+
+            warped = normalise(anatomy(), template(), numba.get_num_threads())
+            for note in warped.notes:
+                logger.warning("%s, in %s: %s", t1w, name, note)
+            write_warp(stage, warped, files.space, sources)
+            stage.publish(fingerprint)
+    with staging(output_dir, folder, stem, f"{stem}_space-{files.space}") as stage:
+        fingerprint = _fingerprint(t1w, *files.target, *files.images)
+        if force or not is_current(output_dir, stage.key, fingerprint):
+            warped = with_warp_to(anatomy(), output_dir, stem, files.space)
+            image = write_in_template(stage, warped, files.space, read_grid(files.images[0]), sources)
+            path = stage.path(
+                Output.FIGURE, folder=Path(folder.parts[0], FIGURES_FOLDER), space=files.space, desc="norm"
+            )
+            write_bytes(path, draw_normalisation(image, template().image, template().brain))
+            stage.publish(fingerprint)
+
+
+def _fingerprint(*paths: Path) -> str:
+    stamps = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
+    return hashlib.sha256(repr((__version__, stamps)).encode()).hexdigest()
 
 
 def _estimate(t1w_path: Path) -> Anatomy:

@@ -1,4 +1,4 @@
-"""The group level, from the derivatives alone: a table of quality, one-sample maps, and the page."""
+"""The group level, from the derivatives alone: a table of quality, the maps, and the page."""
 
 import logging
 from collections.abc import Sequence
@@ -6,33 +6,34 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from hmt_bids.activation.contrasts import Contrast
-from hmt_bids.activation.second_level import CLUSTER_FORMING_P, GroupMaps, one_sample_test
-from hmt_bids.activation.thresholds import CORRECTED_ALPHA
+from hmt_bids.activation.covariates import Covariate, make_terms
 from hmt_bids.bids.derivatives.dataset import FinishedRun, finished_runs
 from hmt_bids.bids.derivatives.names import GROUP_FOLDER, Output
-from hmt_bids.bids.derivatives.staging import Stage, staging
+from hmt_bids.bids.derivatives.staging import staging
 from hmt_bids.bids.derivatives.statmaps import (
-    MapWriter,
     Metadata,
     StoredContrast,
     by_task_and_contrast,
-    conflict,
     stored_contrasts,
 )
 from hmt_bids.bids.derivatives.writers import write_json, write_table
+from hmt_bids.bids.raw.participants import read_covariates
 from hmt_bids.confounds.outliers import outlying_runs
 from hmt_bids.confounds.summary import filtered
-from hmt_bids.errors import MissingInputError, NothingSelectedError
+from hmt_bids.errors import BadDataError, MissingInputError, NothingSelectedError
 from hmt_bids.report.group import write_group_report
-from hmt_bids.settings import Settings
-from hmt_bids.workflows.pooling import coverage, doubtful_runs, notes_on_subjects, pool_runs
+from hmt_bids.settings import STANDARD_SPACE, Settings
+from hmt_bids.workflows.group_maps import (
+    MOTION_COVARIATES,
+    GroupModel,
+    complete_subjects,
+    listed,
+    map_contrast,
+)
 
 logger = logging.getLogger("hmt_bids")
 
-MIN_SUBJECTS = 3
 
 _QUALITY_COLUMNS = {
     "name": {
@@ -49,6 +50,7 @@ def run_group(
     participant_labels: Sequence[str] = (),
     expected: Sequence[str] = (),
     command: str | None = None,
+    covariates: Sequence[Covariate] = (),
 ) -> Path:
     """Run the group level over some subjects or all, and return its page. Labels have no ``sub-``.
 
@@ -59,15 +61,18 @@ def run_group(
         raise _nothing_to_read(output_dir, participant_labels)
     subjects = sorted({run.subject for run in runs})
     missing = sorted(set(participant_labels or [*expected, *_traces_of_subjects(output_dir)]) - set(subjects))
-    stored = [item for run in runs for item in stored_contrasts(run)]
-    notes = [f"No results for {_listed(missing)}. Run the participant level for them."] if missing else []
+    stored = _in_chosen_spaces([item for run in runs for item in stored_contrasts(run)], settings)
+    model = GroupModel([*subjects, *missing], covariates, settings)
+    if covariates:
+        _check_design(model.covariates_of(runs), subjects)
+    notes = [f"No results for {listed(missing)}. Run the participant level for them."] if missing else []
     if not stored:
         notes.append("No group maps: no run has maps in standard space, which need events and a T1w image.")
 
     with staging(output_dir, GROUP_FOLDER, GROUP_FOLDER) as stage:
         write_table(stage.path(Output.GROUP_QUALITY), _quality_table(runs), _QUALITY_COLUMNS)
         contrasts = [
-            _test_contrast(stage, task, contrast, items, [*subjects, *missing], settings)
+            map_contrast(stage, task, contrast, items, model)
             for task, contrast, items in by_task_and_contrast(stored)
         ]
         summary = {"Subjects": subjects, "MissingSubjects": missing, "Notes": notes, "Contrasts": contrasts}
@@ -77,10 +82,43 @@ def run_group(
     return write_group_report(output_dir)
 
 
+def covariates_named(bids_dir: Path, names: Sequence[str]) -> list[Covariate]:
+    """Those of motion get their values from the runs that each contrast pools."""
+    warnings: list[str] = []
+    columns = [name for name in names if name not in MOTION_COVARIATES]
+    found = {each.name: each for each in read_covariates(bids_dir, columns, warnings)} if columns else {}
+    for warning in warnings:
+        logger.warning("%s", warning)
+    return [found.get(name, Covariate(name, {})) for name in names]
+
+
+def _check_design(covariates: Sequence[Covariate], subjects: Sequence[str]) -> None:
+    complete, notes = complete_subjects(subjects, covariates)
+    if not complete:
+        raise BadDataError(
+            f"No subject has every covariate. {' '.join(notes)} Check the participant_id of each row."
+        )
+    try:
+        make_terms(covariates, complete)
+    except BadDataError as error:
+        raise BadDataError(" ".join([str(error), *notes])) from None
+
+
+def _in_chosen_spaces(stored: list[StoredContrast], settings: Settings) -> list[StoredContrast]:
+    """Without a template among --output-spaces, all that the runs have."""
+    chosen, present = set(settings.output_spaces) - {"native", "T1w"}, {item.space for item in stored}
+    if stored and (absent := sorted(chosen - present)):
+        raise MissingInputError(
+            f"No run has maps in {absent[0]}, only in {', '.join(sorted(present))}. Run the participant level with "
+            "the same --output-spaces."
+        )
+    return [item for item in stored if item.space in (chosen or present)]
+
+
 def _nothing_to_read(output_dir: Path, participant_labels: Sequence[str]) -> Exception:
     if participant_labels:
         return NothingSelectedError(
-            f"{output_dir} holds nothing for {_listed(participant_labels)}. Run the participant level first."
+            f"{output_dir} holds nothing for {listed(participant_labels)}. Run the participant level first."
         )
     return MissingInputError(f"{output_dir} holds no finished run. Run the participant level into it first.")
 
@@ -89,10 +127,6 @@ def _traces_of_subjects(output_dir: Path) -> list[str]:
     """A subject whose runs all failed still leaves a folder or a page."""
     paths = [*output_dir.glob("sub-*/"), *output_dir.glob(Output.REPORT.file_name("sub-*"))]
     return [path.stem.removeprefix("sub-") for path in paths]
-
-
-def _listed(subjects: Sequence[str]) -> str:
-    return ", ".join(f"sub-{subject}" for subject in subjects)
 
 
 def _quality_table(runs: Sequence[FinishedRun]) -> dict[str, list[Any]]:
@@ -124,88 +158,15 @@ def _quality_table(runs: Sequence[FinishedRun]) -> dict[str, list[Any]]:
     }
 
 
-def _test_contrast(
-    stage: Stage,
-    task: str,
-    contrast: Contrast,
-    stored: Sequence[StoredContrast],
-    everyone: Sequence[str],
-    settings: Settings,
-) -> Metadata:
-    """Write one contrast's maps if it can be tested, and return its entry in the summary."""
-    subjects = sorted({item.run.subject for item in stored})
-    missing = sorted(set(everyone) - set(subjects))
-    notes = [f"Left out, for want of this map in standard space: {_listed(missing)}."] if missing else []
-    entry: Metadata = {
-        "Task": task,
-        "Contrast": contrast.name,
-        "Label": contrast.label,
-        "Subjects": subjects,
-        "MissingSubjects": missing,
-        "Tested": False,
-        "Clusters": None,
-        "Notes": notes,
-    }
-    if len(subjects) < MIN_SUBJECTS:
-        notes.append(
-            f"Too few subjects for group statistics: {len(subjects)}, where {MIN_SUBJECTS} are needed."
-        )
-        return entry
-    if reason := conflict(stored):
-        notes.append(reason)
-        return entry
-    effects, covered, runs = {}, {}, []
-    for subject in subjects:
-        pooled = pool_runs([item for item in stored if item.run.subject == subject])
-        effects[subject], covered[subject] = pooled.maps.effect.astype(np.float32), pooled.maps.tested
-        runs += pooled.runs
-        notes += pooled.notes
-    mask = np.all(list(covered.values()), axis=0)
-    entry["Coverage"], shortfalls = coverage(covered)
-    notes += shortfalls + doubtful_runs(runs)
-    if not mask.any():
-        return entry
-    effects = {subject: effect[mask] for subject, effect in effects.items()}
-    notes += notes_on_subjects(effects, runs)
-
-    rng = np.random.default_rng(settings.random_seed)
-    result = one_sample_test(contrast, np.array(list(effects.values())), mask, settings.permutations, rng)
-    if 1 / result.n_permutations >= CORRECTED_ALPHA:
-        notes.append(
-            f"Too few subjects or permutations for a corrected result: with {result.n_permutations} "
-            f"patterns of signs, no p value can fall below {CORRECTED_ALPHA}. That takes 6 subjects."
-        )
-    return entry | {"Tested": True, "Clusters": _write_maps(stage, task, result, subjects)}
-
-
-def _write_maps(stage: Stage, task: str, result: GroupMaps, subjects: Sequence[str]) -> int:
-    """Returns the number of clusters that pass the correction."""
-    metadata = {"Subjects": subjects, "Permutations": result.n_permutations, "Exhaustive": result.exhaustive}
-    writer = MapWriter(stage, f"task-{task}", result.maps, metadata)
-    writer.write_estimates()
-    p_value = "Two-sided p value, corrected for the family-wise error by the largest"
-    writer.write("p", "fwe", result.voxel_p, {"Description": f"{p_value} |t| over flipped signs"})
-    writer.write(
-        "p", "clusterFwe", result.cluster_p, {"Description": f"{p_value} cluster mass over flipped signs"}
-    )
-    details = {
-        "Description": f"Clusters formed at p < {CLUSTER_FORMING_P}, two-sided, whose mass passes a "
-        f"family-wise error rate of {CORRECTED_ALPHA}",
-        "Correction": "FWE",
-        "Alpha": CORRECTED_ALPHA,
-        "ClusterFormingT": result.cluster_forming_t,
-        "Threshold": float(-special.ndtri(CLUSTER_FORMING_P / 2)),
-    }
-    p_values = {"peak_p_fwe": result.voxel_p, "cluster_p_fwe": result.cluster_p}
-    return writer.write_clusters(result.cluster_p < CORRECTED_ALPHA, details, p_values)
-
-
 def _log(summary: Metadata) -> None:
     for note in summary["Notes"]:
         logger.warning("%s", note)
     for entry in summary["Contrasts"]:
         name = f"task-{entry['Task']}, contrast {entry['Contrast']!r}"
+        name += f" in {entry['Space']}" * (entry["Space"] != STANDARD_SPACE)
         for note in entry["Notes"]:
             logger.warning("%s: %s", name, note)
         if entry["Tested"]:
             logger.info("%s: %d clusters from %d subjects", name, entry["Clusters"], len(entry["Subjects"]))
+        for term in entry["Terms"]:
+            logger.info("%s, %s: %d clusters", name, term["Term"], term["Clusters"])

@@ -95,6 +95,7 @@ def fingerprint(run: Run, settings: Settings) -> str:
         for path in (*run.bolds, run.t1w, *(run.fieldmap.images if run.fieldmap else ()))
         if path is not None
     ]
+    images += [path for files in run.templates for path in (*files.images, *files.target)]
     stamps = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in images]
     sidecars = [sorted(sidecar.items()) for sidecar in run.sidecars]
     events = run.events and (

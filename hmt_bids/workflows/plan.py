@@ -13,9 +13,10 @@ from hmt_bids.bids.raw.fieldmap_checks import with_fieldmap
 from hmt_bids.bids.raw.fieldmap_links import SubjectFieldmaps
 from hmt_bids.bids.raw.runs import Run
 from hmt_bids.bids.raw.selection import Selection
+from hmt_bids.bids.templateflow import find_template
 from hmt_bids.errors import HmtError, MissingInputError, NothingSelectedError, Remark, UsageError
 from hmt_bids.progress import progress
-from hmt_bids.settings import METHODS_THAT_NEED_T1W, Settings
+from hmt_bids.settings import METHODS_THAT_NEED_T1W, SPACES, Settings
 
 _LOG = logging.getLogger("hmt_bids")
 
@@ -52,6 +53,7 @@ def make_plan(
     """Check every selected run. ``bids_dir`` is absolute."""
     discovery.check_dataset(bids_dir, validate)
     plan = Plan()
+    templates = tuple(find_template(space) for space in settings.output_spaces if space not in SPACES)
     for subject in progress(selection.subjects or discovery.list_subjects(bids_dir), "Checking the input"):
         try:
             files = _selected_files(bids_dir, subject, selection)
@@ -71,6 +73,7 @@ def make_plan(
                 run = replace(
                     run,
                     t1w=t1w,
+                    templates=templates,
                     anatomy=discovery.stem_of(t1w) if t1w and session and not settings.motion_only else None,
                     warnings=(*run.warnings, *t1w_warnings),
                 )

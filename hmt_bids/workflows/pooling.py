@@ -8,7 +8,6 @@ import numpy as np
 
 from hmt_bids.activation.maps import ContrastMaps
 from hmt_bids.activation.second_level import LEAST_DOF_TO_COMBINE, fixed_effects
-from hmt_bids.anatomy.template import standard_brain
 from hmt_bids.bids.derivatives.statmaps import StoredContrast
 from hmt_bids.bids.raw.discovery import scan_of
 
@@ -87,9 +86,8 @@ def notes_on_subjects(effects: Mapping[str, np.ndarray], runs: Sequence[StoredCo
     return [*notes, *_unlike_models(runs)]
 
 
-def coverage(covered: Mapping[str, np.ndarray]) -> tuple[dict[str, float], list[str]]:
+def coverage(covered: Mapping[str, np.ndarray], brain: np.ndarray) -> tuple[dict[str, float], list[str]]:
     """The share of the template's brain that each subject covers, and who shrinks the group's map by how much."""
-    brain = standard_brain().data
     masks = {subject: mask[brain] for subject, mask in covered.items()}
     shares = {subject: float(mask.mean()) for subject, mask in masks.items()}
     counts = np.sum(list(masks.values()), axis=0)

@@ -9,12 +9,13 @@ import numpy as np
 
 from hmt_bids.activation.analysis import RunActivation, analyse_run
 from hmt_bids.anatomy.spaces import output_space, tissues_on
-from hmt_bids.bids.derivatives.anatomy_files import load_anatomy
+from hmt_bids.bids.derivatives.anatomy_files import load_anatomy, with_warp_to
 from hmt_bids.bids.derivatives.grids import OutputGrid
 from hmt_bids.bids.derivatives.names import FIGURES_FOLDER, Output
 from hmt_bids.bids.derivatives.run_results import Analysis, CorrectedRun
 from hmt_bids.bids.derivatives.staging import Stage
 from hmt_bids.bids.derivatives.writers import write_bytes
+from hmt_bids.bids.images import read_grid
 from hmt_bids.confounds.quality import streamed_quality
 from hmt_bids.confounds.signals import Tissues
 from hmt_bids.confounds.table import Confounds, all_confounds
@@ -97,6 +98,11 @@ def _place_in_anatomy(corrected: CorrectedRun, output_dir: Path) -> _Placement:
     matrix = coregistration.t1w_from_boldref
     names = [STANDARD_SPACE, "T1w"] if "T1w" in corrected.settings.output_spaces else [STANDARD_SPACE]
     spaces = [output_space(name, boldref, anatomy, matrix) for name in names]
+    notes = (_DOUBTFUL,) * coregistration.doubtful + anatomy.notes
+    for files in run.templates:
+        warped = with_warp_to(anatomy, output_dir, run.anatomy, files.space)
+        spaces.append(output_space(files.space, boldref, warped, matrix, read_grid(files.images[0])))
+        notes += tuple(f"{files.space}: {note}" for note in warped.notes if note not in notes)
     grids = [OutputGrid(corrected.mask, corrected.run.storage, space) for space in spaces]
     figures = {"coreg": overlays.draw_coregistration(boldref, corrected.mask.data, anatomy, matrix)}
     metrics = {"coregistration_fit": coregistration.fit, "coregistration_doubtful": coregistration.doubtful}
@@ -106,7 +112,6 @@ def _place_in_anatomy(corrected: CorrectedRun, output_dir: Path) -> _Placement:
         for name, image in (("before", before), ("after", boldref)):
             metrics[f"t1w_information_{name}"] = best_information(image, t1w, matrix)
         figures["distortion"] = draw_distortion(corrected.correction, corrected.mask, anatomy, matrix)
-    notes = (_DOUBTFUL,) * coregistration.doubtful + anatomy.notes
     return _Placement(
         coregistration, Tissues(*tissues_on(boldref, anatomy, matrix)), grids, figures, metrics, notes
     )

@@ -28,6 +28,7 @@ from hmt_bids.bids.derivatives.statmaps import (
 )
 from hmt_bids.bids.text import read_bytes
 from hmt_bids.confounds.drift import HIGH_PASS_PERIOD_S
+from hmt_bids.settings import STANDARD_SPACE
 from hmt_bids.workflows.pooling import doubtful_runs, pool_runs
 
 logger = logging.getLogger("hmt_bids")
@@ -93,7 +94,7 @@ def _quality_entries(activation: RunActivation) -> Metadata:
 
 
 def combine_runs(output_dir: Path, subject: str) -> list[Path]:
-    """Write fixed effects in standard space for each contrast that several runs of one task share."""
+    """Write fixed effects in each template's space for each contrast that several runs of one task share."""
     stored = [item for run in finished_runs(output_dir, [subject]) for item in stored_contrasts(run)]
     shared = [group for group in by_task_and_contrast(stored) if len(group[2]) > 1]
     stem = f"sub-{subject}"
@@ -110,14 +111,14 @@ def combine_runs(output_dir: Path, subject: str) -> list[Path]:
                 replace(pooled.maps, contrast=contrast),
                 pooled.notes + doubtful_runs(pooled.runs),
             )
-            for note in pooled.notes:
+            for note in pooled.notes if runs[0].space == STANDARD_SPACE else ():  # the same in every space
                 logger.warning(
                     "%s, fixed effects of task %s, contrast %r: %s", stem, task, contrast.name, note
                 )
             metadata = {"Runs": [item.run.stem for item in pooled.runs], "Warnings": warnings}
             if peaks := pooled.runs[0].model.get("EventPeak"):
                 metadata["EventPeak"] = peaks
-            writer = MapWriter(stage, f"{stem}_task-{task}", maps, metadata)
+            writer = MapWriter(stage, f"{stem}_task-{task}", maps, metadata, runs[0].space, runs[0].grid[1])
             writer.write_estimates(FIXED_EFFECTS)
             writer.write_fdr_clusters(corrected_thresholds(maps.tested_z()), FIXED_EFFECTS)
         return stage.publish(fingerprint)

@@ -1,12 +1,16 @@
 import itertools
 
+import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
+from nilearn.glm.second_level import SecondLevelModel
 from scipy import ndimage, stats
 
 from hmt_bids.activation.contrasts import Contrast
+from hmt_bids.activation.covariates import Covariate, make_terms
 from hmt_bids.activation.maps import ContrastMaps
-from hmt_bids.activation.second_level import fixed_effects, one_sample_test
+from hmt_bids.activation.second_level import fixed_effects, group_test
 from hmt_bids.activation.thresholds import cluster_table, corrected_thresholds
 
 CONTRAST = Contrast("a", "a", {"a": 1.0})
@@ -44,7 +48,7 @@ def test_family_wise_p_values_agree_with_trying_every_sign():
 
     null = np.array([t_and_mass(signs) for signs in itertools.product([1, -1], repeat=7)])
     expected = (null.max(axis=(2, 3, 4), keepdims=True) >= null[0] - 1e-9).mean(axis=0)
-    result = one_sample_test(CONTRAST, effects[:, MASK], MASK, 2000, np.random.default_rng(0))
+    result = group_test(CONTRAST, effects[:, MASK], MASK, 2000, np.random.default_rng(0))
     assert result.exhaustive and result.cluster_p.min() < 0.05
     np.testing.assert_allclose(np.abs(result.maps.t), null[0, 0])
     np.testing.assert_allclose([result.voxel_p, result.cluster_p], expected)
@@ -53,9 +57,7 @@ def test_family_wise_p_values_agree_with_trying_every_sign():
 def test_null_studies_are_rarely_significant_with_random_signs():
     smallest = []
     for seed in range(60):
-        result = one_sample_test(
-            CONTRAST, smooth_noise(14, seed)[:, MASK], MASK, 39, np.random.default_rng(seed)
-        )
+        result = group_test(CONTRAST, smooth_noise(14, seed)[:, MASK], MASK, 39, np.random.default_rng(seed))
         smallest.append(result.voxel_p.min())
     assert not result.exhaustive
     assert stats.kstest(smallest, "uniform").pvalue > 0.01
@@ -64,7 +66,7 @@ def test_null_studies_are_rarely_significant_with_random_signs():
 def test_a_voxel_that_is_the_same_in_everyone_is_not_tested():
     effects = smooth_noise(8, 0)[:, MASK]
     effects[:, 0] = 0.1
-    result = one_sample_test(CONTRAST, effects, MASK, 200, np.random.default_rng(0))
+    result = group_test(CONTRAST, effects, MASK, 200, np.random.default_rng(0))
     assert (result.maps.t[MASK][0], result.voxel_p[MASK][0]) == (0, 1)
 
 
@@ -85,3 +87,35 @@ def test_clusters_of_opposite_sign_stay_apart_and_peaks_are_in_millimetres():
     rows = np.column_stack(list(table.values())).tolist()
     assert rows == [[1, 2, -18, 3, -7, 3, 36, -14], [2, 6, -18, 3, 5, 2, 24, 10]]
     assert len(cluster_table(0 * z, affine, {})["cluster"]) == 0
+
+
+def study(n_subjects=16):
+    """Patients are older, so each term must be adjusted for the other."""
+    patient = np.arange(n_subjects) % 2
+    age = 30 + 8 * patient + np.random.default_rng(0).normal(0, 8, n_subjects)
+    columns = {"age": age.tolist(), "group": np.where(patient, "patient", "control").tolist()}
+    covariates = [Covariate(name, dict(enumerate(values))) for name, values in columns.items()]
+    return make_terms(covariates, range(n_subjects))[0]
+
+
+def test_slopes_differences_and_the_mean_are_nilearns():
+    terms, effects = study(), smooth_noise(16, 3) + 0.1
+    design = pd.DataFrame({"mean": 1.0} | {term.label: term.column for term in terms})
+    images = [nib.Nifti1Image(each, np.eye(4)) for each in effects]
+    model = SecondLevelModel(mask_img=nib.Nifti1Image(MASK.astype(np.uint8), np.eye(4))).fit(
+        images, design_matrix=design
+    )
+    for name, term in zip(design, (None, *terms), strict=True):
+        ours = group_test(CONTRAST, effects[:, MASK], MASK, 10, np.random.default_rng(0), terms, term).maps
+        theirs = model.compute_contrast(name, output_type="all")
+        for key, values in (("effect_size", ours.effect), ("stat", ours.t), ("z_score", ours.z)):
+            np.testing.assert_allclose(values, theirs[key].get_fdata(), atol=1e-5)
+
+
+def test_a_null_term_keeps_its_error_rate_beside_real_effects():
+    (age, group), least = study(), []
+    for seed in range(200):
+        effects = smooth_noise(16, seed)[:, MASK] + 0.5 + 0.05 * age.column[:, None]
+        result = group_test(CONTRAST, effects, MASK, 39, np.random.default_rng(seed), (age, group), group)
+        least.append(result.voxel_p.min())
+    assert np.mean(np.array(least) <= 0.2001) == pytest.approx(0.2, abs=0.07)

@@ -63,7 +63,7 @@ def test_most_of_the_bias_is_removed():
 def test_ventricles_and_deep_white_matter_land_where_an_atlas_has_them():
     def share_at(share, point):
         return (
-            anatomy().in_standard_space(share).data[tuple((point - STANDARD_AFFINE[:3, 3]).astype(int) // 2)]
+            anatomy().in_template([share])[0].data[tuple((point - STANDARD_AFFINE[:3, 3]).astype(int) // 2)]
         )
 
     assert share_at(anatomy().csf, np.array([-8, 4, 18])) > 0.7  # lateral ventricle

@@ -59,6 +59,8 @@ def test_files_have_fmripreps_names_and_load_as_they_were(ensure, estimations, f
         *(f"label-{label}_probseg.nii.gz" for label in ("GM", "WM", "CSF")),
         f"space-{MNI}_desc-preproc_T1w.nii.gz",
         f"space-{MNI}_desc-brain_mask.nii.gz",
+        f"space-{MNI}_dseg.nii.gz",
+        *(f"space-{MNI}_label-{label}_probseg.nii.gz" for label in ("GM", "WM", "CSF")),
         f"from-T1w_to-{MNI}_mode-image_xfm.h5",
         f"from-{MNI}_to-T1w_mode-image_xfm.h5",
     }

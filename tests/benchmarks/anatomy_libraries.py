@@ -19,7 +19,7 @@ from scipy import ndimage
 from hmt_bids.anatomy import deformation
 from hmt_bids.anatomy.alignment import align_template
 from hmt_bids.anatomy.bias import bias_field, without_bias
-from hmt_bids.anatomy.template import standard_brain, standard_priors
+from hmt_bids.anatomy.template import bundled_template, standard_brain, standard_priors
 from hmt_bids.bids.images import load_volume
 from hmt_bids.geometry import grid_points, transform
 from hmt_bids.images import Volume
@@ -82,9 +82,11 @@ def dipy_syn(fixed, moving):
 
 def compare(name, t1w, true_standard_points=None):
     t1w = coarsened(t1w, MM)
-    matrix, brain = align_template(t1w), standard_brain()
+    matrix, brain = align_template(t1w, bundled_template()), standard_brain()
     expected = resampled(Volume(brain.data, matrix @ brain.affine), t1w.data.shape, t1w.affine).data > 0.5
-    moving, fixed = deformation.comparable_pair(without_bias(t1w, bias_field(t1w, expected)), matrix)
+    moving, fixed = deformation.comparable_pair(
+        without_bias(t1w, bias_field(t1w, expected)), matrix, bundled_template()
+    )
     inside, white = (
         resampled(v, fixed.data.shape, fixed.affine).data > 0.5 for v in (brain, standard_priors()[1])
     )

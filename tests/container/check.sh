@@ -67,6 +67,7 @@ contrast='task=2 * "task" - `task`'
 inside rw hmt-eval simulate /data/bids --scenario tiny --subjects 3
 inside ro hmt-bids /data/bids /out/derivatives participant --nprocs 2 --contrast "$contrast"
 inside ro hmt-bids /data/bids /out/derivatives group
+inside ro hmt-fmriprep prepare /data/bids /out/handover --participant-label 01
 
 echo "== The results are there"
 for pattern in sub-0{1,2,3}.html group.html group/{quality.tsv,'*_stat-z_statmap.nii.gz'} \
@@ -74,4 +75,5 @@ for pattern in sub-0{1,2,3}.html group.html group/{quality.tsv,'*_stat-z_statmap
     compgen -G "$scratch/out/derivatives/$pattern" > /dev/null || { echo "Missing: $pattern" >&2; exit 1; }
 done
 grep -rqF "${contrast#*- }" "$scratch/out/derivatives/sub-01/func" || { echo "The contrast was altered" >&2; exit 1; }
+[ -x "$scratch/out/handover/run_fmriprep.sh" ] || { echo "The hand-over has no script" >&2; exit 1; }
 echo "The image works with $engine."

@@ -193,7 +193,7 @@ def test_a_wrong_polarity_is_noticed_and_not_applied(tmp_path, add_files):
     add_files(scans.study(tmp_path / "bids", RUN | {"PhaseEncodingDirection": "j"}))
     quality = run(tmp_path)
     assert_uncorrected(tmp_path, quality)
-    assert "polarity is wrong" in quality["warnings"][-1]
+    assert "polarity is wrong" in quality["doubts"][-1]
 
 
 def test_ignoring_field_maps_removes_what_an_earlier_pass_made_of_them(tmp_path):
@@ -221,7 +221,7 @@ def test_a_broken_field_map_fails_the_command_every_time_but_not_the_run(tmp_pat
     for _ in range(2):
         quality = run(tmp_path, code=65)
         assert_uncorrected(tmp_path, quality)
-        assert "corrected without it" in quality["warnings"][-1] and cause in quality["warnings"][-1]
+        assert "corrected without it" in quality["doubts"][-1] and cause in quality["doubts"][-1]
 
 
 @given(st.sampled_from([2 * np.pi, 360, 4096, 8192, 2000 * np.pi, 65536]), st.booleans(), st.integers(0, 99))
@@ -253,7 +253,7 @@ def test_the_report_shows_the_field_and_what_each_part_gained(tmp_path):
     assert main([root, tmp_path / "out", "participant"]) == 0
     page = look_at(tmp_path / "out/sub-01.html")
     assert {"Distortion", "What changes with the pose"} <= set(page["headings"])
-    assert len(page["image_widths"]) == 7
+    assert len(page["image_widths"]) == 8
     assert "The head's own field" in page["text"] and "directly measured field map" in page["text"]
 
 

@@ -40,12 +40,14 @@ def test_the_group_table_sorts_by_number_with_blanks_last_and_marks_the_outlier(
     shutil.copy(out / "dataset_description.json", tmp_path)
     quality = json.loads((out / QUALITY.format(1)).read_text()) | {
         "correction_level": "slice",
-        "max_fd_mm": 0.5,
+        "max_fd_filtered_mm": 0.5,
     }
     for subject, fd, gain in [(1, 0.12, 0.3), (2, 10.0, None), (3, 0.1, -0.02), (10, 0.11, 0.04)]:
         path = tmp_path / QUALITY.format(subject)
         path.parent.mkdir(parents=True)
-        path.write_text(json.dumps(quality | {"mean_fd_mm": fd, "slice_level_gain": gain}))
+        path.write_text(
+            json.dumps(quality | {"mean_fd_mm": fd, "mean_fd_filtered_mm": fd, "slice_level_gain": gain})
+        )
     assert main([out.parent / "bids", tmp_path, "group"]) == 0
 
     question = """

@@ -18,22 +18,35 @@ from hmt_bids.bids.derivatives.names import Output
 from hmt_bids.bids.derivatives.staging import staging
 from hmt_bids.bids.derivatives.statmaps import MapWriter
 from hmt_bids.bids.derivatives.writers import write_json
+from hmt_bids.cli.app import main
 from hmt_bids.errors import BadDataError, MissingInputError, NothingSelectedError
 from hmt_bids.settings import Settings
 from hmt_bids.workflows import group
 from hmt_bids.workflows.statistics import combine_runs
+from tests.datasets import write
 
 BRAIN, ACTIVE = np.s_[30:45, 40:55, 40:50], np.s_[32:36, 42:46, 42:46]
+ELSEWHERE = np.s_[39:43, 49:53, 42:46]
 CONTRAST = Contrast("goLeft", "go <left>", {"go <left>": 1.0})
 MAPS = "task-tap_space-MNI152NLin2009aSym_contrast-goLeft"
 
 
 def add_run(
-    root, subject, run=1, variance=1.0, contrast=CONTRAST, brain=BRAIN, dof=100, name=None, **quality
+    root,
+    subject,
+    run=1,
+    variance=1.0,
+    contrast=CONTRAST,
+    brain=BRAIN,
+    dof=100,
+    name=None,
+    elsewhere=0,
+    **quality,
 ):
     effect, variances = np.zeros((2, *STANDARD_SHAPE), np.float32)
     effect[brain] = np.random.default_rng([int(subject), run]).normal(size=effect[brain].shape)
     effect[ACTIVE] += 5
+    effect[ELSEWHERE] += elsewhere
     variances[brain] = variance
     stem = f"sub-{subject}_task-tap_{name or f'run-{run}'}"
     with staging(root, Path(f"sub-{subject}", "func"), stem) as stage:
@@ -199,3 +212,28 @@ def test_breathing_marks_no_run_as_outlying(root):
         add_run(root, subject, contrast=None, mean_fd_mm=0.8, mean_fd_filtered_mm=filtered_mm)
     summary_of(root)
     assert pd.read_csv(root / "group" / "quality.tsv", sep="\t").outlier.tolist() == [0, 1]
+
+
+def test_covariates_get_their_maps_and_a_subject_without_a_value_is_named(root, capsys):
+    ages, rows = [20, 35, 28, 50, 41, 33, 62, 25, 45, "n/a"], ["participant_id\tage\tgroup"]
+    for number, age in enumerate(ages, 1):
+        add_run(root, f"{number:02d}", mean_fd_mm=0.1 + 0.01 * (number % 4), elsewhere=20 * (number % 2))
+        rows.append(f"sub-{number:02d}\t{age}\t{'patient' if number % 2 else 'control'}")
+    write(root / "raw/participants.tsv", "\n".join(rows))
+    command = [root / "raw", root, "group", "--permutations", "200", "--covariates"]
+    assert main([*command, "age", "group", "mean_fd"]) == 0
+    assert "for want of a value of age: sub-10" in capsys.readouterr().err
+    (entry,) = json.loads((root / "group/summary.json").read_text())["Contrasts"]
+    assert [(term["Label"], term["Clusters"]) for term in entry["Terms"]] == [
+        ("age", 0),
+        ("group", 1),
+        ("meanFd", 0),
+    ]
+    assert read(root / f"group/{MAPS}_term-group_stat-effect_statmap.nii.gz")[
+        ELSEWHERE
+    ].mean() == pytest.approx(20, abs=0.5)
+
+    before = sorted((root / "group").iterdir())
+    assert main([*command, "agee"]) == 64 and sorted((root / "group").iterdir()) == before
+    assert main([*command, "group", "--participant-label", "01", "03", "05", "07"]) == 65
+    assert "group is constant" in capsys.readouterr().err

@@ -13,6 +13,9 @@ import nitransforms
 import numpy as np
 import pandas as pd
 import pytest
+import SimpleITK
+from bids import BIDSLayout
+from bids.modeling import BIDSStatsModelsGraph
 from nilearn.glm.first_level import first_level_from_bids
 from nilearn.image import resample_to_img
 from nilearn.interfaces.fmriprep import load_confounds
@@ -20,13 +23,17 @@ from nilearn.masking import apply_mask
 
 from hmt_bids.cli.app import main
 from hmt_bids.evaluation.dataset import write_dataset
-from hmt_bids.evaluation.head import template_head
+from hmt_bids.evaluation.head import template_head, values_at
 from hmt_bids.evaluation.scenarios import TINY
 from hmt_bids.evaluation.simulator import ACTIVE_RADIUS_MM, active_centres, simulate
-from tests.datasets import add_run
+from hmt_bids.geometry import grid_points
+from tests.datasets import add_run, write
 from tests.report.browser import look_at
 
 MNI = "MNI152NLin2009aSym"
+#: Another template: the same head, shifted, and stored from right to left in coarse voxels.
+OTHER, OTHER_SHIFT = "MNI152NLin6Asym_res-2", np.array([20.0, -15.0, 10.0])
+OTHER_AFFINE = nib.affines.from_matvec(np.diag([-3.0, 3, 3]), np.add([96, -132, -78], OTHER_SHIFT))
 STEM = "sub-01/func/sub-01_task-blocks"
 
 
@@ -41,16 +48,37 @@ def simulation(head):
 
 
 @pytest.fixture(scope="module")
-def out(simulation, tmp_path_factory):
+def out(head, simulation, tmp_path_factory):
     """sub-01 has a T1w and a task. sub-02 has neither, and its volumes come at uneven times."""
     bids = tmp_path_factory.mktemp("study")
     write_dataset(bids, [simulation])
     uneven = {"VolumeTiming": [0, 2, 4, 7, 9, 11, 14, 16], "AcquisitionDuration": 2}
     add_run(bids, "sub-02/ses-a/func/sub-02_ses-a_task-rest_bold.nii.gz", sidecar=uneven)
-    options = ["--output-spaces", "native", "T1w", "--permutations", "200", "--nprocs", "1"]
-    assert main([bids, bids / "derivatives", "participant", *options]) == 0
+    options = [
+        "--output-spaces",
+        "native",
+        "T1w",
+        "MNI152NLin6Asym:res-2",
+        "--permutations",
+        "200",
+        "--nprocs",
+        "1",
+    ]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TEMPLATEFLOW_HOME", str(templateflow_with(head, tmp_path_factory.mktemp("templates"))))
+        assert main([bids, bids / "derivatives", "participant", *options]) == 0
     assert main([bids, bids / "derivatives", "group"]) == 0
     return bids / "derivatives"
+
+
+def templateflow_with(head, home):
+    for ending, volume in (("T1w", head.t1w), ("desc-brain_mask", head.brain)):
+        data = values_at(volume, grid_points((65, 77, 63), OTHER_AFFINE) - OTHER_SHIFT).astype(np.float32)
+        write(
+            home / f"tpl-MNI152NLin6Asym/tpl-MNI152NLin6Asym_res-02_{ending}.nii.gz",
+            nib.Nifti1Image(data, OTHER_AFFINE),
+        )
+    return home
 
 
 def read_json(out, ending):
@@ -124,11 +152,46 @@ def test_nilearn_fits_the_tree_and_finds_what_our_map_shows(out, head):
     assert distance_to_activation(head, nib.affines.apply_affine(theirs.affine, peak)) < ACTIVE_RADIUS_MM
 
 
-@pytest.mark.parametrize("space", ["T1w", MNI])
+@pytest.mark.parametrize("space", ["T1w", MNI, OTHER])
 def test_the_highest_peak_is_where_activation_was_planted(out, head, space):
     # The simulated head is the template itself, so the two spaces agree.
     clusters = pd.read_csv(out / f"{STEM}_space-{space}_contrast-task_clusters.tsv", sep="\t")
-    assert distance_to_activation(head, clusters.loc[0, ["x", "y", "z"]].to_numpy(float)) < ACTIVE_RADIUS_MM
+    peak = clusters.loc[0, ["x", "y", "z"]].to_numpy(float) - OTHER_SHIFT * (space == OTHER)
+    assert distance_to_activation(head, peak) < ACTIVE_RADIUS_MM
+
+
+def test_another_template_has_its_own_grid_its_tissues_and_a_transform_that_itk_reads(out):
+    anat = out / "sub-01/anat"
+    for path in (
+        f"{out / STEM}_space-{OTHER}_desc-preproc_bold.nii.gz",
+        anat / f"sub-01_space-{OTHER}_label-GM_probseg.nii.gz",
+    ):
+        np.testing.assert_allclose(nib.load(path).affine, OTHER_AFFINE)
+        assert nib.load(path).shape[:3] == (65, 77, 63)
+    warp = SimpleITK.ReadTransform(str(anat / "sub-01_from-T1w_to-MNI152NLin6Asym_mode-image_xfm.h5"))
+    lps, points = np.array([-1, -1, 1]), np.random.default_rng(0).uniform(-40, 40, (50, 3))
+    found = np.array([warp.TransformPoint((point + OTHER_SHIFT) * lps) for point in points]) * lps
+    assert np.linalg.norm(found - points, axis=1).mean() < 1
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_bids_stats_model_gets_the_volumes_motion_and_not_the_slices(out):
+    layout = BIDSLayout(out.parent, derivatives=out)
+    steps = [{"Name": "Factor", "Input": ["trial_type"]}, {"Name": "Convolve", "Input": ["trial_type.task"]}]
+    node = {
+        "Level": "Run",
+        "Name": "run",
+        "GroupBy": ["run", "subject"],
+        "Transformations": {"Transformer": "pybids-transforms-v1", "Instructions": steps},
+        "Model": {"Type": "glm", "X": ["trial_type.task", "trans_x", "rot_z", "csf_wm", "tcompcor", 1]},
+    }
+    model = {"Name": "blocks", "BIDSModelVersion": "1.0.0", "Input": {"task": ["blocks"]}, "Nodes": [node]}
+    graph = BIDSStatsModelsGraph(layout, model)
+    graph.load_collections()
+    (result,) = graph.root_node.run(group_by=["subject"], force_dense=True)
+    table = pd.read_csv(out / f"{STEM}_desc-confounds_timeseries.tsv", sep="\t")
+    columns = ["trans_x", "rot_z", "csf_wm", "tcompcor"]
+    np.testing.assert_allclose(result.X[columns], table[columns], atol=1e-6)
 
 
 def test_the_transform_file_takes_the_native_series_to_the_one_in_t1w_space(out):
@@ -182,7 +245,7 @@ def test_the_subjects_page_shows_every_part_in_a_browser(out):
         "Anatomy",
         "Methods",
     ]
-    assert len(page["image_widths"]) == 11 and min(page["image_widths"]) > 1000
+    assert len(page["image_widths"]) == 12 and min(page["image_widths"]) > 1000
     assert "--permutations 200" in page["text"]
     assert "Chen, Mittelman, Kim, Meyer and Hero" in page["text"]
 
@@ -198,5 +261,5 @@ def test_a_redo_with_fewer_outputs_leaves_nothing_stale(out, tmp_path):
     options = ["--participant-label", "01", "--motion-only", "--method", "none"]
     assert main([out.parent, again, "participant", *options]) == 0
     left = [path.name for path in again.glob("sub-01/*/*task-blocks*")]
-    assert len(left) == 11 and not any("space-" in name or "figure" in name for name in left)
+    assert len(left) == 13 and not any("space-" in name or "figure" in name for name in left)
     assert "--motion-only" in (again / "sub-01.html").read_text()

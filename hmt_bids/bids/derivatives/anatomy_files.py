@@ -1,22 +1,26 @@
 """A subject's anatomy as files: writing it, and reading it back."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from hmt_bids.anatomy import composite
 from hmt_bids.anatomy.subject import Anatomy
+from hmt_bids.anatomy.template import STANDARD_GRID, Grid
+from hmt_bids.anatomy.warp import Warp
 from hmt_bids.bids.derivatives.dataset import read_json
-from hmt_bids.bids.derivatives.names import Output, anatomy_folder, sidecar_of
+from hmt_bids.bids.derivatives.names import Output, anatomy_folder, sidecar_of, warp_name
+from hmt_bids.bids.derivatives.sidecars import template_reference
 from hmt_bids.bids.derivatives.staging import Stage
-from hmt_bids.bids.derivatives.writers import write_bytes, write_json, write_volume
+from hmt_bids.bids.derivatives.writers import Metadata, write_bytes, write_json, write_volume
 from hmt_bids.bids.images import load_volume
 from hmt_bids.errors import BadDataError
 from hmt_bids.images import Volume
 from hmt_bids.settings import STANDARD_SPACE
 
 _TISSUES = ("GM", "WM", "CSF")  # numbered from 1 in the segmentation, as in fMRIPrep's
-_DIRECTIONS = (("T1w", STANDARD_SPACE), (STANDARD_SPACE, "T1w"))
 
 
 def load_anatomy(output_dir: Path, stem: str) -> Anatomy:
@@ -26,41 +30,83 @@ def load_anatomy(output_dir: Path, stem: str) -> Anatomy:
     sidecar = read_json(sidecar_of(path(Output.T1W)))
     brain = load_volume(path(Output.BRAIN_MASK)).data > 0
     gray, white, csf = (load_volume(path(Output.TISSUE_PROBABILITY, label=label)).data for label in _TISSUES)
-    files = [path(Output.WARP, source=source, target=to, extension=".h5") for source, to in _DIRECTIONS]
-    try:
-        warp = composite.decode(*(file.read_bytes() for file in files))
-    except (OSError, KeyError, ValueError) as error:
-        raise BadDataError(
-            f"{files[0]} or its inverse is damaged: {error}. Run again with --force."
-        ) from error
+    warp = _load_warp(_warp_paths(path, STANDARD_SPACE))
     t1w, notes = load_volume(path(Output.T1W)), tuple(sidecar["Warnings"])
     return Anatomy(t1w, brain, gray, white, csf, warp, sidecar["TemplateCorrelation"], notes)
 
 
-def write_anatomy(stage: Stage, anatomy: Anatomy, sources: dict[str, list[str]]) -> None:
-    def save(output: Output, data: np.ndarray, sidecar: dict[str, object], label: str = "") -> None:
-        write_volume(stage.path(output, label=label), Volume(data, anatomy.t1w.affine), sources | sidecar)
-
-    def save_standard(output: Output, volume: Volume, sidecar: dict[str, object]) -> None:
-        write_volume(stage.path(output, space=STANDARD_SPACE), volume, sources | sidecar, STANDARD_SPACE)
-
-    shares, stripped = (anatomy.gray, anatomy.white, anatomy.csf), {"SkullStripped": False}
-    save(
-        Output.T1W,
-        anatomy.t1w.data,
-        {**stripped, "TemplateCorrelation": anatomy.fit, "Warnings": anatomy.notes},
+def with_warp_to(anatomy: Anatomy, output_dir: Path, stem: str, space: str) -> Anatomy:
+    """With the stored warp to another template in place of its own."""
+    if warp_name(space) == STANDARD_SPACE:
+        return anatomy
+    paths = _warp_paths(
+        lambda output, **fields: output_dir / anatomy_folder(stem) / output.file_name(stem, **fields), space
     )
-    save(Output.BRAIN_MASK, anatomy.brain, {"Type": "Brain"})
+    sidecar = read_json(sidecar_of(paths[0]))
+    return replace(
+        anatomy, warp=_load_warp(paths), fit=sidecar["TemplateCorrelation"], notes=tuple(sidecar["Warnings"])
+    )
+
+
+def write_anatomy(stage: Stage, anatomy: Anatomy, sources: Metadata) -> None:
+    arrays = (anatomy.t1w.data, anatomy.brain, anatomy.gray, anatomy.white, anatomy.csf)
+    _write_images(stage, anatomy, [Volume(each, anatomy.t1w.affine) for each in arrays], None, sources)
+    write_in_template(stage, anatomy, STANDARD_SPACE, STANDARD_GRID, sources)
+    write_warp(stage, anatomy, STANDARD_SPACE, sources)
+
+
+def write_in_template(stage: Stage, anatomy: Anatomy, space: str, grid: Grid, sources: Metadata) -> Volume:
+    """The T1w, its mask and its tissues. Returns the first."""
+    volumes = anatomy.in_template(
+        (anatomy.t1w.data, anatomy.brain, anatomy.gray, anatomy.white, anatomy.csf), grid
+    )
+    _write_images(stage, anatomy, volumes, space, {**sources, **template_reference(space)})
+    return volumes[0]
+
+
+def write_warp(stage: Stage, anatomy: Anatomy, space: str, sources: Metadata) -> None:
+    for path, content in zip(_warp_paths(stage.path, space), composite.encode(anatomy.warp), strict=True):
+        write_bytes(path, content)
+        write_json(sidecar_of(path), {**sources, **_fit(anatomy)})
+
+
+def _write_images(
+    stage: Stage, anatomy: Anatomy, volumes: list[Volume], space: str | None, common: Metadata
+) -> None:
+    def save(output: Output, data: np.ndarray, sidecar: Metadata, label: str = "") -> None:
+        write_volume(
+            stage.path(output, space=space, label=label),
+            Volume(data, volumes[0].affine),
+            {**common, **sidecar},
+            space,
+        )
+
+    t1w, brain, shares = volumes[0].data, volumes[1].data > 0.5, [each.data for each in volumes[2:]]
+    save(Output.T1W, t1w, {"SkullStripped": False, **_fit(anatomy)})
+    save(Output.BRAIN_MASK, brain, {"Type": "Brain"})
     for label, share in zip(_TISSUES, shares, strict=True):
         save(Output.TISSUE_PROBABILITY, share, {}, label=label)
-    labels = np.zeros(anatomy.brain.shape, np.uint8)
-    labels[anatomy.brain] = 1 + np.argmax([share[anatomy.brain] for share in shares], axis=0)
+    labels = np.zeros(brain.shape, np.uint8)
+    labels[brain] = 1 + np.argmax([share[brain] for share in shares], axis=0)
     save(Output.TISSUES, labels, {"Description": "1 is gray matter, 2 white matter and 3 CSF."})
 
-    save_standard(Output.T1W, anatomy.in_standard_space(), {**stripped})
-    brain = anatomy.in_standard_space(anatomy.brain)
-    save_standard(Output.BRAIN_MASK, Volume(brain.data > 0.5, brain.affine), {"Type": "Brain"})
-    for (source, target), content in zip(_DIRECTIONS, composite.encode(anatomy.warp), strict=True):
-        path = stage.path(Output.WARP, source=source, target=target, extension=".h5")
-        write_bytes(path, content)
-        write_json(sidecar_of(path), sources)
+
+def _fit(anatomy: Anatomy) -> Metadata:
+    return {"TemplateCorrelation": anatomy.fit, "Warnings": anatomy.notes}
+
+
+def _warp_paths(path: Callable[..., Path], space: str) -> list[Path]:
+    names = ("T1w", warp_name(space))
+    return [
+        path(Output.WARP, source=source, target=target, extension=".h5")
+        for source, target in (names, names[::-1])
+    ]
+
+
+def _load_warp(paths: list[Path]) -> Warp:
+    try:
+        return composite.decode(*(path.read_bytes() for path in paths))
+    except (OSError, KeyError, ValueError) as error:
+        raise BadDataError(
+            f"{paths[0]} or its inverse is damaged: {error}. Run again with --force."
+        ) from error

@@ -20,11 +20,13 @@ class Output(Enum):
     BRAIN_MASK = "{stem}{space}_desc-brain_mask.nii.gz"  # of a subject's anatomy too
     FIELDMAP = "{stem}_desc-preproc_fieldmap.nii.gz"
     SLICE_MOTION = "{stem}_desc-slicemotion_timeseries.tsv"
+    VOLUME_MOTION = "{stem}_desc-volumemotion_timeseries.tsv"
     CONFOUNDS = "{stem}_desc-confounds_timeseries.tsv"
     COREGISTRATION = "{stem}_from-boldref_to-T1w_mode-image_desc-coreg_xfm.txt"
     QUALITY = "{stem}_desc-quality_metrics.json"
 
     # Statistics of a run, of a subject (stem sub-X_task-T) or of the group (stem task-T)
+    # A covariate's term follows the label of the contrast, as in ``contrast-go_term-age``.
     STATMAP = "{stem}{space}_contrast-{contrast}_stat-{stat}{desc}_statmap.nii.gz"
     CLUSTERS = "{stem}{space}_contrast-{contrast}{desc}_clusters.tsv"
 
@@ -35,7 +37,7 @@ class Output(Enum):
     WARP = "{stem}_from-{source}_to-{target}_mode-image_xfm{extension}"
 
     # Reports
-    FIGURE = "{stem}{desc}_figure.webp"  # in sub-X/figures/
+    FIGURE = "{stem}{space}{desc}_figure.webp"  # in sub-X/figures/
     REPORT = "{stem}.html"
     GROUP_QUALITY = "quality.tsv"
     GROUP_SUMMARY = "summary.json"
@@ -64,3 +66,19 @@ def entities_of(name: str) -> dict[str, str]:
     """The key-value pairs in a file's name or stem."""
     pairs = (part.partition("-") for part in name.partition(".")[0].split("_"))
     return {key: value for key, dash, value in pairs if dash}
+
+
+def space_of(name: str) -> str:
+    """All that a file's name says of its template: NAME[_cohort-C][_res-N]."""
+    entities = entities_of(name)
+    return "_".join(
+        [
+            entities.get("space", "native"),
+            *(f"{key}-{entities[key]}" for key in ("cohort", "res") if key in entities),
+        ]
+    )
+
+
+def warp_name(space: str) -> str:
+    """A template's name in that of a transform, which serves all its resolutions: NAME[+C]."""
+    return space.partition("_res-")[0].replace("_cohort-", "+")

@@ -13,6 +13,7 @@ from hmt_bids.bids.derivatives.staging import Stage
 from hmt_bids.bids.derivatives.writers import write_itk_transform, write_table
 from hmt_bids.bids.raw.runs import Run
 from hmt_bids.confounds.table import for_stored_volumes
+from hmt_bids.geometry import POSE_NAMES
 
 
 def write_series(stage: Stage, corrected: CorrectedRun, grids: list[OutputGrid]) -> None:
@@ -47,6 +48,12 @@ def write_tables_and_masks(stage: Stage, corrected: CorrectedRun, analysis: Anal
     )
     confounds = for_stored_volumes(analysis.confounds, kept)
     write_table(stage.path(Output.CONFOUNDS), confounds.columns, confounds.metadata)
+    # pybids takes every table of a run for confounds, and the last by name wins. It must not be the slice table.
+    write_table(
+        stage.path(Output.VOLUME_MOTION),
+        {name: confounds.columns[name] for name in POSE_NAMES},
+        {name: confounds.metadata[name] for name in POSE_NAMES},
+    )
     if matrix is not None and run.t1w and not corrected.settings.motion_only:
         target = sidecars.spatial_reference(run, "T1w") if run.anatomy else {}
         sources = [*source["Sources"], sidecars.raw_uri(run, run.t1w)]

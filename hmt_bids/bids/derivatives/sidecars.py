@@ -5,7 +5,6 @@ from typing import Any
 
 from hmt_bids.bids.derivatives.names import Output, anatomy_folder
 from hmt_bids.bids.raw.runs import Run
-from hmt_bids.settings import STANDARD_SPACE
 
 #: Correction leaves these true. The rest of a scanner's sidecar may not be, or may identify the subject.
 _ALWAYS_TRUE = (
@@ -28,14 +27,19 @@ def raw_uri(run: Run, path: Path) -> str:
 
 def spatial_reference(run: Run, space: str) -> dict[str, str]:
     """The image that defines a space, where BIDS does not know the space by its name."""
-    if space == STANDARD_SPACE:
-        return {}
+    if space not in ("native", "T1w"):
+        return template_reference(space)
     if space == "T1w":
         assert run.anatomy
         return {
             "SpatialReference": f"bids::{anatomy_folder(run.anatomy).as_posix()}/{Output.T1W.file_name(run.anatomy)}"
         }
     return {"SpatialReference": f"bids::{run.folder.as_posix()}/{Output.BOLDREF.file_name(run.stem)}"}
+
+
+def template_reference(space: str) -> dict[str, str]:
+    name = space.partition("_")[0]
+    return {} if name.startswith("MNI152") else {"SpatialReference": f"tpl-{name} of TemplateFlow"}
 
 
 def carried_over(run: Run, echo: int, native: bool, retimed: bool) -> dict[str, Any]:

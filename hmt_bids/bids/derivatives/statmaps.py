@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,12 @@ import numpy as np
 from hmt_bids.activation.contrasts import Contrast, make_labels
 from hmt_bids.activation.maps import ContrastMaps
 from hmt_bids.activation.thresholds import CORRECTED_ALPHA, Thresholds, cluster_table
-from hmt_bids.anatomy.template import STANDARD_AFFINE, STANDARD_SHAPE
+from hmt_bids.anatomy.template import STANDARD_AFFINE, Grid
 from hmt_bids.bids.derivatives.dataset import FinishedRun, read_json
-from hmt_bids.bids.derivatives.names import Output, entities_of, sidecar_of
+from hmt_bids.bids.derivatives.names import Output, entities_of, sidecar_of, space_of
 from hmt_bids.bids.derivatives.staging import Stage
 from hmt_bids.bids.derivatives.writers import write_table, write_volume
-from hmt_bids.bids.images import read_array
+from hmt_bids.bids.images import read_array, read_grid
 from hmt_bids.errors import BadDataError
 from hmt_bids.images import Volume
 from hmt_bids.settings import STANDARD_SPACE
@@ -49,10 +50,6 @@ _CLUSTER_COLUMNS = {
 }
 
 
-def _save_in_standard_space(path: Path, data: np.ndarray, sidecar: Metadata) -> None:
-    write_volume(path, Volume(data, STANDARD_AFFINE), sidecar, STANDARD_SPACE)
-
-
 @dataclass(frozen=True, eq=False)
 class MapWriter:
     """Writes the files of one contrast in one space, by default the standard one."""
@@ -63,10 +60,17 @@ class MapWriter:
     metadata: Metadata  # for every sidecar
     space: str = STANDARD_SPACE
     affine: np.ndarray = field(default_factory=STANDARD_AFFINE.copy)
-    save: Callable[[Path, np.ndarray, Metadata], None] = _save_in_standard_space
+    save: Callable[[Path, np.ndarray, Metadata], None] | None = (
+        None  # for a grid that is stored in another order
+    )
+    term: str = ""  # the label of a covariate, whose maps these are
 
     def write(self, stat: str, desc: str | None, data: np.ndarray, details: Metadata) -> None:
-        self.save(self._path(Output.STATMAP, stat=stat, desc=desc), data, self._sidecar(details))
+        path, sidecar = self._path(Output.STATMAP, stat=stat, desc=desc), self._sidecar(details)
+        if self.save:
+            self.save(path, data, sidecar)
+        else:
+            write_volume(path, Volume(data, self.affine), sidecar, self.space)
 
     def write_estimates(self, desc: str | None = None) -> None:
         for stat, details in _STATISTICS.items():
@@ -101,9 +105,8 @@ class MapWriter:
         self.write_clusters(np.abs(self.maps.z) >= thresholds.fdr, details, p_values, level)
 
     def _path(self, output: Output, **fields: Any) -> Path:
-        return self.stage.path(
-            output, stem=self.stem, space=self.space, contrast=self.maps.contrast.label, **fields
-        )
+        contrast = self.maps.contrast.label + f"_term-{self.term}" * bool(self.term)
+        return self.stage.path(output, stem=self.stem, space=self.space, contrast=contrast, **fields)
 
     def _sidecar(self, details: Metadata) -> Metadata:
         contrast = self.maps.contrast
@@ -112,22 +115,26 @@ class MapWriter:
 
 @dataclass(frozen=True, eq=False)
 class StoredContrast:
-    """A run's maps of one contrast in standard space."""
+    """A run's maps of one contrast in a template's space."""
 
     run: FinishedRun
     contrast: Contrast
     dof: int
     model: Metadata  # the sidecar of the effect
+    space: str
+
+    @cached_property
+    def grid(self) -> Grid:
+        return read_grid(self.path("effect"))
 
     def path(self, stat: str) -> Path:
-        return self.run.path(Output.STATMAP, space=STANDARD_SPACE, contrast=self.contrast.label, stat=stat)
+        return self.run.path(Output.STATMAP, space=self.space, contrast=self.contrast.label, stat=stat)
 
     def read(self) -> ContrastMaps:
         effect, variance = read_array(self.path("effect")), read_array(self.path("variance"))
-        if not effect.shape == variance.shape == STANDARD_SHAPE:
+        if effect.shape != variance.shape:
             raise BadDataError(
-                f"{self.path('effect')} or its variance is not on the standard grid {STANDARD_SHAPE}. "
-                "Run the participant level again."
+                f"{self.path('effect')} is not on the grid of its variance. Run the participant level again."
             )
         finite = np.isfinite(effect) & np.isfinite(variance)
         return ContrastMaps(
@@ -136,15 +143,17 @@ class StoredContrast:
 
 
 def stored_contrasts(run: FinishedRun) -> list[StoredContrast]:
-    pattern = run.path(Output.STATMAP, space=STANDARD_SPACE, contrast="*", stat="effect").name
+    pattern = run.path(Output.STATMAP, space="*", contrast="*", stat="effect").name
     found = []
     for path in sorted(run.folder.glob(pattern)):
+        if (space := space_of(path.name)) == "T1w":
+            continue
         sidecar = read_json(sidecar_of(path))
         try:
             contrast = Contrast(
                 entities_of(path.name)["contrast"], sidecar["Contrast"], sidecar["ContrastWeights"]
             )
-            found.append(StoredContrast(run, contrast, sidecar["DegreesOfFreedom"], sidecar))
+            found.append(StoredContrast(run, contrast, sidecar["DegreesOfFreedom"], sidecar, space))
         except KeyError as error:
             raise BadDataError(
                 f"{sidecar_of(path)} lacks {error}. Run the participant level again."
@@ -155,13 +164,15 @@ def stored_contrasts(run: FinishedRun) -> list[StoredContrast]:
 def by_task_and_contrast(
     stored: Sequence[StoredContrast],
 ) -> list[tuple[str, Contrast, list[StoredContrast]]]:
-    """Maps that estimate the same thing. Names decide, as a label depends on the run's other conditions."""
-    tasks: dict[str, dict[str, list[StoredContrast]]] = {}
+    """Maps that estimate the same thing in one space. Names decide, as a label depends on the other conditions."""
+    tasks: dict[tuple[str, str], dict[str, list[StoredContrast]]] = {}
     for item in stored:
-        tasks.setdefault(item.run.entities["task"], {}).setdefault(item.contrast.name, []).append(item)
+        tasks.setdefault((item.run.entities["task"], item.space), {}).setdefault(
+            item.contrast.name, []
+        ).append(item)
     return [
         (task, replace(by_name[name][0].contrast, label=label), by_name[name])
-        for task, by_name in sorted(tasks.items())
+        for (task, _), by_name in sorted(tasks.items())
         for name, label in make_labels(sorted(by_name)).items()
     ]
 
@@ -170,6 +181,11 @@ def conflict(stored: Sequence[StoredContrast]) -> str | None:
     """Why maps of one name cannot be combined, if they cannot."""
     first = stored[0]
     for other in stored:
+        if other.grid[0] != first.grid[0] or not np.allclose(other.grid[1], first.grid[1], atol=1e-3):
+            return (
+                f"{other.run.stem} and {first.run.stem} have different grids in {first.space}. Run the participant "
+                "level for both with the same TemplateFlow folder."
+            )
         if other.contrast.weights != first.contrast.weights:
             return (
                 f"Contrast {first.contrast.name!r} has other weights in {other.run.stem} than in "

@@ -13,11 +13,11 @@ import nibabel as nib
 import numpy as np
 from isal import igzip_threaded
 
-from hmt_bids.bids.derivatives.names import sidecar_of
+from hmt_bids.bids.derivatives.names import entities_of, sidecar_of
 from hmt_bids.bids.derivatives.staging import atomic
 from hmt_bids.bids.headers import Storage
+from hmt_bids.geometry import voxel_sizes
 from hmt_bids.images import Volume
-from hmt_bids.settings import STANDARD_SPACE
 
 Metadata = Mapping[str, Any]
 
@@ -42,7 +42,9 @@ class Grid:
     @classmethod
     def in_space(cls, shape: tuple[int, ...], affine: np.ndarray, space: str | None = None) -> "Grid":
         """A grid whose code tells viewers which space it is in."""
-        return cls(shape[:3], affine, {STANDARD_SPACE: _MNI, "T1w": _ALIGNED}.get(space or "", _SCANNER))
+        return cls(
+            shape[:3], affine, _SCANNER if space is None else _MNI if space.startswith("MNI152") else _ALIGNED
+        )
 
 
 def write_bytes(path: Path, content: bytes) -> None:
@@ -96,7 +98,7 @@ def write_volume(
 def write_array(path: Path, data: np.ndarray, grid: Grid, sidecar: Metadata | None = None) -> None:
     """Write a 3D image: masks and labels as uint8, anything else as float32."""
     _write_nifti(path, _header(grid, np.uint8 if data.dtype in (bool, np.uint8) else np.float32), [data])
-    _write_sidecar(path, sidecar)
+    _write_image_sidecar(path, grid, sidecar)
 
 
 def write_series(
@@ -110,7 +112,7 @@ def write_series(
 ) -> None:
     """Write a float32 4D image as its volumes arrive, compressing in the background."""
     _write_nifti(path, series_header(grid, n_volumes, repetition_time_s), volumes, threads)
-    _write_sidecar(path, sidecar)
+    _write_image_sidecar(path, grid, sidecar)
 
 
 def series_header(grid: Grid, n_volumes: int, repetition_time_s: float) -> nib.Nifti1Header:
@@ -145,6 +147,15 @@ def _write_nifti(
             if volume.shape != shape[:3]:
                 raise ValueError(f"A volume of shape {volume.shape} does not fit the grid {shape[:3]}")
             stream.write(np.asarray(volume, dtype).tobytes(order="F"))
+
+
+def _write_image_sidecar(path: Path, grid: Grid, sidecar: Metadata | None) -> None:
+    if sidecar is not None and "res" in entities_of(path.name):  # which BIDS wants explained
+        sidecar = {
+            **sidecar,
+            "Resolution": " × ".join(f"{size:.3g}" for size in voxel_sizes(grid.affine)) + " mm",
+        }
+    _write_sidecar(path, sidecar)
 
 
 def _write_sidecar(path: Path, sidecar: Metadata | None) -> None:

@@ -14,7 +14,7 @@ from hmt_bids.activation.events import Events
 from hmt_bids.bids import headers, nifti
 from hmt_bids.bids.overflow import overflow_note, unwrap
 from hmt_bids.bids.raw import inheritance, timing
-from hmt_bids.bids.raw.discovery import Source, check_names, stem_of
+from hmt_bids.bids.raw.discovery import HANDED_OVER, Source, check_names, stem_of
 from hmt_bids.bids.raw.encoding import phase_encoding
 from hmt_bids.bids.raw.events import read_events
 from hmt_bids.bids.raw.processed import declared_processing
@@ -135,6 +135,8 @@ def _magnitude_sidecar(root: Path, path: Path, warnings: list[str]) -> timing.Si
 
 
 def check_magnitude(sidecar: timing.Sidecar) -> None:
+    if HANDED_OVER in sidecar.fields:
+        raise sidecar.refuse("was corrected for fMRIPrep already. Give the raw run.")
     image_type = sidecar.fields.get("ImageType")
     is_phase = isinstance(image_type, list) and ("P" in image_type or "PHASE" in image_type)
     if "_part-mag_" not in sidecar.image.name and (is_phase or sidecar.fields.get("Units") == "rad"):

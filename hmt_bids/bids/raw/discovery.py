@@ -2,14 +2,17 @@
 
 import re
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass
 from fnmatch import fnmatch
 from pathlib import Path
 
 from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.bids.text import read_json, read_text
-from hmt_bids.errors import BadDataError, HmtError, NotBidsError
+from hmt_bids.errors import BadDataError, HmtError, MissingInputError, NotBidsError
 
+#: The key that marks the hand-over's mirror, and each run in it.
+HANDED_OVER = "CorrectedByHmtBids"
 _ECHO = re.compile(r"_echo-\d+")
 #: Looser than BIDS, so that a run with a dot in a label or a capital in its suffix is refused and not missed.
 _IMAGE = re.compile(r"_((?i:bold)|T1w|UNIT1)((?i:\.nii(?:\.gz)?))$")
@@ -46,9 +49,14 @@ def scan_of(stem: str) -> str:
 def check_dataset(root: Path, validate: bool) -> None:
     if not root.is_dir():
         raise NotBidsError(f"{root}: is not a folder. Give the folder that holds the sub-* folders.")
+    path = root / "dataset_description.json"
+    with suppress(BadDataError, MissingInputError):
+        if HANDED_OVER in read_json(path):
+            raise NotBidsError(
+                f"{root}: holds runs that were corrected for fMRIPrep already. Give the raw data set."
+            )
     if not validate:
         return
-    path = root / "dataset_description.json"
     anyway = "--skip-bids-validation goes on regardless."
     try:
         description = read_json(path)

@@ -43,7 +43,7 @@ class SubjectFieldmaps:
             each for each in self._in_fmap if _session(each.image) in (_session(run.image), self._folder)
         ]
         for each in nearby:
-            for entry in _listed(each.fields.get("IntendedFor")):
+            for entry in listed(each.fields.get("IntendedFor")):
                 if not any(
                     Path(f"{self._target(entry)}{ending}").is_symlink()
                     or Path(f"{self._target(entry)}{ending}").exists()
@@ -90,11 +90,11 @@ class SubjectFieldmaps:
 
     def _by_identifier(self, run: Sidecar, warnings: list[str]) -> list[Group]:
         groups = []
-        for name in _listed(run.fields.get("B0FieldSource")):
+        for name in listed(run.fields.get("B0FieldSource")):
             members = [
                 each
                 for each in (*self._in_fmap, *self._in_func)
-                if name in _listed(each.fields.get("B0FieldIdentifier"))
+                if name in listed(each.fields.get("B0FieldIdentifier"))
             ]
             if not members:
                 warnings.append(f"B0FieldSource names {name!r}, which is no image's B0FieldIdentifier.")
@@ -110,7 +110,7 @@ class SubjectFieldmaps:
         members = [
             each
             for each in self._in_fmap
-            if runs & set(map(self._target, _listed(each.fields.get("IntendedFor"))))
+            if runs & set(map(self._target, listed(each.fields.get("IntendedFor"))))
         ]
         groups = []
         for images in _grouped(
@@ -131,13 +131,15 @@ class SubjectFieldmaps:
         ]
 
     def _target(self, entry: str) -> Path:
-        """A BIDS URI, or a path from the subject's folder or from the data set's."""
-        path = _bare(Path(re.sub(r"^bids:[^:]*:", "", entry.strip()).replace("\\", "/").lstrip("/")))
-        return (
-            self._root / path
-            if path.parts and path.parts[0].startswith("sub-") and path.parent.name
-            else self._folder / path
-        )
+        return intended_target(self._root, self._folder, entry)
+
+
+def intended_target(root: Path, subject_folder: Path, entry: str) -> Path:
+    """Without extension, from a BIDS URI, or a path from the subject's folder or from the data set's."""
+    path = _bare(Path(re.sub(r"^bids:[^:]*:", "", entry.strip()).replace("\\", "/").lstrip("/")))
+    return (
+        root if path.parts and path.parts[0].startswith("sub-") and path.parent.name else subject_folder
+    ) / path
 
 
 def kind_of(group: Group) -> str | None:
@@ -153,7 +155,7 @@ def _grouped(images: Iterable[Sidecar], key: Callable[[Sidecar], Hashable]) -> l
     return [tuple(group) for group in groups.values()]
 
 
-def _listed(value: Any) -> list[str]:
+def listed(value: Any) -> list[str]:
     return [str(item) for item in (value if isinstance(value, list) else [value]) if item not in (None, "")]
 
 

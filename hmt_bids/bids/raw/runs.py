@@ -8,6 +8,7 @@ from hmt_bids.acquisition import Acquisition, PhaseEncoding
 from hmt_bids.activation.events import Events
 from hmt_bids.bids.headers import Storage
 from hmt_bids.bids.raw.timing import Sidecar
+from hmt_bids.bids.templateflow import TemplateFiles
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Run:
     fieldmap: FieldmapSource | None = None
     anatomy: str | None = None  # the stem of the T1w's derivatives, once it is settled
     warnings: tuple[str, ...] = ()
+    templates: tuple[TemplateFiles, ...] = ()  # of --output-spaces, besides the bundled one
 
     @property
     def folder(self) -> Path:

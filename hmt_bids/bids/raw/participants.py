@@ -1,0 +1,68 @@
+"""The columns of participants.tsv that a group model asks for."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from hmt_bids.activation.covariates import Covariate
+from hmt_bids.bids.raw.tables import NO_NUMBER, Row, column_name, numbers, read_rows
+from hmt_bids.bids.text import read_json
+from hmt_bids.errors import BadDataError, UsageError
+
+_ID = "participant_id"
+_NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?[\d.,]*\d[.,]?(e[-+]?\d+)?", re.IGNORECASE)
+
+
+def read_covariates(bids_dir: Path, names: Sequence[str], warnings: list[str]) -> list[Covariate]:
+    """Each with the values of the subjects who have one, by their labels."""
+    path = bids_dir / "participants.tsv"
+    rows = read_rows(path, (_ID,), (_ID, *map(column_name, names)), warnings)
+    subjects = [row.get(_ID, "").removeprefix("sub-") for _, row in rows]
+    if repeated := [subject for subject in subjects if subject and subjects.count(subject) > 1]:
+        raise BadDataError(
+            f"{path}: has sub-{repeated[0]} twice. Expected one row for each subject. Remove one."
+        )
+    described = read_json(path.with_suffix(".json"), warnings) if path.with_suffix(".json").exists() else {}
+    with_levels = {
+        column_name(key)
+        for key, entry in described.items()
+        if isinstance(entry, dict) and entry.get("Levels")
+    }
+    columns = list(dict.fromkeys(column for _, row in rows for column in row if column not in ("", _ID)))
+    covariates = []
+    for name in names:
+        column = name if name in columns else column_name(name)
+        if column not in columns:
+            raise UsageError(
+                f"{path}: has no column {name!r}. --covariates takes {', '.join([*columns, 'mean_fd'])}."
+            )
+        values = _values(path, rows, column, column_name(name) in with_levels)
+        covariates.append(
+            Covariate(
+                name,
+                {
+                    subject: value
+                    for subject, value in zip(subjects, values, strict=True)
+                    if value is not None
+                },
+            )
+        )
+    return covariates
+
+
+def _values(path: Path, rows: list[Row], column: str, has_levels: bool) -> list[float | str | None]:
+    """Numbers if most cells are, so that one slip among ages is refused, and does not make each age a group."""
+    cells = [" ".join(unicodedata.normalize("NFC", row.get(column, "")).split()) for _, row in rows]
+    given = [cell for cell in cells if cell.lower() not in NO_NUMBER]
+    if not has_levels and 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in given) > len(given):
+        return [None if np.isnan(value) else float(value) for value in numbers(path, rows, column)]
+    # "None" is a level, of medication for one. Spellings that differ only in case are one.
+    spelling = {
+        cell.casefold(): cell
+        for cell in sorted(cells, reverse=True)
+        if cell.lower() not in NO_NUMBER or cell.lower() == "none"
+    }
+    return [spelling.get(cell.casefold()) for cell in cells]

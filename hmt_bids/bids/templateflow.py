@@ -1,0 +1,91 @@
+"""Find a template in a TemplateFlow folder. Nothing is ever downloaded."""
+
+import os
+import re
+import shlex
+from dataclasses import dataclass
+from pathlib import Path
+
+from hmt_bids.bids import headers, nifti
+from hmt_bids.errors import BadDataError, MissingInputError
+
+#: In most templates these are voxels of 2 mm, and else of 1 mm.
+_USUAL_RESOLUTIONS = ("2", "", "1")
+
+
+@dataclass(frozen=True)
+class TemplateFiles:
+    space: str  # as outputs have it after ``space-``: NAME[_cohort-C][_res-N]
+    images: tuple[Path, Path]  # the T1w, on whose grid the outputs lie, and its brain mask
+    target: tuple[
+        Path, Path
+    ]  # the same at the usual resolution, if that is there, so that all share one warp
+
+
+def find_template(space: str) -> TemplateFiles:
+    wanted = dict(part.split("-") for part in f"space-{space}".split("_"))
+    home = Path(os.environ.get("TEMPLATEFLOW_HOME") or "~/.cache/templateflow").expanduser().absolute()
+    folder = home / f"tpl-{wanted['space']}"
+    listed = {path.parent.name.removeprefix("cohort-") for path in folder.glob("cohort-*/*")}
+    if listed and wanted.get("cohort") not in listed:
+        example = f"{wanted['space']}:cohort-{min(listed)}"
+        raise MissingInputError(
+            f"{folder}: has the cohorts {', '.join(sorted(listed))}. Choose one, as in {example}."
+        )
+    if "cohort" in wanted:
+        folder /= f"cohort-{wanted['cohort']}"
+    t1ws, masks = _by_resolution(folder, "T1w"), _by_resolution(folder, "desc-brain_mask", "label-brain_mask")
+    usual = next((each for each in (*_USUAL_RESOLUTIONS, *sorted(t1ws)) if each in t1ws), "2")
+    resolution = wanted.get("res", usual)
+    for files, what in ((t1ws, "T1w"), (masks, "brain mask")):
+        if not _has_content(files.get(resolution)):
+            raise MissingInputError(
+                f"{_lack(folder, files, what, resolution)}. Check the name and TEMPLATEFLOW_HOME, or get it with:\n"
+                f"  {_download_command(home, wanted, resolution)}"
+            )
+    shared = usual if _has_content(t1ws.get(usual)) and _has_content(masks.get(usual)) else resolution
+    for each in {resolution, shared}:
+        _check_pair(t1ws[each], masks[each])
+    return TemplateFiles(space, (t1ws[resolution], masks[resolution]), (t1ws[shared], masks[shared]))
+
+
+def _by_resolution(folder: Path, *endings: str) -> dict[str, Path]:
+    pattern = re.compile(
+        rf"tpl-[^_]+(?:_cohort-[^_]+)?(?:_res-0*([^_]+))?_(?:{'|'.join(endings)})\.nii(?:\.gz)?"
+    )
+    return {
+        found[1] or "": path
+        for path in sorted(folder.glob("tpl-*"))
+        if (found := pattern.fullmatch(path.name))
+    }
+
+
+def _has_content(path: Path | None) -> bool:
+    return path is not None and path.exists() and path.stat().st_size > 0
+
+
+def _lack(folder: Path, files: dict[str, Path], what: str, resolution: str) -> str:
+    if resolution in files:
+        return f"{files[resolution]}: is empty, so it was never downloaded"
+    others = ", ".join(f"res-{each}" for each in sorted(files) if each)
+    return f"{folder}: has no {what}" + f" at res-{resolution}, only at {others}" * bool(others)
+
+
+def _download_command(home: Path, wanted: dict[str, str], resolution: str) -> str:
+    options = [f"resolution={resolution}"] * bool(resolution) + [f"cohort='{wanted.get('cohort')}'"] * (
+        "cohort" in wanted
+    )
+    arguments = ", ".join([f"'{wanted['space']}'", *options, "suffix=['T1w', 'mask']"])
+    script = f"from templateflow import api; api.get({arguments})"
+    return f'pip install templateflow && TEMPLATEFLOW_HOME={shlex.quote(str(home))} python -c "{script}"'
+
+
+def _check_pair(t1w: Path, mask: Path) -> None:
+    storages = []
+    for path in (t1w, mask):
+        header = nifti.read_header(path)
+        headers.check_volume_shape(path, header)
+        nifti.check_complete(path, header)
+        storages.append(headers.storage_of(path, header, None, []))
+    if storages[0].shape != storages[1].shape or abs(storages[0].affine - storages[1].affine).max() > 0.01:
+        raise BadDataError(f"{mask}: is not on the grid of {t1w.name}. Download both again.")

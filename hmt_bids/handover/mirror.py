@@ -1,0 +1,157 @@
+"""Lay corrected runs out as raw data, with all else that fMRIPrep reads of their subjects."""
+
+import logging
+import re
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from hmt_bids.bids.derivatives.dataset import read_json
+from hmt_bids.bids.derivatives.names import Output, entities_of, sidecar_of
+from hmt_bids.bids.derivatives.staging import Stage, staging
+from hmt_bids.bids.derivatives.writers import write_json, write_text
+from hmt_bids.bids.raw.discovery import HANDED_OVER
+from hmt_bids.bids.raw.fieldmap_links import intended_target, listed
+from hmt_bids.bids.raw.inheritance import find_events, read_metadata, suffix_of
+from hmt_bids.bids.raw.runs import Run
+from hmt_bids.errors import HmtError
+from hmt_bids.handover.folder import MIRROR, PRECOMPUTED, RESULTS, SCRIPT, describe, link_or_copy
+from hmt_bids.workflows.plan import Failure
+
+_LOG = logging.getLogger("hmt_bids")
+_IMAGE = re.compile(r"sub-.*\.nii(\.gz)?")
+_ANATOMY = ("T1w", "T2w", "FLAIR", "UNIT1", "roi")
+#: fMRIPrep corrects slice times exactly when it finds the first. BIDS forbids the second beside RepetitionTime.
+_DROPPED = ("SliceTiming", "AcquisitionDuration")
+_IDENTITY = (
+    "Transform: AffineTransform_float_3_3\nParameters: 1 0 0 0 1 0 0 0 1 0 0 0\nFixedParameters: 0 0 0\n"
+)
+
+
+def hand_over(handover: Path, runs: list[Run]) -> list[Failure]:
+    """Mirror runs whose results are in the hand-over folder, and return what failed."""
+    if not runs:
+        return []
+    describe(handover)
+    steps = [(run.subject, run.stem, partial(_mirror_run, run)) for run in runs]
+    for subject in dict.fromkeys(run.subject for run in runs):
+        steps.append(
+            (
+                subject,
+                f"sub-{subject} anatomy and field maps",
+                partial(_mirror_subject, runs[0].bids_dir, subject),
+            )
+        )
+    failures = []
+    for subject, name, step in steps:
+        try:
+            step(handover)
+        except HmtError as error:
+            failures.append(Failure(subject, name, (error,)))
+    _LOG.info("Next, run %s FMRIPREP_DIR with fMRIPrep's options.", handover / SCRIPT)
+    return failures
+
+
+def _mirror_run(run: Run, handover: Path) -> None:
+    """Its series under their raw names, and the two files that make fMRIPrep skip motion correction."""
+    results = handover / RESULTS / run.folder
+    with staging(handover, Path(MIRROR, run.folder), run.stem) as stage:
+        folder = stage.root / stage.folder
+        for stem, raw in zip(run.stems, run.sidecars, strict=True):
+            corrected = results / Output.BOLD.file_name(stem)
+            link_or_copy(corrected, folder / f"{stem}_bold.nii.gz")
+            ours = read_json(sidecar_of(corrected))
+            sidecar = {key: value for key, value in raw.items() if key not in _DROPPED}
+            sidecar |= {key: ours[key] for key in ("TaskName", "FrameAcquisitionDuration") if key in ours}
+            if "VolumeTiming" in sidecar:
+                sidecar.pop("RepetitionTime", None)
+            write_json(folder / f"{stem}_bold.json", sidecar | {HANDED_OVER: True})
+        if events := find_events(run.bids_dir, run.bolds[0]):
+            link_or_copy(events, folder / f"{re.sub(r'_(echo|part)-[^_]+', '', run.stem)}_events.tsv")
+
+        # Of several echoes, fMRIPrep finds these only under the name of one.
+        first = stage.root / PRECOMPUTED / run.folder / min(run.stems)
+        link_or_copy(results / Output.BOLDREF.file_name(run.stem), Path(f"{first}_desc-hmc_boldref.nii.gz"))
+        transforms = "".join(f"#Transform {volume}\n{_IDENTITY}" for volume in range(run.storage.n_volumes))
+        write_text(
+            Path(f"{first}_from-orig_to-boldref_mode-image_desc-hmc_xfm.txt"),
+            f"#Insight Transform File V1.0\n{transforms}",
+        )
+        stage.publish()
+
+
+def _mirror_subject(bids_dir: Path, subject: str, handover: Path) -> None:
+    """Anatomy and field maps, for all of the subject's runs that any job has mirrored so far."""
+    name = f"sub-{subject}"
+    with staging(handover, Path(MIRROR, name), name) as stage:
+        present = {path.relative_to(handover / MIRROR) for path in _images(handover / MIRROR / name, "func")}
+        for image in _images(bids_dir / name, "anat"):
+            if suffix_of(image) in _ANATOMY and entities_of(image.name).get("part", "mag") == "mag":
+                _add(stage, image, image.relative_to(bids_dir), read_metadata(bids_dir, image, []))
+        for image in _images(bids_dir / name, "fmap"):
+            sidecar = _with_present_targets(read_metadata(bids_dir, image, []), Path(name), present)
+            _add(stage, image, image.relative_to(bids_dir), sidecar)
+        _add_halves_of_pairs(stage, bids_dir, name, present)
+        stage.publish()
+    _warn_of_nested_names(sorted(path.name for path in present))
+
+
+def _images(subject_folder: Path, datatype: str) -> list[Path]:
+    paths = [*subject_folder.glob(f"{datatype}/*"), *subject_folder.glob(f"ses-*/{datatype}/*")]
+    return sorted(path for path in paths if _IMAGE.fullmatch(path.name))
+
+
+def _add(stage: Stage, image: Path, relative: Path, sidecar: dict[str, Any]) -> None:
+    """With its whole sidecar, since nothing is inherited in the mirror."""
+    link_or_copy(image, stage.root / MIRROR / relative)
+    if sidecar:
+        write_json(sidecar_of(stage.root / MIRROR / relative), sidecar)
+
+
+def _with_present_targets(sidecar: dict[str, Any], subject: Path, present: set[Path]) -> dict[str, Any]:
+    """``IntendedFor`` with only what is in the mirror, as paths from the subject's folder, which fMRIPrep reads."""
+    targets = [
+        Path(f"{intended_target(Path(), subject, entry)}.nii.gz")
+        for entry in listed(sidecar.pop("IntendedFor", None))
+    ]
+    # A field map that names one echo is meant for them all.
+    wanted = {_without_echo(target) for target in targets}
+    kept = sorted(path.relative_to(subject).as_posix() for path in present if _without_echo(path) in wanted)
+    return sidecar | ({"IntendedFor": kept} if kept else {})
+
+
+def _without_echo(path: Path) -> str:
+    return re.sub(r"_echo-\d+", "", path.as_posix())
+
+
+def _add_halves_of_pairs(stage: Stage, bids_dir: Path, name: str, present: set[Path]) -> None:
+    """An sbref is not in the corrected run's frame, and stays behind. Where it is part of a field map, it goes as one.
+
+    So does a run that is part of one, and is not mirrored.
+    """
+    for number, image in enumerate(_images(bids_dir / name, "func")):
+        relative, entities = image.relative_to(bids_dir), entities_of(image.name)
+        mirrored = Path(f"{str(relative).removesuffix('.gz')}.gz") in present
+        if mirrored or suffix_of(image) not in ("sbref", "bold") or entities.get("part", "mag") != "mag":
+            continue
+        sidecar = read_metadata(bids_dir, image, [])
+        if "B0FieldIdentifier" in sidecar:
+            prefix = "_".join(relative.parts[:-2])
+            epi = f"{prefix}_acq-{suffix_of(image)}{number}_dir-{entities.get('dir', 'none')}_epi"
+            epi += "".join(image.suffixes)
+            kept = {key: value for key, value in sidecar.items() if key not in ("B0FieldSource", *_DROPPED)}
+            _add(stage, image, relative.parent.with_name("fmap") / epi, kept)
+
+
+def _warn_of_nested_names(names: Sequence[str]) -> None:
+    """fMRIPrep asks for precomputed files by a run's entities, and also gets those of a run that has more."""
+    entities = {name: {pair for pair in entities_of(name).items() if pair[0] != "echo"} for name in names}
+    for name in names:
+        if longer := [other for other in names if entities[name] < entities[other]]:
+            _LOG.warning(
+                "fMRIPrep will take the transforms of %s for those of %s too, and fail. Give the second the entity "
+                "that it lacks, or hand the two over in separate folders.",
+                longer[0],
+                name,
+            )

@@ -1,0 +1,85 @@
+"""participants.tsv as people save it, and the designs that can be made of it."""
+
+import pytest
+
+from hmt_bids.activation.covariates import Covariate, make_terms
+from hmt_bids.bids.raw.participants import read_covariates
+from hmt_bids.errors import HmtError
+from tests.datasets import write
+
+PLAIN = "participant_id\tage\tgroup\nsub-01\t21.5\tpatient\nsub-02\tn/a\tNone\nsub-03\t30\tn/a\nsub-04\t40\tpatient\n"
+SAME = {
+    "plain": PLAIN,
+    "UTF-16 and CRLF": PLAIN.replace("\n", "\r\n").encode("utf-16"),
+    "semicolons and decimal commas": PLAIN.replace("\t", ";").replace(".", ","),
+    "capitals and spaces": PLAIN.replace("participant_id\tage", "Participant ID\tAge").replace("\t", " \t"),
+    "bare labels and blanks": PLAIN.replace("sub-", "").replace("n/a", "") + "\t\t\n",
+}
+
+
+def read(root, content, *names):
+    write(root / "participants.tsv", content)
+    return [each.values for each in read_covariates(root, names or ("age", "group"), [])]
+
+
+@pytest.mark.parametrize("form", SAME)
+def test_every_way_of_saving_gives_the_same_values(tmp_path, form):
+    assert read(tmp_path, SAME[form]) == [
+        {"01": 21.5, "03": 30, "04": 40},
+        {"01": "patient", "02": "None", "04": "patient"},
+    ]
+
+
+def test_levels_in_the_sidecar_make_numbers_groups_and_case_makes_none(tmp_path):
+    write(tmp_path / "participants.json", {"site": {"Levels": {"1": "north", "2": "south"}}})
+    content = "participant_id\tsite\tsex\nsub-01\t1\tm\nsub-02\t2\tM\n"
+    assert read(tmp_path, content, "site", "sex") == [{"01": "1", "02": "2"}, {"01": "M", "02": "M"}]
+
+
+@pytest.mark.parametrize(
+    ("content", "name", "cause"),
+    [
+        (PLAIN, "agee", "has no column 'agee'. --covariates takes age, group, mean_fd"),
+        (PLAIN.replace("40", "89+"), "age", "line 5 has the age '89\\+'"),
+        (PLAIN.replace("sub-04", "sub-01"), "age", "sub-01 twice"),
+        (PLAIN.replace("participant_id", "id"), "age", "no participant_id column"),
+    ],
+)
+def test_what_cannot_be_read_is_refused_by_its_cause(tmp_path, content, name, cause):
+    with pytest.raises(HmtError, match=cause):
+        read(tmp_path, content, name)
+
+
+def terms_of(**columns):
+    return make_terms(
+        [Covariate(name, dict(zip("abcdef", values, strict=True))) for name, values in columns.items()],
+        "abcdef",
+    )
+
+
+def test_each_level_is_set_against_the_first():
+    terms, notes = terms_of(mean_fd=[1.0, 2, 3, 5, 4, 9], site="yxzyxy")
+    assert [term.label for term in terms] == ["meanFd", "siteY", "siteZ"]
+    assert terms[1].description == "site: y minus x" and terms[1].column.tolist() == [
+        0.5,
+        -0.5,
+        -0.5,
+        0.5,
+        -0.5,
+        0.5,
+    ]
+    assert notes == ["Only one subject has the site 'z', so that term rests on one map."]
+
+
+@pytest.mark.parametrize(
+    ("columns", "cause"),
+    [
+        ({"age": [7.0] * 6}, "age is constant"),
+        ({"age": [1.0, 2, 3, 4, 5, 6], "months": [12.0, 24, 36, 48, 60, 72]}, "age is collinear with months"),
+        ({"group": "aaabbb", "site": "xxxyyy"}, "collinear"),
+        ({"name": "abcdef"}, "too few"),
+    ],
+)
+def test_a_design_that_cannot_be_fitted_is_refused(columns, cause):
+    with pytest.raises(HmtError, match=cause):
+        terms_of(**columns)
