@@ -62,7 +62,7 @@ def active_centres(head: Head) -> np.ndarray:
 
 
 def simulate(head: Head, scenario: Scenario, seed: int, active: np.ndarray | None = None) -> Simulation:
-    """Scan ``head``. ``active``, a mask on its grid, replaces the default balls of activation."""
+    """Scan ``head``. ``active``, a mask or weights on its grid, replaces the default balls of activation."""
     motion_rng, noise_rng, field_rng = np.random.default_rng(seed).spawn(3)
     low, high = head.brain_box
     centre = (low + high) / 2
@@ -71,7 +71,7 @@ def simulate(head: Head, scenario: Scenario, seed: int, active: np.ndarray | Non
     acquisition = _acquisition(scenario)
     if active is None:
         active = _balls(head)
-    activation = Volume((active & head.brain.data).astype(np.float32), head.brain.affine)
+    activation = Volume((active * head.brain.data).astype(np.float32), head.brain.affine)
     voxels = grid_points(scenario.shape, affine)
     brain = values_at(head.brain, transform(t1w_from_rest, voxels)) > 0.5
 

@@ -173,7 +173,9 @@ def _group_test(details: Details, space: str) -> str:
     model, shuffles = "a two-sided one-sample t test", "patterns of flipped signs (Nichols and Holmes, 2002)"
     if covariates := details.get("Covariates"):
         tested = "each term" if "Term" in details else "the mean"
-        model = f"a linear model with {', '.join(covariates)}, and a two-sided t test of {tested}"
+        model = (
+            f"a linear model with covariates ({', '.join(covariates)}), and a two-sided t test of {tested}"
+        )
         shuffles = f"{'permutations' if 'Term' in details else 'sign flips'} of the residuals (Freedman and Lane, 1983)"
     return (
         f"Each subject's runs were combined by fixed effects in {space.partition('_')[0]} space. The effects of "

@@ -60,7 +60,7 @@ def plain(tmp_path_factory):
 
 def test_motion_only_writes_the_native_files_and_nothing_else(plain):
     described = ["preproc_bold.nii.gz", "hmc_boldref.nii.gz", "brain_mask.nii.gz"]
-    described += ["slicemotion_timeseries.tsv", "confounds_timeseries.tsv"]
+    described += [f"{table}_timeseries.tsv" for table in ("slicemotion", "volumemotion", "confounds")]
     endings = {*described, *(name.split(".")[0] + ".json" for name in described), "quality_metrics.json"}
     written = {path for path in plain.glob("sub-*/**/*") if path.is_file()}
     assert written == {plain / f"{STEM}_desc-{ending}" for ending in endings}

@@ -1,0 +1,101 @@
+"""Is T2* unbiased after correction? One head is scanned with three echoes, moving and still.
+
+    python -m tests.benchmarks.echoes DIR
+
+The corrected echoes stay in DIR/moving/derivatives, for tedana.
+"""
+
+import argparse
+import subprocess
+from dataclasses import replace
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from scipy import ndimage
+
+from hmt_bids.evaluation.scenarios import DEMO
+from hmt_bids.evaluation.simulator import simulate
+from hmt_bids.images import Volume
+from hmt_bids.runtime.jobs import limited_to
+from tests.benchmarks.common import print_header, print_row, tool
+from tests.benchmarks.timing import coarse_head
+from tests.datasets import add_run, make_dataset, make_image
+
+ECHO_TIMES_S = np.array([0.014, 0.030, 0.046])
+SCENARIO = replace(
+    DEMO,
+    shape=(36, 42, 26),
+    voxel_mm=(5.0, 5.0, 5.0),
+    n_volumes=50,
+    noise=0.0,
+    readout_s=0.02,
+    t1w_voxel_mm=(4.0, 4.0, 4.0),
+)
+
+
+def scan(root, motion_scale):
+    """T2* goes from 40 ms in white matter to 100 in fluid. Returns the brain's inside, and the raw echoes."""
+    head, rng, echoes = coarse_head(), np.random.default_rng(0), []
+    decay = np.interp(head.t2w.data, [550, 800, 1300], 1 / np.array([0.04, 0.05, 0.1]))
+    make_dataset(root, subjects=())
+    for number, time_s in enumerate(ECHO_TIMES_S, 1):
+        weighted = Volume((head.t2w.data * np.exp(-time_s * decay)).astype(np.float32), head.t2w.affine)
+        scenario = replace(SCENARIO, echo_time_s=time_s, motion_scale=motion_scale)
+        simulation = simulate(replace(head, t2w=weighted), scenario, 11)
+        data, series = simulation.series.data / simulation.gain, simulation.series
+        noise = (
+            0.007 * echoes[0][simulation.brain].mean() if echoes else 0.007 * data[simulation.brain].mean()
+        )
+        echoes.append(np.hypot(data + rng.normal(0, noise, data.shape), rng.normal(0, noise, data.shape)))
+        sidecar = {
+            "RepetitionTime": 2.0,
+            "SliceTiming": series.acquisition.slice_offsets_s.tolist(),
+            "EchoTime": time_s,
+        }
+        sidecar |= {"FlipAngle": scenario.flip_angle_deg, "PhaseEncodingDirection": scenario.phase_encoding}
+        image = make_image(echoes[-1].astype(np.float32), series.affine)
+        add_run(root, f"sub-01/func/sub-01_task-rest_echo-{number}_bold.nii.gz", image, sidecar)
+    return ndimage.binary_erosion(simulation.brain), echoes
+
+
+def corrected(root):
+    subprocess.run(
+        [tool("hmt-bids"), root, root / "derivatives", "participant", "--motion-only", "-q"], check=True
+    )
+    return [
+        nib.load(path).get_fdata()
+        for path in sorted(root.glob("derivatives/sub-01/func/*preproc_bold.nii.gz"))
+    ]
+
+
+def t2star_ms(echoes, mask):
+    """(voxels, volumes), by a log-linear fit."""
+    centred = ECHO_TIMES_S - ECHO_TIMES_S.mean()
+    rates = -np.tensordot(centred, np.log([each[mask].clip(1) for each in echoes]), 1) / (centred @ centred)
+    return 1000 / rates.clip(1)  # voxels lost to dropout have no decay to fit
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("folder", type=Path)
+    folder = parser.parse_args().folder
+    (mask, still), (_, moving) = scan(folder / "still", 0.0), scan(folder / "moving", 1.0)
+    truth = np.median(t2star_ms(still, mask), axis=1)
+    series = {"still": still, "still, corrected": corrected(folder / "still"), "moving": moving}
+    series["moving, corrected"] = corrected(folder / "moving")
+    print_header("run", "median T2*, ms", "median bias", "most in one volume", "a voxel's spread over time")
+    for name, echoes in series.items():
+        found = t2star_ms(echoes, mask)
+        errors = found / truth[:, None] - 1
+        worst, spread = np.abs(np.median(errors, axis=0)).max(), np.median(errors.std(axis=1))
+        print_row(
+            name, f"{np.median(found):.1f}", f"{np.median(errors):+.2%}", f"{worst:.2%}", f"{spread:.2%}"
+        )
+
+
+if __name__ == "__main__":
+    with limited_to(2):
+        main()
