@@ -15,7 +15,7 @@ container=
 
 finish() {
     # The files belong to the container's UID, which the caller may not be allowed to clean up after.
-    inside rw sh -c 'rm -rf /data/bids /out/derivatives' || true
+    inside rw sh -c 'rm -rf /data/bids /out/derivatives /out/handover' || true
     [ -z "$container" ] || buildah rm "$container" > /dev/null
     rm -rf "$scratch"
 }
