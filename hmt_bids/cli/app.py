@@ -1,6 +1,7 @@
 """The ``hmt-bids`` command. Nothing numerical is imported until the arguments are known to be good."""
 
 import logging
+import os
 import shlex
 import sys
 from argparse import ArgumentParser, Namespace
@@ -87,7 +88,7 @@ def participant_level(
         bids_dir, selection, settings, resources.memory_bytes, not arguments.skip_bids_validation
     )
     if arguments.dry_run:
-        print(summary.describe_plan(plan, output_dir, settings, resources, arguments.force))
+        _show(summary.describe_plan(plan, output_dir, settings, resources, arguments.force))
         return summary.exit_code(plan.refused)
     summary.log_findings(plan)
     if plan.runs:
@@ -112,7 +113,7 @@ def _group_level(
     labels = _distinct(arguments.participant_label)
     runs = finished_runs(output_dir, labels or None)
     if arguments.dry_run:
-        print(
+        _show(
             "\n".join([f"The group level would read {len(runs)} runs:", *(f"  {run.stem}" for run in runs)])
         )
         return 0
@@ -146,6 +147,13 @@ def check_apart(bids_dir: Path, folder: Path) -> None:
             f"{folder} is the input folder or part of a subject's raw data, which are never written to. "
             f"Choose another folder, such as {bids_dir / 'derivatives' / 'hmt-bids'}."
         )
+
+
+def _show(text: str) -> None:
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:  # as into ``head``. Python would try again when it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _distinct(labels: list[str] | None) -> tuple[str, ...]:
