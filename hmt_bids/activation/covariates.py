@@ -69,9 +69,7 @@ def make_terms(covariates: Sequence[Covariate], subjects: Sequence[str]) -> tupl
 
 def basis_of(terms: Sequence[Term], n_subjects: int, with_mean: bool = True) -> np.ndarray:
     """(subjects, n), orthonormal."""
-    columns = [np.ones(n_subjects)] * with_mean + [
-        term.column / np.linalg.norm(term.column) for term in terms
-    ]
+    columns = [np.ones(n_subjects)] * with_mean + [term.column for term in terms]
     return orthonormal_basis(np.column_stack(columns)) if columns else np.zeros((n_subjects, 0))
 
 

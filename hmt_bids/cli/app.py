@@ -95,7 +95,8 @@ def participant_level(
         describe_dataset(output_dir, bids_dir)
         _open_output(output_dir, arguments, "participant")
     tally = run_participants(plan, output_dir, settings, resources, arguments.force, arguments.command)
-    tally.failures += then([run for run in plan.runs if run.stem in {*tally.corrected, *tally.up_to_date}])
+    finished = {*tally.corrected, *tally.up_to_date}
+    tally.failures += then([run for run in plan.runs if run.stem in finished])
     summary.log_tally(tally, output_dir)
     return summary.exit_code(tally.failures)
 

@@ -88,9 +88,11 @@ def _original(path: Path) -> Path:
 
 def _finish_confounds(run: FinishedRun, path: Path, spike_mm: float) -> None:
     """A table without our columns is fMRIPrep's own, whether it is the first or was made again."""
-    is_fresh = _OURS[0] not in read_table(path)
+    present = read_table(path)
+    is_fresh = _OURS[0] not in present
     source, sidecar = path if is_fresh else _original(path), sidecar_of(path)
-    theirs, ours = read_table(source), read_table(run.path(Output.CONFOUNDS))
+    theirs = present if is_fresh else read_table(source)
+    ours = read_table(run.path(Output.CONFOUNDS))
     _check_made_from_the_mirror(path, theirs, len(ours["trans_x"]))
     motion = _motion_columns(run, ours)
     spikes = motion.columns["framewise_displacement"] > spike_mm

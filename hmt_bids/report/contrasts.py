@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hmt_bids.bids.derivatives.dataset import read_json, read_table
-from hmt_bids.bids.derivatives.names import Output, anatomy_folder, entities_of, sidecar_of
+from hmt_bids.bids.derivatives.names import Output, anatomy_path, entities_of, sidecar_of
 from hmt_bids.bids.images import load_volume
 from hmt_bids.images import Volume
 from hmt_bids.report.overlays import draw_activation
@@ -36,10 +36,7 @@ class Background:
 def template_background(output_dir: Path, stems: Sequence[str], space: str) -> Background | None:
     """The mean of some anatomies in a template's space, so that a page needs no TemplateFlow folder."""
     paths = [
-        [
-            output_dir / anatomy_folder(stem) / each.file_name(stem, space)
-            for each in (Output.T1W, Output.BRAIN_MASK)
-        ]
+        [anatomy_path(output_dir, stem, each, space=space) for each in (Output.T1W, Output.BRAIN_MASK)]
         for stem in stems
     ]
     pairs = [

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from hmt_bids.bids.derivatives.names import (
     FIXED_EFFECTS,
     Output,
     anatomy_folder,
+    anatomy_path,
     sidecar_of,
     space_of,
 )
@@ -83,9 +85,7 @@ def _page(output_dir: Path, subject: str, failures: Mapping[str, str]) -> str:
 
 
 def _anatomy_view(output_dir: Path, stem: str) -> _AnatomyView | None:
-    def path(output: Output, **fields: str) -> Path:
-        return output_dir / anatomy_folder(stem) / output.file_name(stem, **fields)
-
+    path = partial(anatomy_path, output_dir, stem)
     if not path(Output.T1W).exists():
         return None
     in_standard_space = load_volume(path(Output.T1W, space=STANDARD_SPACE))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hmt_bids.bids.derivatives.dataset import finished_runs, read_json
-from hmt_bids.bids.derivatives.names import Output, anatomy_folder, entities_of, sidecar_of
+from hmt_bids.bids.derivatives.names import Output, anatomy_path, entities_of, sidecar_of
 from hmt_bids.bids.raw.discovery import stem_of
 from hmt_bids.bids.raw.runs import Run
 from hmt_bids.errors import HmtError
@@ -39,10 +39,7 @@ def other_users(runs: Sequence[Run], output_dir: Path, stem: str) -> list[str]:
 def source_of(output_dir: Path, stem: str) -> str | None:
     """The name of the raw T1w that an anatomy was made from."""
     try:
-        return Path(
-            read_json(sidecar_of(output_dir / anatomy_folder(stem) / Output.T1W.file_name(stem)))["Sources"][
-                0
-            ]
-        ).name
+        sidecar = read_json(sidecar_of(anatomy_path(output_dir, stem, Output.T1W)))
+        return Path(sidecar["Sources"][0]).name
     except (HmtError, LookupError):
         return None

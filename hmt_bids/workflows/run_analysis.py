@@ -62,10 +62,8 @@ def analyse(corrected: CorrectedRun, stage: Stage) -> Analysis:
         placement.tissues if placement else None,
     )
     activation = _map_activation(corrected, confounds)
-    metrics, notes = (
-        write_run_statistics(stage, grids, activation) if corrected.run.events else {},
-        activation.notes,
-    )
+    metrics = write_run_statistics(stage, grids, activation) if corrected.run.events else {}
+    notes = activation.notes
     figures = _draw_figures(corrected, confounds, placement)
     if activation.design:
         figures["design"] = draw_design(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.anatomy.template import STANDARD_GRID, Grid
 from hmt_bids.anatomy.warp import Warp
 from hmt_bids.bids.derivatives.dataset import read_json
-from hmt_bids.bids.derivatives.names import Output, anatomy_folder, sidecar_of, warp_name
+from hmt_bids.bids.derivatives.names import Output, anatomy_path, sidecar_of, warp_name
 from hmt_bids.bids.derivatives.sidecars import template_reference
 from hmt_bids.bids.derivatives.staging import Stage
 from hmt_bids.bids.derivatives.writers import Metadata, write_bytes, write_json, write_volume
@@ -24,9 +25,7 @@ _TISSUES = ("GM", "WM", "CSF")  # numbered from 1 in the segmentation, as in fMR
 
 
 def load_anatomy(output_dir: Path, stem: str) -> Anatomy:
-    def path(output: Output, **fields: str) -> Path:
-        return output_dir / anatomy_folder(stem) / output.file_name(stem, **fields)
-
+    path = partial(anatomy_path, output_dir, stem)
     sidecar = read_json(sidecar_of(path(Output.T1W)))
     brain = load_volume(path(Output.BRAIN_MASK)).data > 0
     gray, white, csf = (load_volume(path(Output.TISSUE_PROBABILITY, label=label)).data for label in _TISSUES)
@@ -39,9 +38,7 @@ def with_warp_to(anatomy: Anatomy, output_dir: Path, stem: str, space: str) -> A
     """With the stored warp to another template in place of its own."""
     if warp_name(space) == STANDARD_SPACE:
         return anatomy
-    paths = _warp_paths(
-        lambda output, **fields: output_dir / anatomy_folder(stem) / output.file_name(stem, **fields), space
-    )
+    paths = _warp_paths(partial(anatomy_path, output_dir, stem), space)
     sidecar = read_json(sidecar_of(paths[0]))
     return replace(
         anatomy, warp=_load_warp(paths), fit=sidecar["TemplateCorrelation"], notes=tuple(sidecar["Warnings"])

@@ -57,6 +57,10 @@ def anatomy_folder(stem: str) -> Path:
     return Path(*(part for part in stem.split("_") if part.startswith(("sub-", "ses-"))), "anat")
 
 
+def anatomy_path(output_dir: Path, stem: str, output: Output, **fields: str) -> Path:
+    return output_dir / anatomy_folder(stem) / output.file_name(stem, **fields)
+
+
 def sidecar_of(path: Path) -> Path:
     """The JSON file that describes an image, table or transform."""
     return path.with_name(path.name.partition(".")[0] + ".json")

@@ -1,13 +1,12 @@
 """From the rows of events.tsv to the events that a run can show."""
 
-import unicodedata
 from pathlib import Path
 
 import numpy as np
 
 from hmt_bids.activation.events import Events
 from hmt_bids.bids.raw import event_checks
-from hmt_bids.bids.raw.tables import Row, numbers, read_rows
+from hmt_bids.bids.raw.tables import Row, numbers, read_rows, texts
 from hmt_bids.errors import Remark
 
 #: The one condition of a file without trial types.
@@ -78,6 +77,5 @@ def _modulation(path: Path, values: np.ndarray, warnings: list[str]) -> np.ndarr
 
 def _conditions(rows: list[Row]) -> list[str]:
     """Each row's condition, empty where it has none. Only n/a is missing: None, NA and 01 are names."""
-    names = [" ".join(unicodedata.normalize("NFC", row.get("trial_type", "")).split()) for _, row in rows]
-    names = ["" if name.lower() == "n/a" else name for name in names]
+    names = ["" if name.lower() == "n/a" else name for name in texts(rows, "trial_type")]
     return names if any(names) else [UNNAMED_CONDITION] * len(rows)

@@ -1,14 +1,13 @@
 """The columns of participants.tsv that a group model asks for."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from hmt_bids.activation.covariates import Covariate
-from hmt_bids.bids.raw.tables import NO_NUMBER, Row, column_name, numbers, read_rows
+from hmt_bids.bids.raw.tables import NO_NUMBER, Row, column_name, numbers, read_rows, texts
 from hmt_bids.bids.text import read_json
 from hmt_bids.errors import BadDataError, UsageError
 
@@ -55,7 +54,7 @@ def read_covariates(bids_dir: Path, names: Sequence[str], warnings: list[str]) -
 
 def _values(path: Path, rows: list[Row], column: str, has_levels: bool) -> list[float | str | None]:
     """Numbers if most cells are, so that one slip among ages is refused, and does not make each age a group."""
-    cells = [" ".join(unicodedata.normalize("NFC", row.get(column, "")).split()) for _, row in rows]
+    cells = texts(rows, column)
     given = [cell for cell in cells if cell.lower() not in NO_NUMBER]
     if not has_levels and 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in given) > len(given):
         return [None if np.isnan(value) else float(value) for value in numbers(path, rows, column)]

@@ -72,13 +72,11 @@ def checked_series(
         usable[kept.mask],
         kept.among_first(dummy_scans),
     )
+    steady_data, in_steady = series.data[..., series.dummy_scans :], KeptVolumes(steady)
     notes += processed.apparent_processing(
-        series.data[..., series.dummy_scans :],
-        KeptVolumes(steady).taken_from(sample.T).T,
-        levels[steady],
-        KeptVolumes(steady),
+        steady_data, in_steady.taken_from(sample.T).T, levels[steady], in_steady
     )
-    if processed.was_retimed(series.data[..., series.dummy_scans :]):
+    if processed.was_retimed(steady_data):
         notes.append(
             "The noise of some slices is smoothed in time, so the series seems to have had slice-time correction "
             "already. Use the series as it was acquired, or else pass --ignore slicetiming."

@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -72,6 +73,11 @@ def _split(path: Path, lines: list[str], delimiter: str, start: int) -> list[tup
 def column_name(cell: str) -> str:
     name = re.sub(r"[\s_-]+", "_", cell.strip().lower())
     return {"trialtype": "trial_type", "participantid": "participant_id"}.get(name, name)
+
+
+def texts(rows: list[Row], column: str) -> list[str]:
+    """A column's cells, so that names that look alike are equal: with single spaces and composed accents."""
+    return [" ".join(unicodedata.normalize("NFC", row.get(column, "")).split()) for _, row in rows]
 
 
 def numbers(path: Path, rows: list[Row], column: str, unit: str = "") -> np.ndarray:

@@ -38,7 +38,7 @@ class _Trial:
 
 def infer_order(evidence: Evidence, acquisition: Acquisition) -> OrderFinding:
     """The likeliest order of a run without slice times. It has offsets only if it is sure enough."""
-    best, *rivals = trials = _trials(evidence, acquisition, _shortlist(evidence, acquisition, _FINALISTS))
+    best, *rivals = trials = _trials(evidence, acquisition, _shortlist(evidence, acquisition))
     at_once = evidence.log_likelihoods(np.zeros(acquisition.n_slices))
     leads = [
         lead(best.scores, rival.scores)
@@ -60,16 +60,15 @@ def infer_order(evidence: Evidence, acquisition: Acquisition) -> OrderFinding:
 def contradiction(evidence: Evidence, acquisition: Acquisition) -> OrderFinding | None:
     """An order that fits clearly better than the stated times, if there is one."""
     stated = evidence.log_likelihoods(acquisition.slice_offsets_s)
-    others = [
-        order for order in _shortlist(evidence, acquisition, _CHALLENGERS) if not _is_like(order, acquisition)
-    ]
+    finalists = _shortlist(evidence, acquisition)
+    others = [order for order in finalists[:_CHALLENGERS] if not _is_like(order, acquisition)]
     count = len(acquisition.groups)
     duration_s = np.ptp(acquisition.slice_offsets_s) * count / (count - 1)
     if all(
         lead(evidence.log_likelihoods(order.offsets_s(duration_s)), stated) < LEAST_LEAD for order in others
     ):
         return None
-    best = _trials(evidence, acquisition, _shortlist(evidence, acquisition, _FINALISTS))[0]
+    best = _trials(evidence, acquisition, finalists)[0]
     sureness = lead(best.scores, stated)
     if (
         _is_like(best.order, acquisition)
@@ -80,13 +79,13 @@ def contradiction(evidence: Evidence, acquisition: Acquisition) -> OrderFinding 
     return OrderFinding(best.order, sureness, _offsets_s(evidence, acquisition, best))
 
 
-def _shortlist(evidence: Evidence, acquisition: Acquisition, count: int) -> list[SliceOrder]:
+def _shortlist(evidence: Evidence, acquisition: Acquisition) -> list[SliceOrder]:
     known = list(known_orders(acquisition.n_slices))
     orders = [
         order for order in known if _longest_s(acquisition) / order.excitations > _SHORTEST_READOUT_S
     ] or known
     scores = evidence.within_volumes(np.array([order.places for order in orders]))
-    return [orders[index] for index in np.argsort(-scores.round(6), kind="stable")[:count]]
+    return [orders[index] for index in np.argsort(-scores.round(6), kind="stable")[:_FINALISTS]]
 
 
 def _trials(evidence: Evidence, acquisition: Acquisition, orders: list[SliceOrder]) -> list[_Trial]:
