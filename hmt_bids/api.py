@@ -227,11 +227,9 @@ def correct(
         series, damage = source.series(storage, acquisition, settings.dummy_scans, motion._kept)
         notes += damage.notes
         corrected = correction.correct(series, motion._motion, settings, motion._model)
-        data = np.empty((*storage.shape, storage.n_volumes), np.float32, order="F")
-        for index, volume in enumerate(
-            damage.kept.interleaved(corrected.native_volumes(), corrected.boldref.data)
-        ):
-            data[..., index] = volume
+        data = corrected.native(in_place=True)
+        if not damage.kept.mask.all():
+            data = damage.kept.filled(data.T, corrected.boldref.data.T).T
     header = series_header(Grid.of_file(storage), acquisition.n_volumes, acquisition.repetition_time_s)
     kind = nib.Nifti2Image if isinstance(header, nib.Nifti2Header) else nib.Nifti1Image
     return kind(storage.to_stored(data), storage.stored_affine, header)

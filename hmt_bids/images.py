@@ -15,7 +15,7 @@ class Volume:
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """A raw run, with its slices along k.
+    """A run, with its slices along k.
 
     ``data`` is finite float32 in Fortran order, so that ``data.T`` is the (volume, slice, row, column)
     array that the kernels read without a copy. Volumes without signal are not in it: see ``kept``.

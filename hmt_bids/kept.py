@@ -43,7 +43,7 @@ class KeptVolumes:
         """(stored volumes, ...), in which a volume that was left out repeats the one before, else the one after."""
         return values[np.maximum(np.cumsum(self.mask) - 1, 0)]
 
-    def filled(self, values: np.ndarray, filler: float) -> np.ndarray:
+    def filled(self, values: np.ndarray, filler: float | np.ndarray) -> np.ndarray:
         """(stored volumes, ...)"""
         result = self.held(values)
         result[~self.mask] = filler

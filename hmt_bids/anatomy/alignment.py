@@ -12,7 +12,8 @@ from hmt_bids.registration.coregistration_search import (
     search,
     turns,
 )
-from hmt_bids.registration.volumes import coarsened, dilated, flattened, sample, smoothed
+from hmt_bids.registration.masks import dilated, eroded
+from hmt_bids.registration.volumes import coarsened, flattened, sample, smoothed
 
 # The template is larger than most adult brains. The smallest size is a young child's.
 _SIZES = (0.97, 0.87, 0.77)
@@ -27,7 +28,7 @@ def align_template(t1w: Volume, target: Template) -> np.ndarray:
     template, head = flattened(target.image, _SHADING_FWHM_MM), flattened(t1w, _SHADING_FWHM_MM)
     brain, affine = target.brain.data, template.affine
     with_rim = scattered_points(dilated(brain, affine, 4.0), affine, 20_000)
-    interior = scattered_points(~dilated(~brain, affine, 6.0), affine, 10_000)
+    interior = scattered_points(eroded(brain, affine, 6.0), affine, 10_000)
     moves = affine_moves(with_rim)
 
     pattern = np.clip(sample(template, with_rim), 0.75, 1.25)

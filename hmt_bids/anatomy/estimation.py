@@ -15,11 +15,11 @@ from hmt_bids.anatomy.warp import Warp
 from hmt_bids.errors import BadDataError
 from hmt_bids.geometry import transform
 from hmt_bids.images import Volume
+from hmt_bids.registration.masks import dilated
 from hmt_bids.registration.volumes import (
     box_around,
     coarsened,
     cropped,
-    dilated,
     foreground,
     resampled,
     sample,

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from hmt_bids.images import Volume
-from hmt_bids.registration.volumes import dilated
+from hmt_bids.registration.masks import dilated
 
 _DOUBT_MM = 7.0  # how far an affine alignment may leave the brain's surface from the template's
 _BRIDGE_MM = 2.9  # half the thickness of what joins the brain to dura, marrow and muscle

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from hmt_bids.acquisition import Acquisition
 from hmt_bids.confounds import displacement, signals
 from hmt_bids.confounds.drift import HIGH_PASS_PERIOD_S, cosine_basis
-from hmt_bids.confounds.quality import signal_quality
+from hmt_bids.confounds.quality import SignalQuality
 from hmt_bids.confounds.signals import Components, Tissues
 from hmt_bids.geometry import POSE_NAMES, transform
-from hmt_bids.images import Volume
+from hmt_bids.images import Series, Volume
 from hmt_bids.kept import KeptVolumes
 from hmt_bids.motion import SliceMotion, Status
 from hmt_bids.numerics.linalg import orthonormal_basis, with_constant
@@ -102,21 +101,20 @@ def motion_confounds(motion: SliceMotion, mask: Volume, dummy_scans: int) -> Con
 
 
 def all_confounds(
-    corrected: np.ndarray,
+    series: Series,
+    quality: SignalQuality,
     mask: Volume,
     motion: SliceMotion,
-    acquisition: Acquisition,
-    dummy_scans: int,
     spin_history_load: np.ndarray,
     tissues: Tissues | None,
 ) -> Confounds:
-    """Every column. Without tissues, those of white matter and CSF are left out."""
+    """Every column, for a corrected series. Without tissues, those of white matter and CSF are left out."""
+    corrected, acquisition, dummy_scans = series.data, series.acquisition, series.dummy_scans
     table = motion_confounds(motion, mask, dummy_scans)
     brain = mask.data.astype(bool)
     table.add(
         "spin_history_load", spin_history_load, "Predicted spin-history change, as a share of the signal"
     )
-    quality = signal_quality(corrected, brain, dummy_scans)
     table.add("dvars", quality.dvars, "Root mean square change since the volume before, at a median of 1000")
     table.add("std_dvars", quality.std_dvars, "DVARS over its expected value for stationary noise")
     table.add_expanded("global_signal", signals.mean_signal(corrected, brain), "Mean signal of the brain")

@@ -17,8 +17,8 @@ from hmt_bids.registration.coregistration_search import (
     rigid_moves,
     scattered_points,
 )
-from hmt_bids.registration.masks import epi_brain_mask
-from hmt_bids.registration.volumes import coarsened, dilated, flattened, foreground, smoothed
+from hmt_bids.registration.masks import dilated, epi_brain_mask
+from hmt_bids.registration.volumes import coarsened, flattened, foreground, smoothed
 
 _BIAS_FWHM_MM, _AROUND_BRAIN_MM, _POINTS = 40.0, 4.0, 25_000
 _FAR_STEPS_MM, _NEAR_STEPS_MM = (6, 6, 4, 3, 2, 2, 1), (1, 1, 0.5, 0.5, 0.25)

@@ -8,8 +8,7 @@ from hmt_bids.fieldmaps.fieldmap import Fieldmap, laplacian
 from hmt_bids.geometry import voxel_sizes
 from hmt_bids.images import Volume
 from hmt_bids.numerics.linalg import conjugate_gradients
-from hmt_bids.registration.masks import epi_brain_mask, tissue_level
-from hmt_bids.registration.volumes import dilated
+from hmt_bids.registration.masks import dilated, epi_brain_mask, eroded, tissue_level
 
 #: A turn in scanners' units: degrees, Philips' milliradians, and the ranges of integers.
 _TURNS = np.array([360.0, 2000 * np.pi, *(2.0 ** np.arange(8, 17))])
@@ -83,7 +82,7 @@ def _extended(hz: np.ndarray, magnitude: Volume, brain: np.ndarray) -> Fieldmap:
     nearest = ndimage.distance_transform_edt(~brain, sizes, return_distances=False, return_indices=True)
     field = np.where(brain, hz, ndimage.gaussian_filter(hz[tuple(nearest)], _EXTRAPOLATION_MM / sizes))
 
-    deep = ndimage.distance_transform_edt(brain, sizes) > _SURFACE_MM
+    deep = eroded(brain, magnitude.affine, _SURFACE_MM)
     bending = np.where(deep, _DEEP_SMOOTHING_MM**4, _SMOOTHING_MM**4).astype(np.float32)
 
     def penalty(values: np.ndarray) -> np.ndarray:

@@ -11,19 +11,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmt_bids.numerics.compiled import Scalar, inlined
-from hmt_bids.numerics.simd import load, total
+from hmt_bids.model.prediction import FACTOR, SHIFT, X, Y, Z
+from hmt_bids.numerics.compiled import inlined
+from hmt_bids.numerics.simd import (
+    LANES,
+    add_to,
+    at_least,
+    floats,
+    gather,
+    integers,
+    lane_numbers,
+    load,
+    rows_times,
+    store,
+    totals,
+)
+from hmt_bids.numerics.splines import between
 
-#: A node's values: the shift for each pose parameter from SHIFT on, the static shift, and likewise the gain.
-SHIFT, STATIC, GAIN, CHANNELS = 0, 7, 8, 16
+#: A node's values: the shift for each pose parameter from SHIFTS on, the static shift, and likewise the gain.
+SHIFTS, STATIC, GAINS, CHANNELS = 0, 7, 8, 16
 
 _LEAST_FACTOR = 0.3
 
 
 class FieldChange(NamedTuple):
-    nodes: (
-        np.ndarray
-    )  # (k, j, i, CHANNELS) on a coarse grid, with shifts in voxels; empty where nothing changes
+    nodes: np.ndarray  # (k, j, i, CHANNELS) on a coarse grid, in voxels; empty where nothing changes
     node_from_voxel: np.ndarray  # (2, 3): the scale, then the offset, along i, j and k
     mm_deg: np.ndarray  # (volumes, slices, 8): each slice's pose less the mean pose, and two zeros
     axis: int  # of phase encoding
@@ -36,7 +48,7 @@ class FieldChange(NamedTuple):
     def at_echo_time(self, ratio: float) -> "FieldChange":
         """For an echo at ``ratio`` times the echo time. Dropout goes with its square, and the rest stays."""
         nodes = self.nodes.copy()
-        nodes[..., GAIN : GAIN + 6] += (ratio**2 - 1) * self.dropout
+        nodes[..., GAINS : GAINS + 6] += (ratio**2 - 1) * self.dropout
         return self._replace(nodes=nodes)
 
 
@@ -51,58 +63,47 @@ NO_FIELD_CHANGE = FieldChange(
 
 @inlined
 def apply_field_change(
-    field: FieldChange,
-    volume: int,
-    k: int,
-    placement: np.ndarray,
-    count: int,
-    position: np.ndarray,
-    factor: np.ndarray,
+    field: FieldChange, volume: int, k: int, placement: np.ndarray, count: int, located: np.ndarray
 ) -> None:
-    """``position[3]`` gets the shift."""
-    nodes, x, y, z, shifts = field.nodes, position[0], position[1], position[2], position[3]
+    nodes, x, y, z, factor = field.nodes, located[X], located[Y], located[Z], located[FACTOR]
     if len(nodes) == 0:
-        shifts[:count] = 0
         return
     depth, rows, columns, _ = nodes.shape
-    at = 8 * (volume * field.mm_deg.shape[1] + k)
-    first, second = load(field.mm_deg, at), load(field.mm_deg, at + 4)
+    pose = load(field.mm_deg, LANES * (volume * field.mm_deg.shape[1] + k))
     (sx, sy, sz), (ox, oy, oz) = field.node_from_voxel
     ex, ey, ez = placement[0, field.axis], placement[1, field.axis], placement[2, field.axis]
     turned_x, turned_y = ex - np.float32(field.axis == 0), ey - np.float32(field.axis == 1)
-    row, plane = CHANNELS * columns, CHANNELS * columns * rows
-    for n in range(count):
-        i, fx = _between(x[n] * sx + ox, columns)
-        j, fy = _between(y[n] * sy + oy, rows)
-        m, fz = _between(z[n] * sz + oz, depth)
-        at = m * plane + j * row + i * CHANNELS
-        upper = _trilinear(nodes, at + SHIFT + 4, row, plane, fx, fy, fz)
-        shift = total(_trilinear(nodes, at + SHIFT, row, plane, fx, fy, fz) * first + upper * second)
-        gain = total(
-            _trilinear(nodes, at + GAIN, row, plane, fx, fy, fz) * first
-            + _trilinear(nodes, at + GAIN + 4, row, plane, fx, fy, fz) * second
-        )
-        static = upper[STATIC - 4]
-        x[n] += shift * ex - static * turned_x
-        y[n] += shift * ey - static * turned_y
-        z[n] += (shift - static) * ez
-        shifts[n] = shift
-        factor[n] *= max(np.float32(1) + gain, np.float32(_LEAST_FACTOR))
+    shifts, corners = located[SHIFT], np.empty(LANES, np.int32)
+    weights, values = np.empty((8, LANES), np.float32), np.empty((LANES, CHANNELS), np.float32)
+    for n in range(0, count, LANES):
+        (i, fx), (j, fy) = between(load(x, n) * sx + ox, columns), between(load(y, n) * sy + oy, rows)
+        m, fz = between(load(z, n) * sz + oz, depth)
+        store(corners, 0, ((m * rows + j) * columns + i) * CHANNELS)
+        for corner in range(8):
+            along = (fx if corner & 1 else 1 - fx) * (fy if corner & 2 else 1 - fy)
+            store(weights, corner * LANES, along * (fz if corner & 4 else 1 - fz))
+        _read_nodes(nodes, corners, weights, values)
+        shift = totals(rows_times(values, SHIFTS, CHANNELS, pose))
+        gain = totals(rows_times(values, GAINS, CHANNELS, pose))
+        static = gather(values, STATIC, integers(lane_numbers()) * CHANNELS)
+        add_to(x, n, shift * ex - static * turned_x)
+        add_to(y, n, shift * ey - static * turned_y)
+        add_to(z, n, (shift - static) * ez)
+        store(shifts, n, shift)
+        store(factor, n, load(factor, n) * at_least(1 + gain, _LEAST_FACTOR))
 
 
 @inlined
-def _between(position: Scalar, count: int) -> tuple[Scalar, Scalar]:
-    held = min(max(position, np.float32(0)), np.float32(count) - np.float32(1.001))
-    return np.int32(held), held - np.float32(np.int32(held))
-
-
-@inlined
-def _trilinear(
-    nodes: np.ndarray, at: int, row: int, plane: int, fx: Scalar, fy: Scalar, fz: Scalar
-) -> Scalar:
-    one = np.float32(1)
-    a = load(nodes, at) * (one - fx) + load(nodes, at + CHANNELS) * fx
-    b = load(nodes, at + row) * (one - fx) + load(nodes, at + row + CHANNELS) * fx
-    c = load(nodes, at + plane) * (one - fx) + load(nodes, at + plane + CHANNELS) * fx
-    d = load(nodes, at + plane + row) * (one - fx) + load(nodes, at + plane + row + CHANNELS) * fx
-    return (a * (one - fy) + b * fy) * (one - fz) + (c * (one - fy) + d * fy) * fz
+def _read_nodes(nodes: np.ndarray, corners: np.ndarray, weights: np.ndarray, values: np.ndarray) -> None:
+    """Each pixel's channels, from the first of its cell's nodes and the weights (nodes, pixels) of all eight."""
+    _, rows, columns, _ = nodes.shape
+    for pixel in range(LANES):
+        shifts = gains = floats(0)
+        for corner in range(8):
+            at = corners[pixel] + CHANNELS * (
+                ((corner >> 2) * rows + (corner >> 1 & 1)) * columns + (corner & 1)
+            )
+            shifts += load(nodes, at + SHIFTS) * weights[corner, pixel]
+            gains += load(nodes, at + GAINS) * weights[corner, pixel]
+        store(values, pixel * CHANNELS + SHIFTS, shifts)
+        store(values, pixel * CHANNELS + GAINS, gains)

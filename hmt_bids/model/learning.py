@@ -48,12 +48,12 @@ def learn_reference(
 
     def prepare(n: int) -> None:
         data = series.data.T[volumes[n]]
-        if model:
+        if model and model.has_effects:
             predicted = model.predict(int(volumes[n]), placement[volumes[n]], anatomy=False)
             data = data / predicted.factor
             if model.field_change.present:
                 data = shifted_planes(in_plane_coefficients(data), -predicted.shift, model.field_change.axis)
-        coefficients[n] = in_plane_coefficients(data)
+        in_plane_coefficients(data, out=coefficients[n])
 
     in_threads(prepare, range(len(volumes)))
     reference = fit_reference(

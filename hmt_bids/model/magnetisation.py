@@ -11,7 +11,7 @@ from hmt_bids.images import Series
 from hmt_bids.model.maps import MARGIN
 from hmt_bids.model.placement import crossings
 from hmt_bids.numerics.compiled import kernel
-from hmt_bids.numerics.simd import load, quad, store, total
+from hmt_bids.numerics.simd import LANES, floats, load, store, total
 from hmt_bids.numerics.threads import in_threads, spans
 
 _CELLS_PER_SLICE = 8
@@ -124,8 +124,8 @@ def _excite(
                     position = int(min(max((z + MARGIN) * _CELLS_PER_SLICE, 0), cells) * _PULSE_OFFSETS + 0.5)
                     at = i * missing.shape[1] + position // _PULSE_OFFSETS
                     table = position % _PULSE_OFFSETS * 3 * _PULSE_CELLS
-                    signal = moment = quad(0, 0, 0, 0)
-                    for cell in range(0, _PULSE_CELLS, 4):
+                    signal = moment = floats(0)
+                    for cell in range(0, _PULSE_CELLS, LANES):
                         found = one - load(missing, at + cell) * now
                         signal += found * load(pulse, table + cell)
                         moment += found * load(pulse, table + 2 * _PULSE_CELLS + cell)

@@ -10,7 +10,8 @@ from scipy import ndimage
 
 from hmt_bids.geometry import voxel_sizes
 from hmt_bids.images import Series
-from hmt_bids.numerics.compiled import Scalar, inlined
+from hmt_bids.numerics.compiled import inlined
+from hmt_bids.numerics.simd import Lanes, clip, integers
 from hmt_bids.numerics.threads import in_threads
 
 MARGIN = 4  # slices kept beyond each end of the slab, for tissue that moves into view
@@ -22,13 +23,11 @@ def map_shape(series: Series) -> tuple[int, int, int]:
 
 
 @inlined
-def nearest(shape: tuple[int, int, int], x: float, y: float, z: float) -> Scalar:
+def nearest(shape: tuple[int, int, int], x: Lanes, y: Lanes, z: Lanes) -> Lanes:
     """The flat index of the closest voxel in a map."""
-    half, zero = np.float32(0.5), np.float32(0)
-    i = np.int32(min(max(x + half, zero), np.float32(shape[2] - 1)))
-    j = np.int32(min(max(y + half, zero), np.float32(shape[1] - 1)))
-    k = np.int32(min(max(z + np.float32(MARGIN + 0.5), zero), np.float32(shape[0] - 1)))
-    return np.uint32((k * shape[1] + j) * shape[2] + i)
+    i, j = integers(clip(x + 0.5, 0, shape[2] - 1)), integers(clip(y + 0.5, 0, shape[1] - 1))
+    k = integers(clip(z + (MARGIN + 0.5), 0, shape[0] - 1))
+    return (k * shape[1] + j) * shape[2] + i
 
 
 def sum_into_maps(

@@ -7,6 +7,7 @@ turns scattered 3D data into a separate 1D problem on each line.
 import numpy as np
 
 from hmt_bids.numerics.compiled import inlined
+from hmt_bids.numerics.simd import Lanes
 
 
 def voxel_from_pixel(boldref_from_scanner: np.ndarray, affine: np.ndarray, slices: np.ndarray) -> np.ndarray:
@@ -32,10 +33,17 @@ def crossings(placement: np.ndarray) -> np.ndarray:
 
 
 @inlined
-def along_row(matrices: np.ndarray, which: int, row: int, out: np.ndarray) -> None:
-    """Fill ``out[:3, n]`` with ``matrices[which] @ (n, row, 1)``, for placements or crossings alike."""
-    for axis in range(3):
-        step = matrices[which, axis, 0]
-        start = matrices[which, axis, 1] * np.float32(row) + matrices[which, axis, 2]
-        for n in range(out.shape[1]):
-            out[axis, n] = start + step * np.float32(np.int32(n))
+def mapped(matrix: np.ndarray, x: Lanes, y: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """``matrix @ (x, y, 1)``, for a placement or a crossing alike."""
+    return (
+        x * matrix[0, 0] + (y * matrix[0, 1] + matrix[0, 2]),
+        x * matrix[1, 0] + (y * matrix[1, 1] + matrix[1, 2]),
+        x * matrix[2, 0] + (y * matrix[2, 1] + matrix[2, 2]),
+    )
+
+
+@inlined
+def in_view(planes: np.ndarray, column: Lanes, row: Lanes) -> Lanes:
+    """Whether slices with these in-plane spline coefficients reach that far."""
+    rows, columns = planes.shape[1] - 4, planes.shape[2] - 4
+    return (column >= -0.5) & (column <= columns - 0.5) & (row >= -0.5) & (row <= rows - 0.5)

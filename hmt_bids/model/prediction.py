@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+#: The rows of a kernel's table of pixels. The first three are where their tissue lies, in boldref voxels.
+X, Y, Z, FACTOR, SHIFT, SPIN_CHANGE, LOCATED_ROWS = range(7)
+
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
@@ -12,9 +15,8 @@ class Prediction:
 
     anatomy: np.ndarray  # the reference, where the pixel's tissue lies
     factor: np.ndarray  # what the effects multiply it by
-    shift: (
-        np.ndarray
-    )  # in pixels along the phase-encoding axis, to where the reference's distortion would put it
+    shift: np.ndarray  # in pixels of the phase-encoding axis, to where the reference's distortion puts it
+    spin_change: np.ndarray  # of the signal, before the tissue's sensitivity to it
     voxel: np.ndarray  # the tissue's flat index in a map
 
     @property

@@ -9,17 +9,30 @@ from dataclasses import dataclass
 import numpy as np
 
 from hmt_bids.model.maps import MARGIN
-from hmt_bids.model.placement import along_row, crossings
-from hmt_bids.numerics.compiled import Scalar, inlined, kernel
-from hmt_bids.numerics.simd import load, store, total
-from hmt_bids.numerics.splines import in_plane_coefficients, mix, spline_at, split, weights
-from hmt_bids.numerics.threads import in_threads, spans
+from hmt_bids.model.placement import crossings, in_view, mapped
+from hmt_bids.numerics.compiled import inlined, kernel
+from hmt_bids.numerics.simd import (
+    LANES,
+    Lanes,
+    add_to,
+    doubles,
+    floats,
+    lane_numbers,
+    load,
+    store,
+    where,
+    whole_lanes,
+)
+from hmt_bids.numerics.splines import Four, bicubic, in_plane_coefficients, spline_at, split, weights
+from hmt_bids.numerics.threads import in_threads
 
 KNOTS_PER_SLICE = 2
 
-_TENSION = (
-    0.01  # on the gradient, against that on curvature; it levels the reference off beyond the last slice
-)
+#: The penalty on the gradient, against that on curvature. It levels the reference off beyond the last slice.
+_TENSION = 0.01
+#: A knot's normal equation: the diagonal and the three bands beside it, and then the right-hand side.
+_RIGHT, _TERMS = 4, 5
+_ROWS_AT_ONCE = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,14 +46,16 @@ class Reference:
 
     def on_grid(self) -> np.ndarray:
         """(i, j, k)"""
-        knots, rows, columns = self.support.shape
-        shape = (columns, rows, (knots - 4) // KNOTS_PER_SLICE - 2 * MARGIN)
-        return self.at(np.moveaxis(np.indices(shape, dtype=np.float32), 0, -1))
+        first = KNOTS_PER_SLICE * MARGIN + 2
+        before, own, after = (self.coefficients[first + n : n - first : KNOTS_PER_SLICE] for n in (-1, 0, 1))
+        values = (before + 4 * own + after) / 6
+        values = (values[:, 1:-3] + 4 * values[:, 2:-2] + values[:, 3:-1]) / 6
+        return ((values[..., 1:-3] + 4 * values[..., 2:-2] + values[..., 3:-1]) / 6).T
 
 
 @inlined
-def knot_position(depth: Scalar) -> Scalar:
-    return (depth + np.float32(MARGIN)) * np.float32(KNOTS_PER_SLICE)
+def knot_position(depth: Lanes) -> Lanes:
+    return (depth + MARGIN) * KNOTS_PER_SLICE
 
 
 def fit_reference(
@@ -61,16 +76,15 @@ def fit_reference(
     penalty = bend.T @ bend + _TENSION * stretch.T @ stretch + 1e-7 * np.eye(knots)
     penalty *= regularisation * plane_weights.sum() / slices
     bands = np.array([np.pad(np.diag(penalty, offset), (0, offset)) for offset in range(4)]).T.copy()
-    lines, support = np.empty((2, knots, rows, columns), np.float32)
+    lines, support = np.empty((2, knots, rows, whole_lanes(columns)), np.float32)
 
-    def fit_rows(span: slice) -> None:
-        for row in range(span.start, span.stop):
-            sums = np.zeros((knots, columns, 5, 4), np.float32)
-            _add_crossings(planes, crossing, plane_weights, order, row, sums)
-            _solve_lines(sums, bands, row, lines, support)
+    def fit_rows(first: int) -> None:
+        sums = np.zeros((min(_ROWS_AT_ONCE, rows - first), knots, _TERMS, lines.shape[2]), np.float32)
+        _add_crossings(planes, crossing, plane_weights, order, first, sums)
+        _solve_lines(sums, bands, first, lines, support)
 
-    in_threads(fit_rows, spans(rows))
-    return Reference(in_plane_coefficients(lines), support)
+    in_threads(fit_rows, range(0, rows, _ROWS_AT_ONCE))
+    return Reference(in_plane_coefficients(lines[..., :columns]), support[..., :columns])
 
 
 @kernel
@@ -79,79 +93,68 @@ def _add_crossings(
     crossing: np.ndarray,
     plane_weights: np.ndarray,
     order: np.ndarray,
-    row: int,
+    first_row: int,
     sums: np.ndarray,
 ) -> None:
-    """For each interval between knots, the 4×4 normal matrix and the right-hand side of its four coefficients."""
-    knots, columns = sums.shape[:2]
-    height, width = planes.shape[1:]
-    work, indices = np.empty((7, columns), np.float32), np.empty((2, columns), np.uint32)
-    u, v, z, fu, fv, fz, weight = work[0], work[1], work[2], work[3], work[4], work[5], work[6]
-    pixel, cell = indices[0], indices[1]
-    low, last_u, last_v, last_z = (
-        np.float32(-0.5),
-        np.float32(width - 4.5),
-        np.float32(height - 4.5),
-        np.float32(knots - 5),
-    )
+    """Add to the normal equations (rows, knots, terms, columns) of some rows of lines."""
+    rows, knots, _, columns = sums.shape
     for plane in order:
-        own = plane_weights[plane]
-        if own <= 0:
-            continue
-        along_row(crossing, plane, row, work)
-        for i in range(columns):
-            knot = knot_position(z[i])
-            inside = (
-                (low <= u[i])
-                & (u[i] <= last_u)
-                & (low <= v[i])
-                & (v[i] <= last_v)
-                & (low <= knot)
-                & (knot <= last_z)
-            )
-            k, fz[i] = split(knot, knots)
-            weight[i], cell[i] = own * np.float32(inside), (k * columns + i) * 20
-        for i in range(columns):
-            (a, fu[i]), (b, fv[i]) = split(u[i], width), split(v[i], height)
-            pixel[i] = b * width + a
-        for i in range(columns):
-            value = total(
-                mix(planes, plane * height * width + pixel[i], width, weights(fv[i])) * weights(fu[i])
-            )
-            basis, at = weights(fz[i]), cell[i]
-            weighted = basis * weight[i]
-            for lane in range(4):
-                store(sums, at + 4 * lane, load(sums, at + 4 * lane) + weighted * basis[lane])
-            store(sums, at + 16, load(sums, at + 16) + weighted * value)
+        own, matrix = plane_weights[plane], crossing[plane]
+        for row in range(rows if own > 0 else 0):
+            for i in range(0, columns, LANES):
+                u, v, z = mapped(matrix, lane_numbers() + i, floats(first_row + row))
+                knot = knot_position(z)
+                inside = in_view(planes, u, v) & (knot >= -0.5) & (knot <= knots - 5)
+                first, fraction = split(knot, knots)
+                value, basis = bicubic(planes, plane, u, v), weights(fraction)
+                # A tilted slice meets neighbouring lines at different knots.
+                for k in range(min(first[0], first[LANES - 1]), max(first[0], first[LANES - 1]) + 1):
+                    weight = where(inside & (first == k), floats(own), 0)
+                    at = (row * knots + k) * _TERMS * columns + i
+                    _add_reading(sums, at, basis, weight, value)
+
+
+@inlined
+def _add_reading(sums: np.ndarray, at: int, basis: Four, weight: Lanes, value: Lanes) -> None:
+    columns = sums.shape[3]
+    for a in range(4):
+        weighted, knot = basis[a] * weight, at + a * _TERMS * columns
+        add_to(sums, knot + _RIGHT * columns, weighted * value)
+        for b in range(4):
+            if b >= a:
+                add_to(sums, knot + (b - a) * columns, weighted * basis[b])
 
 
 @kernel
 def _solve_lines(
-    sums: np.ndarray, penalty: np.ndarray, row: int, lines: np.ndarray, support: np.ndarray
+    sums: np.ndarray, penalty: np.ndarray, first_row: int, lines: np.ndarray, support: np.ndarray
 ) -> None:
-    """Banded elimination, for all the lines of one row side by side."""
-    knots, columns = sums.shape[:2]
-    bands, right = np.zeros((knots + 3, 4, columns)), np.zeros((knots + 3, columns))
-    seen = np.zeros((knots + 3, columns))
-    for k in range(knots):
-        for a in range(4):
-            for i in range(columns):
-                bands[k, a, i] += penalty[k, a]
-                right[k + a, i] += sums[k, i, 4, a]
-                for b in range(4):
-                    seen[k + a, i] += sums[k, i, a, b]
-                    if b >= a:
-                        bands[k + a, b - a, i] += sums[k, i, a, b]
-    for k in range(knots):
-        for a in range(1, 4):
-            for i in range(columns):
-                factor = bands[k, a, i] / bands[k, 0, i]
-                right[k + a, i] -= factor * right[k, i]
-                for b in range(a, 4):
-                    bands[k + a, b - a, i] -= factor * bands[k, b, i]
-    for k in range(knots - 1, -1, -1):
-        for i in range(columns):
-            for a in range(1, 4):
-                right[k, i] -= bands[k, a, i] * right[k + a, i]
-            right[k, i] /= bands[k, 0, i]
-            lines[k, row, i], support[k, row, i] = right[k, i], seen[k, i]
+    """Banded elimination, of neighbouring lines side by side."""
+    rows, knots, _, columns = sums.shape
+    work, equation = np.zeros((knots + 3, _TERMS, LANES)), _TERMS * LANES
+    for row in range(rows):
+        for i in range(0, columns, LANES):
+            first, out = row * knots * _TERMS * columns + i, (first_row + row) * columns + i
+            for k in range(knots):
+                at, seen = first + k * _TERMS * columns, floats(0)
+                for a in range(4):
+                    own = load(sums, at + a * columns)
+                    store(work, k * equation + a * LANES, doubles(own) + penalty[k, a])
+                    seen += own + load(sums, at + (a - a * _TERMS) * columns) if 0 < a <= k else own
+                store(work, k * equation + _RIGHT * LANES, doubles(load(sums, at + _RIGHT * columns)))
+                store(support, k * support[0].size + out, seen)
+            for at in range(0, knots * equation, equation):
+                inverse = 1 / load(work, at)
+                store(work, at, inverse)
+                for a in range(1, 4):
+                    factor, below = load(work, at + a * LANES) * inverse * -1, at + a * equation
+                    add_to(work, below + _RIGHT * LANES, factor * load(work, at + _RIGHT * LANES))
+                    for b in range(a, 4):
+                        add_to(work, below + (b - a) * LANES, factor * load(work, at + b * LANES))
+            for k in range(knots - 1, -1, -1):
+                at = k * equation
+                value = load(work, at + _RIGHT * LANES)
+                for a in range(1, 4):
+                    value -= load(work, at + a * LANES) * load(work, at + a * equation + _RIGHT * LANES)
+                store(work, at + _RIGHT * LANES, value * load(work, at))
+                store(lines, k * lines[0].size + out, floats(value * load(work, at)))

@@ -7,6 +7,7 @@ learnt, and an inlined function that applies it to a slice's pixels. It joins th
 ``SignalModel`` and a line of ``locate``, through which tracking and reconstruction both see it.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -15,11 +16,13 @@ import numpy as np
 
 from hmt_bids.model.field_change import NO_FIELD_CHANGE, FieldChange, apply_field_change
 from hmt_bids.model.maps import MARGIN, nearest
-from hmt_bids.model.prediction import Prediction
+from hmt_bids.model.placement import mapped
+from hmt_bids.model.prediction import FACTOR, LOCATED_ROWS, Prediction, X, Y, Z
 from hmt_bids.model.receive_field import ReceiveField
 from hmt_bids.model.reference import Reference, knot_position
 from hmt_bids.model.spin_history import NO_SPIN_HISTORY, SpinHistory, apply_spin_history
 from hmt_bids.numerics.compiled import kernel
+from hmt_bids.numerics.simd import LANES, floats, integers, load, padded, store
 from hmt_bids.numerics.splines import tricubic
 
 
@@ -42,12 +45,20 @@ class SignalModel:
     def effects(self) -> Effects:
         return Effects(self.receive_field.on_slices, self.spin_history, self.field_change)
 
+    @property
+    def has_effects(self) -> bool:
+        return (
+            self.spin_history.present or self.field_change.present or bool(self.receive_field.weights.any())
+        )
+
     def predict(self, volume: int, placement: np.ndarray, anatomy: bool = True) -> Prediction:
         """For one volume's placement. With ``anatomy`` off, that costly part is left unset."""
         shape = self.effects.receive_field.shape
-        values, voxel = np.empty((3, *shape), np.float32), np.empty(shape, np.uint32)
-        _predict(self.reference.coefficients, self.effects, volume, placement, anatomy, values, voxel)
-        return Prediction(values[0], values[1], values[2], voxel)
+        size, pixel = math.prod(shape), padded(np.arange(shape[1] * shape[2], dtype=np.uint32))
+        # Each slice's padding spills into the next one's place, and the last one's into spare room.
+        values, voxel = np.empty((4, size + LANES), np.float32), np.empty(size + LANES, np.uint32)
+        _predict(self.reference.coefficients, self.effects, volume, placement, pixel, anatomy, values, voxel)
+        return Prediction(*(each[:size].reshape(shape) for each in (*values, voxel)))
 
 
 @kernel
@@ -57,30 +68,32 @@ def locate(
     k: int,
     placement: np.ndarray,
     pixel: np.ndarray,
-    position: np.ndarray,
-    factor: np.ndarray,
+    located: np.ndarray,
     voxel: np.ndarray,
 ) -> None:
-    """For pixels (n,) of slice ``k``, by flat index, fill in where their tissue lies and how bright it comes out.
+    """For pixels of slice ``k``, by flat index and in whole lanes: where their tissue lies, and how bright it is.
 
-    ``position`` (4 or more, n or more) is in boldref voxels, followed by ``Prediction.shift``. ``voxel`` is its flat
-    index in a map. Each stage is its own loop, so that all but the look-ups vectorise.
+    ``located`` has the rows that ``prediction`` names, of which an effect that is absent leaves its own alone. In the
+    end row ``Z`` counts knots, so that the reference can be read there. ``voxel`` gets flat indices in a map.
     """
     slices, rows, columns = effects.receive_field.shape
-    receive_field, x, y, z = effects.receive_field[k].reshape(-1), position[0], position[1], position[2]
-    width, half = np.float32(columns), np.float32(0.5)
-    for axis in range(3):
-        along, down, start, out = placement[axis, 0], placement[axis, 1], placement[axis, 2], position[axis]
-        for n in range(len(pixel)):
-            index = np.float32(np.int32(pixel[n]))
-            row = np.floor((index + half) / width)
-            out[n] = along * (index - row * width) + down * row + start
-    for n in range(len(pixel)):
+    receive_field, count, per_column = effects.receive_field[k].reshape(-1), len(pixel), 1 / columns
+    x, y, z, factor = located[X], located[Y], located[Z], located[FACTOR]
+    for n in range(0, count, LANES):
+        index = floats(load(pixel, n))
+        row = floats(integers((index + 0.5) * per_column))
+        position = mapped(placement, index - row * columns, row)
+        store(x, n, position[0])
+        store(y, n, position[1])
+        store(z, n, position[2])
+    for n in range(count):
         factor[n] = receive_field[pixel[n]]
-    apply_field_change(effects.field_change, volume, k, placement, len(pixel), position, factor)
-    for n in range(len(pixel)):
-        voxel[n] = nearest((slices + 2 * MARGIN, rows, columns), x[n], y[n], z[n])
-    apply_spin_history(effects.spin_history, volume, k, voxel[: len(pixel)], position, factor)
+    apply_field_change(effects.field_change, volume, k, placement, count, located)
+    for n in range(0, count, LANES):
+        store(voxel, n, nearest((slices + 2 * MARGIN, rows, columns), load(x, n), load(y, n), load(z, n)))
+    apply_spin_history(effects.spin_history, volume, k, voxel[:count], located)
+    for n in range(0, count, LANES):
+        store(z, n, knot_position(load(z, n)))
 
 
 @kernel
@@ -89,20 +102,18 @@ def _predict(
     effects: Effects,
     volume: int,
     placement: np.ndarray,
+    pixel: np.ndarray,
     anatomy: bool,
     out: np.ndarray,
     voxels: np.ndarray,
 ) -> None:
-    pixel = np.arange(voxels[0].size).astype(np.uint32)
-    position = np.empty((4, len(pixel)), np.float32)
-    x, y, z = position[0], position[1], position[2]
-    for k in range(len(voxels)):
-        values = out[0, k].reshape(-1)
-        locate(
-            effects, volume, k, placement[k], pixel, position, out[1, k].reshape(-1), voxels[k].reshape(-1)
-        )
-        shift = out[2, k].reshape(-1)
-        for n in range(len(pixel)):
-            shift[n] = position[3, n]
-        for n in range(len(pixel) if anatomy else 0):
-            values[n] = tricubic(coefficients, x[n], y[n], knot_position(z[n]))
+    located = np.zeros((LOCATED_ROWS, len(pixel) + LANES), np.float32)
+    for k in range(len(placement)):
+        start = k * effects.receive_field[k].size
+        locate(effects, volume, k, placement[k], pixel, located, voxels[start:])
+        if anatomy:
+            tricubic(coefficients, located, len(pixel), out[0, start:])
+        for row in range(FACTOR, LOCATED_ROWS):
+            source, target = row * located.shape[1], (1 + row - FACTOR) * out.shape[1] + start
+            for n in range(0, len(pixel), LANES):
+                store(out, target + n, load(located, source + n))

@@ -13,11 +13,11 @@ import numpy as np
 
 from hmt_bids.model.magnetisation import follow_magnetisation
 from hmt_bids.model.maps import map_shape, sum_into_maps
-from hmt_bids.model.placement import along_row
-from hmt_bids.model.prediction import Predictor
+from hmt_bids.model.prediction import FACTOR, SPIN_CHANGE, Predictor, X, Y, Z
 from hmt_bids.model.slices import PlacedSlices, spread_out
-from hmt_bids.numerics.compiled import Scalar, inlined, kernel
-from hmt_bids.numerics.simd import load
+from hmt_bids.numerics.compiled import inlined, kernel
+from hmt_bids.numerics.simd import LANES, add_to, at_least, clip, gather, gather_four, load, store
+from hmt_bids.numerics.splines import between, blend
 
 _VOLUMES = 40
 _SENSITIVITY_SPREAD = 0.35  # between tissues, as a share of its mean
@@ -27,9 +27,7 @@ _MOST_SHIFT_SENSITIVITY = 1.5
 
 
 class SpinHistory(NamedTuple):
-    maps: (
-        np.ndarray
-    )  # of change and shift, from ``follow_magnetisation``; empty where there is no spin history
+    maps: np.ndarray  # of change and shift, from ``follow_magnetisation``; empty without spin history
     lines_per_voxel: float
     sensitivity: np.ndarray  # a map
 
@@ -61,8 +59,8 @@ class SpinHistory(NamedTuple):
         def add(volume: int, sums: np.ndarray) -> None:
             predicted = predict(volume, placement[volume])
             _add_regression(
-                self, volume, placement[volume], series.data.T[volume], predicted.signal, predicted.voxel,
-                np.sqrt(weights[volume]), sums,
+                series.data.T[volume], predicted.signal, predicted.spin_change, predicted.voxel,
+                self.sensitivity.reshape(-1), np.sqrt(weights[volume]), sums,
             )  # fmt: skip
 
         xx, xy, yy = sum_into_maps(add, volumes, series, sigma_mm=2.0).astype(float)
@@ -80,56 +78,43 @@ NO_SPIN_HISTORY = SpinHistory(np.zeros((0, 0, 2, 2, 2), np.float32), 1.0, np.zer
 
 @inlined
 def apply_spin_history(
-    spins: SpinHistory, volume: int, k: int, voxel: np.ndarray, position: np.ndarray, factor: np.ndarray
+    spins: SpinHistory, volume: int, k: int, voxel: np.ndarray, located: np.ndarray
 ) -> None:
-    maps, scale, sensitivity = spins.maps, np.float32(spins.lines_per_voxel), spins.sensitivity.reshape(-1)
-    x, y, z = position[0], position[1], position[2]
-    for n in range(len(voxel) if len(maps) else 0):
-        change, shift = _change_and_shift(maps, volume, k, x[n] * scale, y[n] * scale)
-        factor[n] *= _factor(sensitivity[voxel[n]], change)
-        z[n] += min(sensitivity[voxel[n]], np.float32(_MOST_SHIFT_SENSITIVITY)) * shift
-
-
-@inlined
-def _factor(sensitivity: Scalar, change: Scalar) -> Scalar:
-    return max(np.float32(1) + sensitivity * change, np.float32(_LEAST_FACTOR))
-
-
-@inlined
-def _change_and_shift(maps: np.ndarray, volume: int, k: int, x: Scalar, y: Scalar) -> tuple[Scalar, Scalar]:
-    """Of one slice, at a position given in lines."""
+    maps, scale = spins.maps, spins.lines_per_voxel
     _, slices, rows, columns, _ = maps.shape
-    zero, inside = np.float32(0), np.float32(1.001)
-    x, y = min(max(x, zero), np.float32(columns) - inside), min(max(y, zero), np.float32(rows) - inside)
-    i, j = np.int32(x), np.int32(y)
-    at = 2 * (((volume * slices + k) * rows + j) * columns + i)
-    near = load(maps, at)
-    both, x = near + (load(maps, at + 2 * columns) - near) * (y - np.float32(j)), x - np.float32(i)
-    return both[0] + x * (both[2] - both[0]), both[1] + x * (both[3] - both[1])
+    x, y, z, factor, changes = located[X], located[Y], located[Z], located[FACTOR], located[SPIN_CHANGE]
+    start = 2 * (volume * slices + k) * rows * columns
+    for n in range(0, len(voxel) if len(maps) else 0, LANES):
+        (i, fx), (j, fy) = between(load(x, n) * scale, columns), between(load(y, n) * scale, rows)
+        at = (j * columns + i) * 2
+        near, far = gather_four(maps, start, at), gather_four(maps, start + 2 * columns, at)
+        change = blend(blend(near[0], near[2], fx), blend(far[0], far[2], fx), fy)
+        shift = blend(blend(near[1], near[3], fx), blend(far[1], far[3], fx), fy)
+        sensitivity = gather(spins.sensitivity, 0, load(voxel, n))
+        store(changes, n, change)
+        store(factor, n, load(factor, n) * at_least(1 + sensitivity * change, _LEAST_FACTOR))
+        add_to(z, n, clip(sensitivity, 0, _MOST_SHIFT_SENSITIVITY) * shift)
 
 
 @kernel
 def _add_regression(
-    spins: SpinHistory,
-    volume: int,
-    placement: np.ndarray,
     data: np.ndarray,
     signal: np.ndarray,
+    changes: np.ndarray,
     voxel: np.ndarray,
+    sensitivity: np.ndarray,
     weights: np.ndarray,
     sums: np.ndarray,
 ) -> None:
     """Of the residual without spin history, on the change that is predicted."""
-    maps, scale, sensitivity = spins.maps, np.float32(spins.lines_per_voxel), spins.sensitivity.reshape(-1)
-    position = np.empty((3, data.shape[2]), np.float32)
     for k in range(len(data)):
         weight = np.float32(weights[k])
         for j in range(data.shape[1]):
-            along_row(placement, k, j, position)
             for i in range(data.shape[2]):
-                change, _ = _change_and_shift(maps, volume, k, position[0, i] * scale, position[1, i] * scale)
-                at = voxel[k, j, i]
-                steady = signal[k, j, i] / _factor(sensitivity[at], change)
+                at, change = voxel[k, j, i], changes[k, j, i]
+                steady = signal[k, j, i] / max(
+                    np.float32(1) + sensitivity[at] * change, np.float32(_LEAST_FACTOR)
+                )
                 x, y = steady * change, data[k, j, i] - steady
                 sums[at, 0] += weight * x * x
                 sums[at, 1] += weight * x * y

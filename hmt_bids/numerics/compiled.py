@@ -1,19 +1,16 @@
 """How kernels are compiled. They release the GIL, so that ``threads`` can spread them."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numba
+from numba.extending import register_jitable
 
 from hmt_bids.numerics.cache_key import cache_key
 
-#: A number inside a kernel, whose width is numba's to infer.
-Scalar = Any
-
 # Everything but the promises that no value is NaN or infinite.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz", "afn"}
-_compile: Any = partial(numba.njit, fastmath=_FAST_MATH, error_model="numpy", no_cfunc_wrapper=True)
+_OPTIONS: dict[str, Any] = {"fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -23,9 +20,9 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     The name therefore gets a digest of all else that decides the code.
     """
     function.__qualname__ += f"_{cache_key(function.__module__)}"
-    return _compile(cache=True, nogil=True)(function)
+    return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A helper that is compiled into the kernels that call it."""
-    return _compile(forceinline=True, no_cpython_wrapper=True)(function)
+    return register_jitable(forceinline=True, **_OPTIONS)(function)

@@ -6,8 +6,9 @@ in the same reading.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from threading import Event
 
 import numpy as np
 
@@ -44,6 +45,7 @@ class Correction:
     _softness: np.ndarray  # (volumes, slices)
     _reference_s: float | None
     distortion: Distortion | None = None  # the static one, which is undone in all that is read
+    _overwritten: Event = field(default_factory=Event)  # shared with every copy
 
     @cached_property
     def boldref(self) -> Volume:
@@ -56,11 +58,24 @@ class Correction:
     def slice_time_corrected(self) -> bool:
         return self._reference_s is not None
 
-    def native(self) -> np.ndarray:
-        """(i, j, k, volume), float32 in Fortran order."""
-        out = np.empty(self._series.data.shape, np.float32, order="F")
+    @property
+    def dummy_scans(self) -> int:
+        return self._series.dummy_scans
+
+    @property
+    def raw(self) -> Series:
+        if self._overwritten.is_set():
+            raise RuntimeError("The raw series was read after the corrected one had taken its place")
+        return self._series
+
+    def native(self, in_place: bool = False) -> np.ndarray:
+        """(i, j, k, volume), float32 in Fortran order. ``in_place``, it is the last thing that can be read."""
+        out = self.raw.data if in_place else np.empty_like(self.raw.data, order="F")
+        # By the time that a volume is finished, its raw slices have been read for all that need them.
         for index, volume in enumerate(self.native_volumes()):
             out[..., index] = volume
+        if in_place:
+            self._overwritten.set()
         return out
 
     def native_volumes(self) -> Iterator[np.ndarray]:
@@ -68,13 +83,13 @@ class Correction:
         voxels = np.indices((slices, rows, columns), np.float32)[::-1].reshape(3, -1).T
         lines = Lines(voxels[: rows * columns].copy(), slices)
         if self.distortion:
-            lines = replace(lines, bends=self.distortion.shift.T.reshape(slices, -1).T.copy())
+            lines = replace(lines, bends=self.distortion.shift.T.reshape(slices, -1))
         for values in self._volumes(lines, voxels):
             yield values.reshape(slices, rows, columns).T
 
     def by_volume(self, motion: SliceMotion) -> "Correction":
         """The yardstick: one rigid pose for each volume, with the same interpolation in space and time."""
-        series = self._series
+        series = self.raw
         poses = motion.poses.mean(axis=1) if motion.volume_level_poses is None else motion.volume_level_poses
         matrices = matrix_from_pose(poses[:, None], motion.centre)
         placement = voxel_from_pixel(matrices, series.affine, np.arange(series.acquisition.n_slices))
@@ -89,10 +104,12 @@ class Correction:
         """Each volume at boldref world points (..., 3), and zero outside the run's grid."""
         voxels = transform(np.linalg.inv(self._series.affine), points).astype(np.float32)
         inside = ((voxels >= -0.5) & (voxels <= np.array(self._series.data.shape[:3]) - 0.5)).all(axis=-1)
-        for values in self._volumes(Lines(self._displaced(voxels[inside])[0], 1), voxels[inside]):
-            volume = np.zeros(inside.shape, np.float32)
-            volume[inside] = values
-            yield volume
+        places = np.flatnonzero(inside)[np.argsort(np.rint(voxels[inside][:, 2]), kind="stable")]
+        voxels = voxels.reshape(-1, 3)[places]
+        for values in self._volumes(Lines(self._displaced(voxels)[0].astype(np.float32), 1), voxels):
+            volume = np.zeros(inside.size, np.float32)
+            volume[places] = values
+            yield volume.reshape(inside.shape)
 
     def _displaced(self, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where undistorted voxels (n, 3) lie in the reference, and what its values there are multiplied by."""
@@ -105,7 +122,7 @@ class Correction:
     def _residual(self, volume: int, lines: Lines) -> tuple[np.ndarray, np.ndarray]:
         placement, model = self._placement[volume], self.model
         predicted = model.predict(volume, placement)
-        planes = in_plane_coefficients(self._series.data.T[volume] / predicted.factor - predicted.anatomy)
+        planes = in_plane_coefficients(self.raw.data.T[volume] / predicted.factor - predicted.anatomy)
         encoding = self._series.acquisition.phase_encoding
         shifts = Shifts(encoding.axis if encoding else 1)
         if model.field_change.present:

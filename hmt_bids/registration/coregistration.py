@@ -20,11 +20,11 @@ from hmt_bids.registration.coregistration_search import (
     sharpness,
     turns,
 )
+from hmt_bids.registration.masks import dilated, eroded
 from hmt_bids.registration.volumes import (
     box_around,
     coarsened,
     cropped,
-    dilated,
     flattened,
     foreground,
     sample,
@@ -128,7 +128,7 @@ def _flat_pair(boldref: Volume, t1w: Volume) -> tuple[Volume, Volume]:
 def _interior(boldref: Volume) -> np.ndarray:
     """The brain without its rim. Where the field of view cuts through the brain there is no rim."""
     tissue = foreground(boldref.data)
-    interior = ~dilated(~tissue, boldref.affine, _RIM_MM)
+    interior = eroded(tissue, boldref.affine, _RIM_MM)
     return interior if interior.sum() > 0.1 * tissue.sum() else tissue
 
 

@@ -22,6 +22,24 @@ def tissue_level(image: np.ndarray) -> float:
     return float(threshold / 0.4)
 
 
+def dilated(mask: np.ndarray, affine: np.ndarray, distance_mm: float) -> np.ndarray:
+    """The voxels within a distance of the mask. Over a few voxels this is much faster than a distance transform."""
+    limit = distance_mm**2 * (1 + 1e-6)  # so that rounding does not decide on voxels at just that distance
+    squares = np.where(mask, np.float32(0), np.float32(np.inf))
+    for axis, size in enumerate(voxel_sizes(affine).tolist()):
+        source, target = np.moveaxis(squares.copy("K"), axis, 0), np.moveaxis(squares, axis, 0)
+        for step in range(1, min(int(np.sqrt(limit) / size) + 1, len(source))):
+            farther = source + (step * size) ** 2
+            np.minimum(target[step:], farther[:-step], out=target[step:])
+            np.minimum(target[:-step], farther[step:], out=target[:-step])
+    return squares <= limit
+
+
+def eroded(mask: np.ndarray, affine: np.ndarray, distance_mm: float) -> np.ndarray:
+    """The voxels deeper in the mask than that. The grid's edge is no surface."""
+    return ~dilated(~mask, affine, distance_mm)
+
+
 def _largest_part(mask: np.ndarray) -> np.ndarray:
     labels, count = ndimage.label(mask)
     return labels == 1 + np.bincount(labels.ravel())[1:].argmax() if count else mask
@@ -39,8 +57,8 @@ def epi_brain_mask(volume: Volume) -> np.ndarray:
     # Many-channel coils leave the middle of the head at a fraction of the rim's brightness.
     bright = volume.data > 0.5 * np.maximum(signal / (share + 1e-6), 0.45 * level)
     depth_mm = max(6.0, 1.01 * sizes[:2].max())
-    core = _largest_part(ndimage.distance_transform_edt(bright, sampling=sizes) > depth_mm)
+    core = _largest_part(eroded(bright, volume.affine, depth_mm))
     if core.any():
-        bright &= ndimage.distance_transform_edt(~core, sampling=sizes) <= depth_mm + sizes[:2].max()
+        bright &= dilated(core, volume.affine, depth_mm + sizes[:2].max())
     within_slices = ndimage.generate_binary_structure(2, 1)[:, :, None]
     return ndimage.binary_fill_holes(_largest_part(bright), within_slices)

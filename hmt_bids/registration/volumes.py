@@ -121,13 +121,6 @@ def cropped(volume: Volume, box: tuple[slice, ...]) -> Volume:
     return Volume(volume.data[box], affine)
 
 
-def dilated(mask: np.ndarray, affine: np.ndarray, distance_mm: float) -> np.ndarray:
-    """The voxels within a distance of the mask."""
-    if not mask.any():
-        return mask
-    return ndimage.distance_transform_edt(~mask, voxel_sizes(affine)) <= distance_mm
-
-
 def foreground(data: np.ndarray) -> np.ndarray:
     """Voxels that are clearly brighter than air, however strong the bias field."""
     return data > 0.3 * tissue_level(data)

@@ -1,5 +1,7 @@
 """The series before and after correction: its worst volume, its tSNR and its carpet plots."""
 
+from dataclasses import dataclass
+
 import nibabel as nib
 import numpy as np
 from matplotlib.axes import Axes
@@ -70,17 +72,35 @@ def _without_obliquity(affine: np.ndarray) -> np.ndarray:
     return upright
 
 
+@dataclass(frozen=True, eq=False)
+class CarpetRows:
+    voxels: dict[str, np.ndarray]  # (voxels, 3) of each region
+
+    @classmethod
+    def within(cls, regions: dict[str, np.ndarray]) -> "CarpetRows":
+        return cls(
+            {name: _some_voxels(region, _CARPET_ROWS // len(regions)) for name, region in regions.items()}
+        )
+
+    def of(self, series: Series) -> np.ndarray:
+        """(rows, volumes)"""
+        return series.data[tuple(np.concatenate(list(self.voxels.values())).T)]
+
+
 @picture
 def draw_carpets(
+    rows: CarpetRows,
+    before: np.ndarray,
     series: Series,
-    corrected: np.ndarray,
-    regions: dict[str, np.ndarray],
     displacements_mm: dict[str, np.ndarray],
     quality: tuple[SignalQuality, SignalQuality],
     kept: KeptVolumes,
     outliers: np.ndarray,
 ) -> Figure:
-    """The same voxels of each region before and after, on one scale, under the traces that explain them."""
+    """The same voxels of each region before and after, on one scale, under the traces that explain them.
+
+    ``before`` are the rows of the raw series, and ``series`` is the corrected one.
+    """
     figure = Figure((WIDTH_IN, 6.2))
     layout = {"left": 0.075, "right": 0.93, "top": 0.97, "bottom": 0.075, "hspace": 0.24}
     top, middle, *carpet_axes = figure.subplots(
@@ -93,15 +113,13 @@ def draw_carpets(
         heights = np.nan_to_num(displacements_mm["framewise"])[outliers]
         top.plot(kept.numbers[outliers], heights, ".", color=ALARM, markersize=4, zorder=3, label="outlier")
     _draw_traces(top, "displacement\n(mm)", displacements_mm, (NEUTRAL, AFTER), kept)
-    percent = np.where(np.arange(corrected.shape[3]) > series.dummy_scans, 100 / DVARS_MEDIAN, np.nan)
+    percent = np.where(np.arange(before.shape[1]) > series.dummy_scans, 100 / DVARS_MEDIAN, np.nan)
     dvars = {"before": quality[0].dvars * percent, "after": quality[1].dvars * percent}
     _draw_traces(middle, "DVARS\n(%)", dvars, (BEFORE, AFTER), kept)
 
-    rows = {name: _some_voxels(region, _CARPET_ROWS // len(regions)) for name, region in regions.items()}
-    voxels = tuple(np.concatenate(list(rows.values())).T)
-    carpets = [_percent_change(data[voxels], series.dummy_scans) for data in (series.data, corrected)]
+    carpets = [_percent_change(each, series.dummy_scans) for each in (before, rows.of(series))]
     limit = max(float(np.percentile(np.abs(carpets[0][:, series.dummy_scans :]), 95)), 0.1)
-    edges = np.cumsum([0, *map(len, rows.values())])
+    edges = np.cumsum([0, *map(len, rows.voxels.values())])
     for axes, name, carpet in zip(carpet_axes, ("Before", "After"), carpets, strict=True):
         image = axes.imshow(
             kept.filled(carpet.T, np.nan).T,
@@ -112,7 +130,7 @@ def draw_carpets(
             interpolation="nearest",
         )
         axes.set_title(name, pad=3)
-        axes.set_yticks((edges[1:] + edges[:-1]) / 2, list(rows), rotation=90, va="center")
+        axes.set_yticks((edges[1:] + edges[:-1]) / 2, list(rows.voxels), rotation=90, va="center")
         axes.tick_params(axis="y", length=0)
         for edge in edges[1:-1]:
             axes.axhline(edge - 0.5, color="white", linewidth=1.5)

@@ -25,10 +25,12 @@ def use_one_blas_thread() -> None:
         os.environ[name] = "1"
 
 
-def release_freed_memory() -> None:
-    """glibc keeps hundreds of freed megabytes for reuse, which count against a job's limit."""
+def reuse_freed_memory() -> None:
+    """glibc would hand each volume-sized array back to the kernel, which then has to clear the next one."""
+    trim_threshold, mmap_threshold = -1, -3  # the numbers of malloc.h
     with suppress(AttributeError, OSError, TypeError):  # another C library
-        ctypes.CDLL(None).malloc_trim(0)
+        ctypes.CDLL(None).mallopt(trim_threshold, 2**26)
+        ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
 
 
 def prepare_caches(work_dir: Path | None, output_dir: Path) -> None:

@@ -213,13 +213,16 @@ def _make_anatomy(runs: list[Run], output_dir: Path, force: bool) -> str:
 def _correct_run(
     run: Run, output_dir: Path, settings: Settings, mark: str, force: bool, command: str | None
 ) -> Failure | None:
+    if not force and is_current(output_dir, run.stem, mark):  # another job has done it meanwhile
+        return None
+    from hmt_bids.bids.raw.series import ReadAhead
+
+    _LOG.info("%s: correcting", run.stem)
+    ahead = ReadAhead(run)
     from hmt_bids.workflows.run import process_run
 
-    if force or not is_current(output_dir, run.stem, mark):  # another job may have done it meanwhile
-        _LOG.info("%s: correcting", run.stem)
-        if broken := process_run(run, output_dir, settings, mark, command):
-            return fieldmap_failure(run, broken)
-    return None
+    broken = process_run(run, output_dir, settings, mark, command, ahead)
+    return fieldmap_failure(run, broken) if broken else None
 
 
 def _summarise_subject(output_dir: Path, subject: str, failures: dict[str, str]) -> None:

@@ -1,7 +1,6 @@
 """One run, from its raw file to its published results."""
 
 import logging
-import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from hmt_bids.bids.images import load_volume
 from hmt_bids.bids.raw.fieldmap_checks import without_fieldmap
 from hmt_bids.bids.raw.order_notes import notes_on_order
 from hmt_bids.bids.raw.runs import Run
-from hmt_bids.bids.raw.series import load_series
+from hmt_bids.bids.raw.series import ReadAhead, load_series
 from hmt_bids.confounds.table import motion_confounds
 from hmt_bids.errors import HmtError
 from hmt_bids.images import Volume
@@ -24,26 +23,26 @@ from hmt_bids.motion import SliceMotion
 from hmt_bids.reconstruction.correction import correct
 from hmt_bids.settings import METHODS_THAT_NEED_T1W, Settings
 from hmt_bids.tracking.methods import track
-from hmt_bids.workflows.distortion import place_fieldmap
 
 _LOG = logging.getLogger("hmt_bids")
 
-#: Of several echoes, the one nearest this time has about the best BOLD contrast at usual field strengths.
-_BEST_ECHO_TIME_S = 0.030
-
 
 def process_run(
-    run: Run, output_dir: Path, settings: Settings, fingerprint: str = "", command: str | None = None
+    run: Run,
+    output_dir: Path,
+    settings: Settings,
+    fingerprint: str = "",
+    command: str | None = None,
+    ahead: ReadAhead | None = None,
 ) -> HmtError | None:
     """Correct and analyse a run. Its files appear together at the end, or not at all.
 
     Returns what is wrong with its field map, if it had to do without. It then never counts as up to date.
     """
-    main_echo, *other_echoes = _echoes_by_contrast(run)
+    main_echo, *other_echoes = run.echoes_by_contrast
     with staging(output_dir, run.folder, run.stem) as stage:
-        corrected, broken = _correct(run, main_echo, settings)
-        analysis = _analyse(corrected, stage)
-        run_files.write_series(stage, corrected, analysis.grids)
+        corrected, broken = _correct(run, main_echo, settings, ahead)
+        analysis = _write_and_analyse(corrected, stage)
         run_files.write_tables_and_masks(stage, corrected, analysis)
         quality = quality_file.describe_run(corrected, analysis)
 
@@ -69,19 +68,15 @@ def process_run(
     return broken
 
 
-def _echoes_by_contrast(run: Run) -> list[int]:
-    def distance_s(echo: int) -> float:
-        time = run.sidecars[echo].get("EchoTime")
-        return abs(time - _BEST_ECHO_TIME_S) if isinstance(time, float) else math.inf
-
-    return sorted(range(len(run.bolds)), key=distance_s)
-
-
-def _correct(run: Run, echo: int, settings: Settings) -> tuple[CorrectedRun, HmtError | None]:
-    series, damage = load_series(run, echo, settings.dummy_scans)
+def _correct(
+    run: Run, echo: int, settings: Settings, ahead: ReadAhead | None = None
+) -> tuple[CorrectedRun, HmtError | None]:
+    series, damage = load_series(run, echo, settings.dummy_scans, None, ahead)
     notes: list[str] = []
     placed = broken = None
     if run.fieldmap:
+        from hmt_bids.workflows.distortion import place_fieldmap
+
         try:
             placed = place_fieldmap(run, series, notes)
         except HmtError as error:
@@ -101,7 +96,7 @@ def _correct(run: Run, echo: int, settings: Settings) -> tuple[CorrectedRun, Hmt
     correction = correct(series, motion, settings, model)
     if placed:
         correction = replace(correction, distortion=placed.on(correction.distorted_boldref))
-    return CorrectedRun(run, echo, settings, series, damage, motion, correction), broken
+    return CorrectedRun(run, echo, settings, damage, motion, correction), broken
 
 
 def _correct_other_echo(
@@ -120,18 +115,20 @@ def _correct_other_echo(
     if own and tracked:
         model = replace(model, field_change=model.field_change.at_echo_time(own / tracked))
     correction = replace(correct(series, motion, settings, model), distortion=distortion)
-    return CorrectedRun(run, echo, settings, series, damage, motion, correction)
+    return CorrectedRun(run, echo, settings, damage, motion, correction)
 
 
 def _t1w_for_tracking(run: Run, settings: Settings) -> Volume | None:
     return load_volume(run.t1w) if run.t1w and settings.method in METHODS_THAT_NEED_T1W else None
 
 
-def _analyse(corrected: CorrectedRun, stage: Stage) -> Analysis:
+def _write_and_analyse(corrected: CorrectedRun, stage: Stage) -> Analysis:
     if corrected.settings.motion_only:
         motion, mask = corrected.motion, corrected.mask
+        grids = [OutputGrid(mask, corrected.run.storage)]
+        run_files.write_series(stage, corrected, grids)
         confounds = motion_confounds(motion, mask, corrected.series.dummy_scans)
-        return Analysis([OutputGrid(mask, corrected.run.storage)], confounds, motion.t1w_from_boldref)
+        return Analysis(grids, confounds, motion.t1w_from_boldref)
     from hmt_bids.workflows.run_analysis import analyse  # slow to import, with nilearn and matplotlib
 
     analysis = analyse(corrected, stage)

@@ -12,13 +12,14 @@ from hmt_bids.anatomy.spaces import output_space, tissues_on
 from hmt_bids.bids.derivatives.anatomy_files import load_anatomy, with_warp_to
 from hmt_bids.bids.derivatives.grids import OutputGrid
 from hmt_bids.bids.derivatives.names import FIGURES_FOLDER, Output
+from hmt_bids.bids.derivatives.run_files import write_series
 from hmt_bids.bids.derivatives.run_results import Analysis, CorrectedRun
 from hmt_bids.bids.derivatives.staging import Stage
 from hmt_bids.bids.derivatives.writers import write_bytes
 from hmt_bids.bids.images import read_grid
 from hmt_bids.confounds.quality import streamed_quality
 from hmt_bids.confounds.signals import Tissues
-from hmt_bids.confounds.table import Confounds, all_confounds
+from hmt_bids.confounds.table import Confounds, all_confounds, motion_confounds
 from hmt_bids.errors import HmtError
 from hmt_bids.registration.coregistration import Coregistration, assess, best_information, coregister
 from hmt_bids.registration.volumes import box_around, cropped
@@ -26,6 +27,7 @@ from hmt_bids.report import motion_figure, overlays, series_figures
 from hmt_bids.report.breathing_figure import draw_spectrum
 from hmt_bids.report.design_figure import draw_design
 from hmt_bids.report.field_figures import draw_distortion, draw_field_change
+from hmt_bids.report.series_figures import CarpetRows
 from hmt_bids.settings import STANDARD_SPACE
 from hmt_bids.workflows.anatomy_names import source_of
 from hmt_bids.workflows.statistics import write_run_statistics
@@ -48,29 +50,45 @@ class _Placement:
     notes: tuple[str, ...]
 
 
+@dataclass(frozen=True, eq=False)
+class _Before:
+    """What the report needs of the raw series, which the corrected one overwrites."""
+
+    displacements_mm: dict[str, np.ndarray]
+    worst: int  # the volume that moved most
+    worst_volume: np.ndarray
+    rows: CarpetRows
+    carpet: np.ndarray
+    #: The tSNR map, tSNR and DVARS with one pose per volume. Interpolation raises tSNR by itself, so the raw series
+    #: is no fair yardstick.
+    by_volume: tuple[np.ndarray, float, float] | None
+
+
 def analyse(corrected: CorrectedRun, stage: Stage) -> Analysis:
-    """Writes the statistical maps and the figures, and returns the rest."""
+    """Writes the series, the statistical maps and the figures, and returns the rest."""
     placement = _place_in_anatomy(corrected, stage.output_dir) if corrected.run.anatomy else None
     grids = [OutputGrid(corrected.mask, corrected.run.storage), *(placement.grids if placement else ())]
+    tissues = placement.tissues if placement else None
+    before = _look_at_raw(corrected, tissues)
+    write_series(stage, corrected, grids)
     confounds = all_confounds(
-        corrected.data,
+        corrected.series,
+        corrected.quality[1],
         corrected.mask,
         corrected.motion,
-        corrected.series.acquisition,
-        corrected.series.dummy_scans,
         corrected.correction.spin_history_load,
-        placement.tissues if placement else None,
+        tissues,
     )
     activation = _map_activation(corrected, confounds)
     metrics = write_run_statistics(stage, grids, activation) if corrected.run.events else {}
     notes = activation.notes
-    figures = _draw_figures(corrected, confounds, placement)
+    figures = _draw_figures(corrected, before, confounds, placement)
     if activation.design:
         figures["design"] = draw_design(
             activation.design, corrected.damage.kept.numbers[corrected.series.dummy_scans :]
         )
-    yardstick, figures["tsnr"] = _compare_with_volume_level(corrected)
-    metrics |= yardstick
+    if before.by_volume:
+        _, metrics["tsnr_volume_level"], metrics["dvars_volume_level"] = before.by_volume
     for name, image in figures.items():
         folder = Path(f"sub-{corrected.run.subject}", FIGURES_FOLDER)
         write_bytes(stage.path(Output.FIGURE, folder=folder, desc=name), image)
@@ -119,7 +137,7 @@ def _map_activation(corrected: CorrectedRun, confounds: Confounds) -> RunActivat
     if corrected.run.events is None:
         return RunActivation()
     return analyse_run(
-        corrected.data,
+        corrected.series.data,
         corrected.mask,
         corrected.series.acquisition,
         corrected.series.dummy_scans,
@@ -129,43 +147,39 @@ def _map_activation(corrected: CorrectedRun, confounds: Confounds) -> RunActivat
     )
 
 
-def _compare_with_volume_level(corrected: CorrectedRun) -> tuple[dict[str, float | None], bytes]:
-    """Interpolation raises tSNR by itself, so the raw series is no fair yardstick. Returns figures and a picture."""
-    before, after = corrected.quality
-    maps, tsnr, dvars = {"As acquired": before.tsnr_map}, None, None
-    if corrected.level == "slice":
-        volumes = corrected.correction.by_volume(corrected.motion).native_volumes()
-        steady = islice(volumes, corrected.series.dummy_scans, None)
-        maps["One pose per volume"], tsnr, dvars = streamed_quality(steady, corrected.mask.data)
-    picture = series_figures.draw_tsnr(maps | {"Corrected": after.tsnr_map}, corrected.mask)
-    return {"tsnr_volume_level": tsnr, "dvars_volume_level": dvars}, picture
+def _look_at_raw(corrected: CorrectedRun, tissues: Tissues | None) -> _Before:
+    raw, motion, mask = corrected.correction.raw, corrected.motion, corrected.mask
+    columns = motion_confounds(motion, mask, raw.dummy_scans).columns
+    displacements = {"framewise": columns["framewise_displacement"]}
+    by_volume = None
+    if motion.slice_level:
+        displacements["within the volume"] = columns["within_volume_displacement"]
+        volumes = corrected.correction.by_volume(motion).native_volumes()
+        by_volume = streamed_quality(islice(volumes, raw.dummy_scans, None), mask.data)
+    worst = _volume_that_moved_most(list(displacements.values())[-1], raw.dummy_scans)
+    rows = CarpetRows.within(_carpet_regions(mask.data, tissues))
+    return _Before(displacements, worst, raw.data[..., worst].copy(), rows, rows.of(raw), by_volume)
 
 
 def _draw_figures(
-    corrected: CorrectedRun, confounds: Confounds, placement: _Placement | None
+    corrected: CorrectedRun, before: _Before, confounds: Confounds, placement: _Placement | None
 ) -> dict[str, bytes]:
-    """The report's figures that need the raw series or the anatomy, drawn while those are in memory."""
+    """The report's figures that need the series or the anatomy, drawn while those are in memory."""
     series, boldref, mask = corrected.series, corrected.correction.boldref, corrected.mask
-    kept = corrected.damage.kept
-    displacements = {"framewise": confounds.columns["framewise_displacement"]}
-    if corrected.motion.slice_level:
-        displacements["within the volume"] = confounds.columns["within_volume_displacement"]
-    worst = _volume_that_moved_most(list(displacements.values())[-1], series.dummy_scans)
-    regions = _carpet_regions(mask.data, placement.tissues if placement else None)
+    kept, worst, quality = corrected.damage.kept, before.worst, corrected.quality
+    outliers = sum(confounds.named("motion_outlier"), np.zeros(series.acquisition.n_volumes)) > 0
+    tsnr = {"As acquired": quality[0].tsnr_map}
+    if before.by_volume:
+        tsnr["One pose per volume"] = before.by_volume[0]
     figures = {
         "motion": motion_figure.draw_motion(corrected.motion, series.acquisition, worst, kept.numbers[worst]),
         "volume": series_figures.draw_volume(
-            series.data[..., worst], corrected.data[..., worst], boldref, mask.data
+            before.worst_volume, series.data[..., worst], boldref, mask.data
         ),
         "carpet": series_figures.draw_carpets(
-            series,
-            corrected.data,
-            regions,
-            displacements,
-            corrected.quality,
-            kept,
-            sum(confounds.named("motion_outlier"), np.zeros(series.acquisition.n_volumes)) > 0,
+            before.rows, before.carpet, series, before.displacements_mm, quality, kept, outliers
         ),
+        "tsnr": series_figures.draw_tsnr(tsnr | {"Corrected": quality[1].tsnr_map}, mask),
         **(placement.figures if placement else {"mask": overlays.draw_mask(boldref, mask)}),
     }
     if corrected.correction.distortion and not placement:

@@ -11,7 +11,7 @@ from hmt_bids.confounds.quality import signal_quality
 from hmt_bids.confounds.signals import Tissues, tissue_mask
 from hmt_bids.confounds.summary import quality_metrics
 from hmt_bids.confounds.table import all_confounds, motion_confounds
-from hmt_bids.images import Volume
+from hmt_bids.images import Series, Volume
 from hmt_bids.motion import SliceMotion, Status
 
 SHAPE, VOLUMES, DUMMIES = (12, 9, 8), 102, 2
@@ -19,6 +19,13 @@ MASK = Volume(np.ones(SHAPE, bool), np.diag([3.0, 3.0, 3.0, 1.0]))
 ACQUISITION = Acquisition(np.arange(8) / 4, 2.0 * np.arange(VOLUMES), 2.0)
 TISSUES = Tissues(*(np.indices(SHAPE)[0] // 4 == part for part in (0, 1, 2)))
 PULSE = np.sin(1.3 * np.arange(VOLUMES))
+
+
+def table_of(data, motion, tissues):
+    series = Series(data, MASK.affine, ACQUISITION, np.ones(motion.status.shape, bool), DUMMIES)
+    return all_confounds(
+        series, signal_quality(data, MASK.data, DUMMIES), MASK, motion, np.zeros(VOLUMES), tissues
+    )
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +49,7 @@ def series():
 
 @pytest.fixture(scope="module")
 def table(series, motion):
-    return all_confounds(series, MASK, motion, ACQUISITION, DUMMIES, np.zeros(VOLUMES), TISSUES)
+    return table_of(series, motion, TISSUES)
 
 
 def flagged(table, prefix):
@@ -95,7 +102,7 @@ def test_a_thin_tissue_still_gets_a_mask():
 
 
 def test_without_tissues_only_their_columns_are_missing(series, motion, table):
-    plain = all_confounds(series, MASK, motion, ACQUISITION, DUMMIES, np.zeros(VOLUMES), None)
+    plain = table_of(series, motion, None)
     missing = table.columns.keys() - plain.columns.keys()
     assert {name.split("_")[0] for name in missing} == {"csf", "white", "a", "c", "w"}
 

@@ -19,13 +19,14 @@ from hmt_bids.geometry import POSE_NAMES
 def write_series(stage: Stage, corrected: CorrectedRun, grids: list[OutputGrid]) -> None:
     """The corrected series in each space that was asked for, straight from the raw slices."""
     wanted = [grid for grid in grids if grid.name in corrected.settings.output_spaces]
-    # Without anatomy, or with --motion-only, a run still gets its native series.
-    for grid in wanted or grids[:1]:
+    # Without anatomy, or with --motion-only, a run still gets its native series. That one overwrites the raw slices.
+    for grid in sorted(wanted or grids[:1], key=lambda grid: grid.space is None):
         if grid.space is None:
-            volumes = iter(np.moveaxis(corrected.data, 3, 0))
+            volumes = iter(np.moveaxis(corrected.series.data, 3, 0))
         else:
             volumes = corrected.correction.volumes_at(grid.space.points)
-        volumes = corrected.damage.kept.interleaved(volumes, _boldref_on(grid, corrected))
+        if not corrected.damage.kept.mask.all():
+            volumes = corrected.damage.kept.interleaved(volumes, _boldref_on(grid, corrected))
         path = stage.path(Output.BOLD, stem=corrected.run.stems[corrected.echo], space=grid.name)
         grid.save_series(path, volumes, corrected.run.acquisition, _series_sidecar(corrected, grid))
 
@@ -86,7 +87,7 @@ def _write_reference_and_mask(
 
 
 def _series_sidecar(corrected: CorrectedRun, grid: OutputGrid) -> dict[str, Any]:
-    run, correction, acquisition = corrected.run, corrected.correction, corrected.series.acquisition
+    run, correction, acquisition = corrected.run, corrected.correction, corrected.run.acquisition
     sidecar = {
         "Description": "Reconstructed from the raw slices at their estimated poses, without smoothing",
         **sidecars.carried_over(

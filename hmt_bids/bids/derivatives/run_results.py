@@ -1,6 +1,6 @@
 """The results that a run's files are written from."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,6 @@ from hmt_bids.images import Series, Volume
 from hmt_bids.motion import SliceMotion
 from hmt_bids.reconstruction.correction import Correction
 from hmt_bids.registration.masks import epi_brain_mask
-from hmt_bids.runtime.environment import release_freed_memory
 from hmt_bids.settings import Settings
 
 
@@ -26,28 +25,33 @@ class CorrectedRun:
     run: Run
     echo: int
     settings: Settings
-    series: Series
     damage: Damage
     motion: SliceMotion
     correction: Correction
 
     @cached_property
-    def data(self) -> np.ndarray:
-        """The corrected series (i, j, k, volume), on the boldref's grid."""
-        release_freed_memory()
-        return self.correction.native()
-
-    @cached_property
     def mask(self) -> Volume:
         return Volume(epi_brain_mask(self.correction.boldref), self.correction.boldref.affine)
+
+    @property
+    def series(self) -> Series:
+        """The corrected series, on the boldref's grid. It takes the raw one's place in memory.
+
+        Whatever is read from the raw slices must therefore be read before.
+        """
+        return self._replaced[0]
 
     @cached_property
     def quality(self) -> tuple[SignalQuality, SignalQuality]:
         """Before and after correction."""
-        mask, dummy_scans = self.mask.data, self.series.dummy_scans
-        return signal_quality(self.series.data, mask, dummy_scans), signal_quality(
-            self.data, mask, dummy_scans
-        )
+        series, before = self._replaced
+        return before, signal_quality(series.data, self.mask.data, series.dummy_scans)
+
+    @cached_property
+    def _replaced(self) -> tuple[Series, SignalQuality]:
+        raw = self.correction.raw
+        before = signal_quality(raw.data, self.mask.data, raw.dummy_scans)
+        return replace(raw, data=self.correction.native(in_place=True)), before
 
     @property
     def level(self) -> str:
@@ -58,7 +62,7 @@ class CorrectedRun:
     @property
     def dummy_scans(self) -> int:
         """As a number of stored volumes."""
-        return self.damage.kept.up_to(self.series.dummy_scans)
+        return self.damage.kept.up_to(self.correction.dummy_scans)
 
     @property
     def warnings(self) -> tuple[str, ...]:

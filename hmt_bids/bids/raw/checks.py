@@ -22,6 +22,7 @@ from hmt_bids.bids.raw.runs import Run
 from hmt_bids.errors import BadDataError, HmtError, Remark
 from hmt_bids.settings import Settings
 
+_SERIES_AND_POSES = 1.2  # what is kept for each slice grows with the series
 _BYTES_BESIDE_SERIES = 2**30
 _BYTES_BESIDE_SERIES_MOTION_ONLY = 3 * 2**28
 
@@ -81,9 +82,9 @@ def check_t1w(path: Path, warnings: list[str]) -> None:
 
 
 def memory_needed(shape: tuple[int, ...], settings: Settings) -> int:
-    """Bytes for a run of this shape: the raw and the corrected series as float32, and all the rest."""
+    """Bytes for a run of this shape: the series as float32, and all the rest."""
     beside = _BYTES_BESIDE_SERIES_MOTION_ONLY if settings.motion_only else _BYTES_BESIDE_SERIES
-    return 2 * 4 * math.prod(shape) + beside
+    return int(_SERIES_AND_POSES * 4 * math.prod(shape)) + beside
 
 
 @contextmanager

@@ -6,6 +6,7 @@ import numpy as np
 
 from hmt_bids.bids.headers import MIN_VOLUMES
 from hmt_bids.kept import KeptVolumes
+from hmt_bids.numerics.threads import in_threads
 
 _VALUES_SAMPLED = 30_000  # of each volume
 #: A volume shows no head if it is this dim, as a share of the usual level, or this unlike the usual picture, as a
@@ -70,7 +71,7 @@ def levels_of(sample: np.ndarray, usable: np.ndarray) -> np.ndarray:
 
     A sum, or a mean within a fixed mask, would also change when the head turns or leaves the field of view.
     """
-    return np.array([_tissue_level(volume[ok]) for volume, ok in zip(sample, usable, strict=True)])
+    return np.array(in_threads(lambda n: _tissue_level(sample[n][usable[n]]), range(len(sample))))
 
 
 def volumes_with_signal(sample: np.ndarray, usable: np.ndarray, levels: np.ndarray) -> np.ndarray:
@@ -124,7 +125,7 @@ def _tissue_level(slices: np.ndarray) -> float:
     values = np.sort(slices, axis=None)
     if not values.size:
         return np.nan
-    tissue = values[values >= 0.25 * values[int(0.98 * values.size)]]
+    tissue = values[np.searchsorted(values, 0.25 * values[int(0.98 * values.size)]) :]
     quarter = tissue.size // 4
     return float(tissue[quarter : tissue.size - quarter].mean()) if tissue.size else np.nan
 

@@ -1,5 +1,6 @@
 """A run whose files have all been checked."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,9 @@ from hmt_bids.activation.events import Events
 from hmt_bids.bids.headers import Storage
 from hmt_bids.bids.raw.timing import Sidecar
 from hmt_bids.bids.templateflow import TemplateFiles
+
+#: Of several echoes, the one nearest this time has about the best BOLD contrast at usual field strengths.
+_BEST_ECHO_TIME_S = 0.030
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,16 @@ class Run:
     @property
     def metadata(self) -> dict[str, Any]:
         return self.sidecars[0]
+
+    @property
+    def echoes_by_contrast(self) -> list[int]:
+        """The one to track comes first."""
+
+        def distance_s(echo: int) -> float:
+            time = self.sidecars[echo].get("EchoTime")
+            return abs(time - _BEST_ECHO_TIME_S) if isinstance(time, float) else math.inf
+
+        return sorted(range(len(self.bolds)), key=distance_s)
 
     def sidecar(self, echo: int) -> Sidecar:
         return Sidecar(self.bolds[echo], self.sidecars[echo])

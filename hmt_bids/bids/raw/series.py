@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 from pathlib import Path
+from queue import SimpleQueue
+from threading import Thread
 
 import numpy as np
 from nibabel.nifti1 import Nifti1Header
@@ -20,16 +22,47 @@ from hmt_bids.images import Series
 from hmt_bids.kept import KeptVolumes
 
 
+class ReadAhead:
+    """Unpacks a run's main echo in the background, while the libraries that will work on it are imported."""
+
+    def __init__(self, run: Run) -> None:
+        self._results: SimpleQueue[tuple[Nifti1Header, np.ndarray] | Exception] = SimpleQueue()
+        Thread(target=self._read, args=(run,), daemon=True).start()
+
+    def _read(self, run: Run) -> None:
+        try:
+            self._results.put(_read(run, run.echoes_by_contrast[0]))
+        except Exception as error:
+            self._results.put(error)
+
+    def take(self) -> tuple[Nifti1Header, np.ndarray]:
+        """Only once, since nothing is kept here."""
+        result = self._results.get()
+        if isinstance(result, Exception):
+            raise result
+        return result
+
+
 def load_series(
-    run: Run, echo: int = 0, dummy_scans: int | None = None, kept: KeptVolumes | None = None
+    run: Run,
+    echo: int = 0,
+    dummy_scans: int | None = None,
+    kept: KeptVolumes | None = None,
+    ahead: ReadAhead | None = None,
 ) -> tuple[Series, Damage]:
     """One echo of a run. See ``checked_series``."""
+    header, data = ahead.take() if ahead else _read(run, echo)
+    return checked_series(
+        run.bolds[echo], header, data, run.storage.affine, run.acquisition, dummy_scans, kept
+    )
+
+
+def _read(run: Run, echo: int) -> tuple[Nifti1Header, np.ndarray]:
     path, storage = run.bolds[echo], run.storage
     header = read_header(path)
     if header.get_data_shape()[:4] != (*storage.stored_shape, storage.n_volumes):
         raise BadDataError(f"{path}: has changed since it was checked. Run the command again.")
-    data = in_canonical_order(read_volumes(path, header), storage)
-    return checked_series(path, header, data, storage.affine, run.acquisition, dummy_scans, kept)
+    return header, in_canonical_order(read_volumes(path, header), storage)
 
 
 def checked_series(

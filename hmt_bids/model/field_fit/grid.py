@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
 from hmt_bids.geometry import voxel_sizes
 
@@ -58,7 +58,18 @@ class Grid:
 
     @cached_property
     def _cosines(self) -> list[np.ndarray]:
-        return [fft.idct(np.eye(n), norm="ortho", axis=0).astype(np.float32) for n in self.shape[::-1]]
+        waves = [np.cos(np.pi / n * np.outer(np.arange(n) + 0.5, np.arange(n))) for n in self.shape[::-1]]
+        return [(each / np.linalg.norm(each, axis=0)).astype(np.float32) for each in waves]
+
+    @cached_property
+    def skeleton(self) -> "Grid":
+        """Three nodes along each axis, which are enough to hold a polynomial of second degree."""
+        return Grid((3, 3, 3), self.origin, self.step * (np.array(self.shape[::-1]) - 1) / 2, self.affine)
+
+    @cached_property
+    def _parabolas(self) -> list[np.ndarray]:
+        inverse = np.linalg.inv(np.vander([0, 1, 2]))
+        return [(np.vander(np.linspace(0, 2, n), 3) @ inverse).astype(np.float32) for n in self.shape[::-1]]
 
     @cached_property
     def _differences(self) -> list[np.ndarray]:
@@ -72,15 +83,11 @@ class Grid:
         grids = np.meshgrid(*along, indexing="ij")[::-1]
         return [(each / mm).astype(np.float32) for each, mm in zip(grids, self.spacing_mm, strict=True)]
 
-    def from_cosines(self, values: np.ndarray) -> np.ndarray:
-        for axis, matrix in enumerate(self._cosines):
-            values = _along(matrix, values, axis)
-        return values
+    def from_cosines(self, values: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        return _along_each(self._cosines, values, adjoint)
 
-    def to_cosines(self, values: np.ndarray) -> np.ndarray:
-        for axis, matrix in enumerate(self._cosines):
-            values = _along(matrix.T, values, axis)
-        return values
+    def from_skeleton(self, values: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        return _along_each(self._parabolas, values, adjoint)
 
     def derivative(self, values: np.ndarray, axis: int, adjoint: bool = False) -> np.ndarray:
         """Per voxel, along i, j or k."""
@@ -88,7 +95,14 @@ class Grid:
         return _along(matrix.T if adjoint else matrix, values, axis)
 
 
+def _along_each(matrices: list[np.ndarray], values: np.ndarray, adjoint: bool) -> np.ndarray:
+    for axis in (2, 1, 0) if adjoint else (0, 1, 2):
+        values = _along(matrices[axis].T if adjoint else matrices[axis], values, axis)
+    return values
+
+
 def _along(matrix: np.ndarray, values: np.ndarray, axis: int) -> np.ndarray:
+    before, after = values.shape[: -1 - axis], values.shape[values.ndim - axis :]
     if axis == 0:
-        return (values.reshape(-1, len(matrix)) @ matrix.T).reshape(values.shape)
-    return (matrix @ values.reshape(*values.shape[: -1 - axis], len(matrix), -1)).reshape(values.shape)
+        return (values.reshape(-1, matrix.shape[1]) @ matrix.T).reshape(*before, len(matrix))
+    return (matrix @ values.reshape(*before, matrix.shape[1], -1)).reshape(*before, len(matrix), *after)

@@ -9,7 +9,7 @@ from scipy import ndimage
 from hmt_bids.geometry import voxel_sizes
 from hmt_bids.images import Series
 from hmt_bids.model.distortion import Distortion
-from hmt_bids.model.field_change import CHANNELS, GAIN, NO_FIELD_CHANGE, SHIFT, STATIC, FieldChange
+from hmt_bids.model.field_change import CHANNELS, GAINS, NO_FIELD_CHANGE, SHIFTS, STATIC, FieldChange
 from hmt_bids.model.field_fit import parts
 from hmt_bids.model.field_fit.grid import Grid
 from hmt_bids.model.field_fit.parts import Part, Setting
@@ -24,6 +24,9 @@ _AROUND_BRAIN_MM = 6.0
 #: would be smaller than the poses' own errors, which it would then absorb.
 _LEAST_MM_DEG, _LEAST_TURN_DEG = 0.3, 1.0
 _LEAST_GAIN = 0.0005  # of the held-out squared residual
+#: Of conjugate gradients. A trial reaches three quarters of the gain or more, which is enough to choose the axis and
+#: to give up where there is nothing to find. Each later fit starts from the last.
+_TRIAL_ITERATIONS, _ITERATIONS = 8, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,13 +74,18 @@ class FieldFit:
             current += sum(self.solution.responses.values())
         likelihood = Likelihood(regression, self.settings[0], current)
         turns = self.static is None and bool(np.linalg.norm(spread[3:]) > _LEAST_TURN_DEG)
-        solutions = [
-            solve(likelihood, self._parts(setting, turns), self.solution) for setting in self.settings
-        ]
-        best = int(np.argmax([solution.gain for solution in solutions]))
-        if not solutions[best].gain > _LEAST_GAIN:
+        setting, solution = self.settings[0], self.solution
+        if solution is None:
+            trials = {
+                each: solve(likelihood, self._parts(each, turns), None, _TRIAL_ITERATIONS)
+                for each in self.settings
+            }
+            setting, solution = max(trials.items(), key=lambda trial: trial[1].gain)
+        if solution.gain > _LEAST_GAIN / 2:
+            solution = solve(likelihood, self._parts(setting, turns), solution, _ITERATIONS)
+        if not solution.gain > _LEAST_GAIN:
             return replace(self, solution=None)
-        return replace(self, settings=(self.settings[best],), solution=solutions[best])
+        return replace(self, settings=(setting,), solution=solution)
 
     def _parts(self, setting: Setting, turns: bool) -> dict[str, Part]:
         chosen: dict[str, Part] = {
@@ -107,8 +115,8 @@ class FieldFit:
             return NO_FIELD_CHANGE
         setting, responses = self.settings[0], self.solution.responses
         nodes = np.zeros((CHANNELS, *setting.grid.shape), np.float32)
-        nodes[SHIFT : SHIFT + 6] = self._shift
-        nodes[GAIN : GAIN + 6] = sum(response[:, parts.GAIN] for response in responses.values())
+        nodes[SHIFTS : SHIFTS + 6] = self._shift
+        nodes[GAINS : GAINS + 6] = sum(response[:, parts.GAIN] for response in responses.values())
         if "turning_axis" in responses:
             nodes[STATIC] = parts.TurningAxis(setting).maps(self.solution.unknowns["turning_axis"])
         elif self.static is not None:

@@ -96,7 +96,7 @@ class SmoothMaps(Part):
         return self.setting.grid.from_cosines(self.amplitudes * unknowns)
 
     def maps_adjoint(self, maps: np.ndarray) -> np.ndarray:
-        return self.amplitudes * self.setting.grid.to_cosines(maps)
+        return self.amplitudes * self.setting.grid.from_cosines(maps, adjoint=True)
 
 
 class Shim(Part):
@@ -108,7 +108,7 @@ class Shim(Part):
     """
 
     def __init__(self, setting: Setting) -> None:
-        grid = setting.grid
+        grid = setting.grid.skeleton
         offsets = (transform(grid.affine, grid.voxels.T) - setting.centre).T / _SHIM_RADIUS_MM
         steps = 1e-2 * np.eye(3)[..., None, None, None]
 
@@ -117,17 +117,24 @@ class Shim(Part):
 
         of_potential = gradient(_potentials)
         of_field = gradient(lambda at: (_potentials(at + steps[2]) - _potentials(at - steps[2])) / 2e-2)
-        moves = np.einsum("wv,av...->aw...", grid.affine[:3, :3], setting.motions[0]) / _SHIM_RADIUS_MM
+        moves = (
+            np.einsum("wv,av...->aw...", grid.affine[:3, :3], grid.motions(setting.centre)[0])
+            / _SHIM_RADIUS_MM
+        )
         shifts = np.einsum("aw...,wn...->na...", moves, of_field)
         shifts[:, TILTS] += np.radians(2.0) * np.stack([-of_potential[1], of_potential[0]], axis=1)
-        self._shifts = (shifts * _SHIM_MM / setting.voxel_mm[setting.axis]).astype(np.float32)
+        self._on_skeleton = (shifts * _SHIM_MM / setting.voxel_mm[setting.axis]).astype(np.float32)
+        self._shifts = setting.grid.from_skeleton(self._on_skeleton)
         self._setting, self.shape = setting, shifts.shape[:1]
 
     def add(self, unknowns: np.ndarray, response: np.ndarray) -> None:
-        self._setting.add_shift(np.tensordot(unknowns, self._shifts, 1), response)
+        self._setting.add_shift(
+            self._setting.grid.from_skeleton(np.tensordot(unknowns, self._on_skeleton, 1)), response
+        )
 
     def adjoint(self, response: np.ndarray) -> np.ndarray:
-        return np.tensordot(self._shifts, self._setting.shift_adjoint(response), 4)
+        shift = self._setting.shift_adjoint(response)
+        return np.tensordot(self._on_skeleton, self._setting.grid.from_skeleton(shift, adjoint=True), 4)
 
     def diagonal(self, poses: np.ndarray, image: np.ndarray) -> np.ndarray:
         variation = self._shifts.var(axis=(2, 3, 4)) * self._shifts[0, 0].size

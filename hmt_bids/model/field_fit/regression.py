@@ -11,12 +11,30 @@ import numpy as np
 from scipy import ndimage
 
 from hmt_bids.model.field_fit.grid import Grid
-from hmt_bids.model.reference import KNOTS_PER_SLICE, knot_position
+from hmt_bids.model.maps import MARGIN
+from hmt_bids.model.prediction import FACTOR, LOCATED_ROWS, X, Y, Z
+from hmt_bids.model.reference import KNOTS_PER_SLICE
 from hmt_bids.model.signal import Effects, SignalModel, locate
 from hmt_bids.model.slices import PlacedSlices, spread_out
-from hmt_bids.numerics.compiled import kernel
-from hmt_bids.numerics.simd import load, quad, store
-from hmt_bids.numerics.splines import split, tricubic_with_gradient
+from hmt_bids.numerics.compiled import inlined, kernel
+from hmt_bids.numerics.simd import (
+    LANES,
+    Lanes,
+    add_to,
+    floats,
+    gather,
+    integers,
+    lane_numbers,
+    load,
+    load_halves,
+    padded,
+    shuffler,
+    store,
+    total,
+    transposed,
+    where,
+)
+from hmt_bids.numerics.splines import tricubic_with_gradient
 from hmt_bids.numerics.threads import FEW_THREADS, in_threads
 
 _BLOCKS = 8  # of time, dealt to the halves in turn
@@ -49,18 +67,19 @@ def regress(
     shares = slices.weights * (halves[0] | halves[1])[:, None]
     shares = (shares / (shares.sum(axis=0) + 1e-30)).astype(np.float32)
 
-    def gather(job: tuple[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    def add_up(job: tuple[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         half, volumes = job
         sums, squares = np.zeros((*grid.shape, 10, 4), np.float32), np.zeros(2)
         _accumulate(
-            series.data.T, volumes, slices.placement, pixels, model.reference.coefficients, model.effects,
+            series.data.T, volumes, slices.placement, padded(pixels), len(pixels),
+            model.reference.coefficients, model.effects,
             voxel_weights, filters[half][0], shares, grid.node_from_voxel, sums, squares,
         )  # fmt: skip
         return sums, squares
 
     # Always four parts, so that rounding does not depend on the number of threads.
     jobs = [(n, part) for n, half in enumerate(halves) for part in np.array_split(np.flatnonzero(half), 2)]
-    parts, totals = zip(*in_threads(gather, jobs, FEW_THREADS), strict=True)
+    parts, totals = zip(*in_threads(add_up, jobs, FEW_THREADS), strict=True)
     sums = np.moveaxis(np.array([parts[0] + parts[1], parts[2] + parts[3]]), (-2, -1), (1, 2))
     squares, weight = np.sum(totals, axis=0)
     return Regression(
@@ -125,6 +144,7 @@ def _accumulate(
     volumes: np.ndarray,
     placement: np.ndarray,
     pixel: np.ndarray,
+    distinct: int,
     coefficients: np.ndarray,
     effects: Effects,
     voxel_weights: np.ndarray,
@@ -135,36 +155,71 @@ def _accumulate(
     squares: np.ndarray,
 ) -> None:
     """Add to each cell's six products and four rows of the image's matrix, and to the squares and their weight."""
-    position, factor = np.empty((4, len(pixel)), np.float32), np.empty(len(pixel), np.float32)
-    x, y, z, voxel = position[0], position[1], position[2], np.empty(len(pixel), np.uint32)
-    knots, rows, width = coefficients.shape
+    count = len(pixel)
+    located, read = (
+        np.zeros((LOCATED_ROWS, count + LANES), np.float32),
+        np.empty((4, count + LANES), np.float32),
+    )
+    x, y, z, factor, stride = located[X], located[Y], located[Z], located[FACTOR], count + LANES
+    voxel, cells = np.empty(count, np.uint32), np.empty(count, np.int32)
+    derivatives, by = np.empty((count, 4), np.float32), np.zeros(LANES, np.float32)
+    weights, residuals = np.empty(count, np.float32), np.empty(count, np.float32)
     (sx, sy, sz), (ox, oy, oz) = node_from_voxel
-    flat_weights, (depth, height, length) = voxel_weights.reshape(-1), sums.shape[:3]
-    for volume in volumes:
-        for k in range(data.shape[1]):
-            share, image, by = shares[volume, k], data[volume, k].reshape(-1), filtered[volume, k]
+    depth, height, length = sums.shape[:3]
+    for k in range(data.shape[1]):
+        for volume in volumes:
+            share, image = shares[volume, k], data[volume, k]
             if share == 0:
                 continue
-            locate(effects, volume, k, placement[volume, k], pixel, position, factor, voxel)
-            for n in range(len(pixel)):
-                weight = flat_weights[voxel[n]] ** 2
-                a, b, c = int(x[n] * sx + ox + 0.5), int(y[n] * sy + oy + 0.5), int(z[n] * sz + oz + 0.5)
-                if weight == 0 or not (0 <= a < length and 0 <= b < height and 0 <= c < depth):
-                    continue
-                (i, fx), (j, fy), (knot, fz) = (
-                    split(x[n], width),
-                    split(y[n], rows),
-                    split(knot_position(z[n]), knots),
+            locate(effects, volume, k, placement[volume, k], pixel, located, voxel)
+            tricubic_with_gradient(coefficients, located, count, read)
+            total_squares = total_weight = floats(0)
+            for n in range(0, count, LANES):
+                a, b = integers(load(x, n) * sx + (ox + 0.5)), integers(load(y, n) * sy + (oy + 0.5))
+                c = integers((load(z, n) * (1 / KNOTS_PER_SLICE) - MARGIN) * sz + (oz + 0.5))
+                inside = (a >= 0) & (a < length) & (b >= 0) & (b < height) & (c >= 0) & (c < depth)
+                root = where(
+                    inside & (lane_numbers() + n < distinct), gather(voxel_weights, 0, load(voxel, n)), 0
                 )
-                value, dx, dy, dz = tricubic_with_gradient(
-                    coefficients, (knot * rows + j) * width + i, fx, fy, fz
-                )
-                derivatives = quad(dx, dy, dz * np.float32(KNOTS_PER_SLICE), value) * factor[n]
-                residual, at = image[pixel[n]] - value * factor[n], 40 * ((c * height + b) * length + a)
-                product, own = derivatives * (weight * residual), derivatives * (weight * share)
-                for row in range(6):
-                    store(sums, at + 4 * row, load(sums, at + 4 * row) + product * by[row])
-                for row in range(4):
-                    store(sums, at + 24 + 4 * row, load(sums, at + 24 + 4 * row) + own * derivatives[row])
-                squares[0] += share * weight * residual * residual
-                squares[1] += share * weight
+                gain, weight = load(factor, n), root * root
+                value = load(read, 3 * stride + n) * gain
+                residual = gather(image, 0, load(pixel, n)) - value
+                along = load(read, n) * gain, load(read, stride + n) * gain
+                pairs = transposed(*along, load(read, 2 * stride + n) * (gain * KNOTS_PER_SLICE), value)
+                for pair in range(4):
+                    store(derivatives, 4 * n + LANES * pair, pairs[pair])
+                store(cells, n, ((c * height + b) * length + a) * 40)
+                store(weights, n, weight * share)
+                store(residuals, n, weight * residual)
+                total_squares += weight * residual * residual
+                total_weight += weight
+            squares[0] += share * total(total_squares)
+            squares[1] += share * total(total_weight)
+            for n in range(6):
+                by[n] = filtered[volume, k, n]
+            _add_to_cells(cells, derivatives, weights, residuals, load(by, 0), sums)
+
+
+_FIRST_TWO, _SECOND_TWO, _THIRD_TWO = (shuffler(*[n] * 4, *[n + 1] * 4) for n in (0, 2, 4))
+
+
+@inlined
+def _add_to_cells(
+    cells: np.ndarray,
+    derivatives: np.ndarray,
+    weights: np.ndarray,
+    residuals: np.ndarray,
+    by: Lanes,
+    sums: np.ndarray,
+) -> None:
+    """``derivatives`` has four for each pixel, as ``transposed`` leaves them. Two rows are added at a time."""
+    for n in range(len(cells)):
+        if weights[n] > 0:
+            place = 4 * (n & ~7) + 8 * (n & 3) + (n & 4)
+            own, at = load_halves(derivatives, place, place), cells[n]
+            product, weighted = own * residuals[n], own * weights[n]
+            add_to(sums, at, product * _FIRST_TWO(by, by))
+            add_to(sums, at + 8, product * _SECOND_TWO(by, by))
+            add_to(sums, at + 16, product * _THIRD_TWO(by, by))
+            add_to(sums, at + 24, weighted * _FIRST_TWO(own, own))
+            add_to(sums, at + 32, weighted * _SECOND_TWO(own, own))

@@ -4,14 +4,12 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
 
 from hmt_bids.model.field_fit.parts import GAIN, Part, Setting
 from hmt_bids.model.field_fit.regression import Regression
-from hmt_bids.numerics.linalg import conjugate_gradients
+from hmt_bids.numerics.linalg import conjugate_gradients, shares_that_fit
 from hmt_bids.numerics.threads import in_threads
 
-_ITERATIONS = 40
 #: Residuals are correlated in space and time, so they hold this much less information than white noise.
 _INFLATION = 4
 #: A cell's own change of signal, as a share. Brain activity and pulsation change the signal, and move nothing.
@@ -41,7 +39,8 @@ class Likelihood:
         self.squares = regression.squares * float(scale)
 
     def _without_free(self, gradient: np.ndarray) -> np.ndarray:
-        return gradient - ((gradient.reshape(6, -1) @ self._free.T) @ self._projector).reshape(gradient.shape)
+        along = np.vecdot(gradient.reshape(6, 1, -1), self._free)  # BLAS is slow at so thin a matrix product
+        return gradient - (along @ self._projector).reshape(gradient.shape)
 
     def times(self, poses: np.ndarray, response: np.ndarray) -> np.ndarray:
         """The information matrix, of a half with these ``poses``, times a response."""
@@ -68,9 +67,12 @@ class Solution:
         return sum(self.gains.values())
 
 
-def solve(likelihood: Likelihood, parts: Mapping[str, Part], before: Solution | None) -> Solution:
+def solve(
+    likelihood: Likelihood, parts: Mapping[str, Part], before: Solution | None, iterations: int
+) -> Solution:
+    starts = before.starts if before else [{}, {}]
     halves = in_threads(
-        lambda half: _most_probable(likelihood, half, parts, before.starts[half] if before else {}), range(2)
+        lambda half: _most_probable(likelihood, half, parts, starts[half], iterations), range(2)
     )
     responses = np.zeros((2, len(parts), *likelihood.products.shape[1:]), np.float32)
     for unknowns, of_half in zip(halves, responses, strict=True):
@@ -88,7 +90,11 @@ def solve(likelihood: Likelihood, parts: Mapping[str, Part], before: Solution | 
 
 
 def _most_probable(
-    likelihood: Likelihood, half: int, parts: Mapping[str, Part], start: dict[str, np.ndarray]
+    likelihood: Likelihood,
+    half: int,
+    parts: Mapping[str, Part],
+    start: dict[str, np.ndarray],
+    iterations: int,
 ) -> dict[str, np.ndarray]:
     poses, ends = likelihood.poses[half], np.cumsum([np.prod(part.shape) for part in parts.values()])[:-1]
 
@@ -110,7 +116,7 @@ def _most_probable(
     inverse = 1 / (1 + joined(part.diagonal(np.diag(poses), image) for part in parts.values()))
     first = joined(start.get(name, np.zeros(part.shape)) for name, part in parts.items())
     right = joined(part.adjoint(likelihood.products[half]) for part in parts.values()) - normal(first)
-    found = first + conjugate_gradients(normal, right, lambda residual: residual * inverse, _ITERATIONS)
+    found = first + conjugate_gradients(normal, right, lambda residual: residual * inverse, iterations)
     return {name: unknowns for name, (_, unknowns) in zip(parts, apart(found), strict=True)}
 
 
@@ -129,6 +135,6 @@ def _cross_validate(likelihood: Likelihood, responses: np.ndarray) -> tuple[np.n
     )
     target, explained = np.linalg.solve(root, gradient), [0.0]
     for kept in range(1, count + 1):
-        shares = optimize.lsq_linear(root.T[:, :kept], target, (0, 1), method="bvls").x
+        shares = shares_that_fit(root.T[:, :kept], target)
         explained.append(target @ target - np.square(root.T[:, :kept] @ shares - target).sum())
     return shares, np.maximum(np.diff(explained), 0) / likelihood.squares
