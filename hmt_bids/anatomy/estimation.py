@@ -78,7 +78,8 @@ def _brain_and_priors(t1w: Volume, candidates: np.ndarray, warp: Warp) -> tuple[
     inside = sample(standard_brain(), points) > 0.5
     brain = np.zeros(candidates.shape, bool)
     brain[candidates] = inside
-    return brain, np.array([sample(prior, points[inside]) for prior in standard_priors()])
+    points = points[inside]
+    return brain, np.array([sample(prior, points) for prior in standard_priors()])
 
 
 def _judged(t1w: Volume, working: Volume, warp: Warp, template: Template) -> tuple[float, tuple[str, ...]]:

@@ -5,6 +5,7 @@ from scipy import ndimage, special
 
 from hmt_bids.geometry import voxel_sizes
 from hmt_bids.images import Volume
+from hmt_bids.numerics.threads import in_threads
 
 # The priors keep deep gray matter, which is nearly as bright as white, in its class. The floor lets intensity
 # overrule them where the subject's folds or ventricles are not the template's.
@@ -24,9 +25,11 @@ def classify(t1w: Volume, brain: np.ndarray, priors: np.ndarray) -> np.ndarray:
     evidence = (log_priors + _log_likelihood(values, means, deviation)).astype(np.float32)
     shares = np.zeros((3, *brain.shape), np.float32)
     shares[:, brain] = special.softmax(evidence, axis=0)
+    sigmas = _NEIGHBOURS_MM / voxel_sizes(t1w.affine)
     for _ in range(2):
-        sigmas = _NEIGHBOURS_MM / voxel_sizes(t1w.affine)
-        around = np.array([ndimage.gaussian_filter(share, sigmas, truncate=2)[brain] for share in shares])
+        around = np.array(
+            in_threads(lambda share: ndimage.gaussian_filter(share, sigmas, truncate=2)[brain], shares)
+        )
         shares[:, brain] = special.softmax(evidence + _NEIGHBOUR_WEIGHT * around, axis=0)
     return shares
 

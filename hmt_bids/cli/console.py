@@ -53,6 +53,7 @@ def run_command(command: Callable[[], int], verbose: bool = False, quiet: bool =
         sys.stdout.reconfigure(errors="backslashreplace")  # a condition's name may not fit the locale
     gc.set_threshold(100_000)  # at Python's 700, collecting takes a quarter of the time of the imports
     atexit.register(gc.freeze)  # and a last collection would only delay the exit
+    sys.setswitchinterval(2e-4)  # a thread that reads a file would wait 5 ms for each block
     if quiet:
         os.environ["TQDM_DISABLE"] = "1"
     with _logging_to(console, _LogFile()), _terminable():

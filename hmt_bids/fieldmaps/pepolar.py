@@ -17,7 +17,7 @@ from hmt_bids.geometry import grid_points, matrix_from_pose, transform, voxel_si
 from hmt_bids.images import Volume
 from hmt_bids.numerics.linalg import conjugate_gradients
 from hmt_bids.numerics.splines import read_displaced, spline_at, volume_coefficients
-from hmt_bids.registration.masks import tissue_level
+from hmt_bids.registration.masks import eroded, tissue_level
 from hmt_bids.registration.volumes import coarsened, resampled, smoothed
 
 #: The spacing and the smoothing (FWHM) of each level, in millimetres. 0 is the image's own spacing.
@@ -160,9 +160,7 @@ class _Level:
 
     def expect_smoothness(self, shift: np.ndarray, mm_per_hz: float) -> None:
         """A short readout displaces less, so its prior is tighter. Within tissue a field obeys Laplace's equation."""
-        tissue = (
-            ndimage.distance_transform_edt(np.add(*self.corrected(shift)) > 0.6, self._sizes) > _SURFACE_MM
-        )
+        tissue = eroded(np.add(*self.corrected(shift)) > 0.6, np.diag(self._sizes), _SURFACE_MM)
         tighter = max(_USUAL_MM_PER_HZ / abs(mm_per_hz), 1.0) ** 2
         self._tension = _GRADIENT_WEIGHT * tighter
         self._bending = (tighter * _BENDING_WEIGHT_MM2 * np.where(tissue, _BENDING_IN_TISSUE, 1)).astype(
@@ -227,13 +225,11 @@ class _Level:
         factor = self._line_factor(by_shift * np.sqrt(precision), by_stretch * np.sqrt(precision), resisted)
 
         def precondition(values: np.ndarray) -> np.ndarray:
-            return linalg.cho_solve_banded((factor, True), values.ravel(), check_finite=False).astype(
-                np.float32
-            )
+            solved = linalg.cho_solve_banded((factor, True), values.ravel(), check_finite=False)
+            return solved.astype(np.float32).reshape(values.shape)
 
-        iterations = _CG_ITERATIONS * (
-            3 if self._step > 4.5 else 1
-        )  # coarse levels are cheap, and set the large scales
+        # Coarse levels are cheap, and set the large scales.
+        iterations = _CG_ITERATIONS * (3 if self._step > 4.5 else 1)
         return conjugate_gradients(normal, -gradient, precondition, iterations), precision
 
     def _line_factor(self, by_shift: np.ndarray, by_stretch: np.ndarray, resisted: np.ndarray) -> np.ndarray:

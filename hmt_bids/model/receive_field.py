@@ -55,14 +55,17 @@ class ReceiveField:
             volume, (k, row, column) = draw
             placement, weight = slices.placement[volume], slices.weights[volume, k] ** 0.25
             tissue = np.einsum("nab,bn->na", placement[k], [column, row, np.ones_like(row)])
-            expected = predict(volume, placement).signal[k, row, column]
+            predicted = predict(volume, placement)
+            expected = predicted.anatomy[k, row, column] * predicted.factor[k, row, column]
             residual = slices.series.data[column, row, k, volume] - expected
             return self._equations(
                 np.column_stack([column, row, k]), tissue, weight * expected, weight * residual
             )
 
         volumes = spread_out(np.sqrt(slices.weights.mean(axis=1)), _VOLUMES)
-        draws = [(int(volume), rng.choice(bright, _PIXELS // len(volumes)).T) for volume in volumes]
+        draws = [
+            (int(volume), bright[rng.choice(len(bright), _PIXELS // len(volumes))].T) for volume in volumes
+        ]
         return self._improved(np.concatenate(in_threads(sample, draws)))
 
     def _equations(

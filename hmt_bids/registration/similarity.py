@@ -5,10 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from hmt_bids.images import Volume
-from hmt_bids.numerics.compiled import kernel
+from hmt_bids.numerics.compiled import inlined, kernel
+from hmt_bids.numerics.simd import LANES, Lanes, floats, gather_four, integers, load, padded, store
+from hmt_bids.numerics.splines import between, blend
 from hmt_bids.numerics.threads import in_threads, spans
 
 _BLOCK = 256
+_SPARE = 2  # columns, since four neighbours are read where two are needed
 _SAMPLES_WORTH_A_THREAD = 100_000
 
 
@@ -21,13 +24,15 @@ def unit_range(values: np.ndarray, low: float, high: float) -> np.ndarray:
 class Target:
     """The image that is interpolated. Beyond its grid it keeps the value at its edge."""
 
-    levels: np.ndarray  # (k, j, i) float32 in [0, 1)
+    levels: np.ndarray  # (k, j, i + _SPARE) float32 in [0, 1)
     voxel_from_world: np.ndarray
 
     @classmethod
     def of(cls, volume: Volume, low: float, high: float) -> "Target":
         """Intensities from ``low`` to ``high`` span the histogram."""
-        levels = np.ascontiguousarray(unit_range(volume.data, low, high).T)
+        levels = np.ascontiguousarray(
+            np.pad(unit_range(volume.data, low, high).T, ((0, 0), (0, 0), (0, _SPARE)))
+        )
         return cls(levels, np.linalg.inv(volume.affine))
 
 
@@ -35,13 +40,13 @@ class Target:
 class Samples:
     """Pixels of the other image."""
 
-    points: np.ndarray  # (3, n) float32, in its world
+    points: np.ndarray  # (3, n in whole lanes) float32, in its world
     levels: np.ndarray  # (n,) float32 in [0, 1)
 
     @classmethod
     def of(cls, points: np.ndarray, values: np.ndarray, low: float, high: float) -> "Samples":
         """From points (n, 3). Intensities from ``low`` to ``high`` span the histogram."""
-        return cls(np.ascontiguousarray(points.T, dtype=np.float32), unit_range(values, low, high))
+        return cls(padded(points.T.astype(np.float32)), unit_range(values, low, high))
 
 
 def similarity(
@@ -81,63 +86,64 @@ def _entropies(
     out: np.ndarray,
 ) -> None:
     """``out[m]`` is the sum of the two marginal entropies, and the joint entropy."""
-    nz, ny, nx = image.shape
-    flat = image.reshape(-1)
-    zero, one, inside = np.float32(0), np.float32(1), np.float32(1.001)
-    last_x, last_y, last_z = np.float32(nx) - inside, np.float32(ny) - inside, np.float32(nz) - inside
-    right, row, plane = np.uint64(1), np.uint64(nx), np.uint64(nx * ny)
-    histogram = np.empty(bins * bins, np.float32)
-    corner = np.empty(_BLOCK, np.uint32)
-    fractions = np.empty((3, _BLOCK), np.float32)
-    fx, fy, fz = fractions[0], fractions[1], fractions[2]
-    first_cell = np.empty(len(levels), np.uint32)
-    for n in range(len(levels)):
+    count, stride = len(levels), points.shape[1]
+    histogram, first_cell = np.empty(bins * bins, np.float32), np.zeros(stride, np.int32)
+    cells, shares = np.empty(_BLOCK, np.uint32), np.empty(_BLOCK, np.float32)
+    one, zero, right = np.float32(1), np.float32(0), np.uint32(1)
+    for n in range(count):
         first_cell[n] = np.int32(levels[n] * np.float32(bins)) * bins
     for m in range(len(matrices)):
-        xx, xy, xz, x0 = matrices[m, 0]
-        yx, yy, yz, y0 = matrices[m, 1]
-        zx, zy, zz, z0 = matrices[m, 2]
-        histogram[:] = 0
-        for start in range(0, len(levels), _BLOCK):
-            cells = first_cell[start : start + _BLOCK]
-            px, py, pz = points[0, start:], points[1, start:], points[2, start:]
-            # The arithmetic has a loop of its own, which vectorises. The look-ups below cannot.
-            for n in range(len(cells)):
-                x = min(max(xx * px[n] + xy * py[n] + xz * pz[n] + x0, zero), last_x)
-                y = min(max(yx * px[n] + yy * py[n] + yz * pz[n] + y0, zero), last_y)
-                z = min(max(zx * px[n] + zy * py[n] + zz * pz[n] + z0, zero), last_z)
-                i, j, k = np.int32(x), np.int32(y), np.int32(z)
-                fx[n], fy[n], fz[n] = x - np.float32(i), y - np.float32(j), z - np.float32(k)
-                corner[n] = (k * ny + j) * nx + i
-            for n in range(len(cells)):
-                a = np.uint64(corner[n])
-                b, c, d = a + row, a + plane, a + plane + row
-                va = flat[a] + fx[n] * (flat[a + right] - flat[a])
-                vb = flat[b] + fx[n] * (flat[b + right] - flat[b])
-                vc = flat[c] + fx[n] * (flat[c + right] - flat[c])
-                vd = flat[d] + fx[n] * (flat[d + right] - flat[d])
-                va += fy[n] * (vb - va)
-                vc += fy[n] * (vd - vc)
-                fx[n] = (va + fz[n] * (vc - va)) * np.float32(bins - 1)
-            for n in range(len(cells)):
-                lower = np.int32(fx[n])
-                share = fx[n] - np.float32(lower)
-                cell = np.uint64(cells[n]) + np.uint64(lower)
-                histogram[cell] += one - share
-                histogram[cell + right] += share
+        for cell in range(bins * bins):
+            histogram[cell] = 0
+        for start in range(0, count, _BLOCK):
+            size = min(_BLOCK, count - start)
+            for n in range(0, size, LANES):
+                at = start + n
+                point = load(points, at), load(points, stride + at), load(points, 2 * stride + at)
+                value = _trilinear(image, matrices, m, point) * (bins - 1)
+                store(cells, n, load(first_cell, at) + integers(value))
+                store(shares, n, value - floats(integers(value)))
+            for n in range(size):
+                histogram[cells[n]] += one - shares[n]
+                histogram[cells[n] + right] += shares[n]
         joint = marginal = 0.0
         for first in range(bins):
             across = down = zero
             for second in range(bins):
-                count = histogram[first * bins + second]
-                across += count
+                found = histogram[first * bins + second]
+                across += found
                 down += histogram[second * bins + first]
-                if count > 0:
-                    joint += count * np.log(count)
+                if found > 0:
+                    joint += found * np.log(found)
             if across > 0:
                 marginal += across * np.log(across)
             if down > 0:
                 marginal += down * np.log(down)
-        total = len(levels)
-        out[m, 0] = 2 * np.log(total) - marginal / total
-        out[m, 1] = np.log(total) - joint / total
+        out[m, 0] = 2 * np.log(count) - marginal / count
+        out[m, 1] = np.log(count) - joint / count
+
+
+@inlined
+def _coordinate(matrices: np.ndarray, m: int, axis: int, point: tuple[Lanes, Lanes, Lanes]) -> Lanes:
+    x, y, z = point
+    return (
+        x * matrices[m, axis, 0] + y * matrices[m, axis, 1] + z * matrices[m, axis, 2] + matrices[m, axis, 3]
+    )
+
+
+@inlined
+def _along_row(image: np.ndarray, start: int, corner: Lanes, fraction: Lanes) -> Lanes:
+    neighbours = gather_four(image, start, corner)
+    return blend(neighbours[0], neighbours[1], fraction)
+
+
+@inlined
+def _trilinear(image: np.ndarray, matrices: np.ndarray, m: int, point: tuple[Lanes, Lanes, Lanes]) -> Lanes:
+    planes, rows, columns = image.shape
+    i, fx = between(_coordinate(matrices, m, 0, point), columns - _SPARE)
+    j, fy = between(_coordinate(matrices, m, 1, point), rows)
+    k, fz = between(_coordinate(matrices, m, 2, point), planes)
+    corner, plane = (k * rows + j) * columns + i, rows * columns
+    near = blend(_along_row(image, 0, corner, fx), _along_row(image, columns, corner, fx), fy)
+    far = blend(_along_row(image, plane, corner, fx), _along_row(image, plane + columns, corner, fx), fy)
+    return blend(near, far, fz)

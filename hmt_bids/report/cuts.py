@@ -31,7 +31,8 @@ class Box:
 
     @classmethod
     def around(cls, mask: Volume) -> "Box":
-        voxels = np.argwhere(mask.data) if mask.data.any() else np.array([(0, 0, 0), mask.data.shape])
+        voxels = np.argwhere(mask.data.T > 0)[:, ::-1]  # in storage order, which is several times faster
+        voxels = voxels if len(voxels) else np.array([(0, 0, 0), mask.data.shape])
         return cls(transform(mask.affine, voxels[:: 1 + len(voxels) // _MOST_POINTS]))
 
     def at(self, axis: int, share: float) -> tuple[int, float]:

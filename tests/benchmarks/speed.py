@@ -3,7 +3,8 @@
     pip install niimath nipy
     python -m tests.benchmarks.speed WORK_DIR [--head DIR] [--real BOLD_FILE] [--only PART ...]
 
-Times are medians, with the kernels already compiled. Memory is the peak of the largest process.
+The two commands of a comparison take turns, so that a machine's slow spells hit both. Times and ratios are medians
+over those pairs, with the kernels already compiled. Memory is the peak of the largest process.
 """
 
 import argparse
@@ -16,6 +17,7 @@ import sys
 import tempfile
 import time
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import nibabel as nb
@@ -46,49 +48,53 @@ class Cost:
     gigabytes: float
 
 
-def timed(command, repeats=1, cores=2, **environment):
-    costs = []
-    chosen = sorted(os.sched_getaffinity(0))[:cores]
-    for _ in range(repeats):
-        start = time.perf_counter()
-        # GNU time starts small, whereas a child forked from this process would inherit its peak of memory.
-        pinned = ["taskset", "-c", ",".join(map(str, chosen)), "time", "-f", "%M", *map(str, command)]
-        done = subprocess.run(
-            pinned, capture_output=True, text=True, env=os.environ | environment, check=False
-        )
-        if done.returncode:
-            raise SystemExit(f"{command} failed:\n{done.stderr}")
-        costs.append((time.perf_counter() - start, int(done.stderr.split()[-1]) * 1024 / 1e9))
-    return Cost(*map(statistics.median, zip(*costs, strict=True)))
+def timed(command, cores=2, **environment):
+    chosen = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
+    # GNU time starts small, whereas a child forked from this process would inherit its peak of memory.
+    pinned = ["taskset", "-c", chosen, "time", "-f", "%M", *map(str, command)]
+    start = time.perf_counter()
+    done = subprocess.run(pinned, capture_output=True, text=True, env=os.environ | environment, check=False)
+    if done.returncode:
+        raise SystemExit(f"{command} failed:\n{done.stderr}")
+    return Cost(time.perf_counter() - start, int(done.stderr.split()[-1]) * 1024 / 1e9)
 
 
 class Bench:
     def __init__(self, arguments, scratch):
         self.arguments, self.scratch, self.out = arguments, scratch, scratch / "out"
-        self._niimath = {}
 
     def data(self, scenario, *flags):
         return simulated(self.arguments, scenario, SEED, *flags)
 
     def niimath(self, bold):
-        if bold not in self._niimath:
-            command = [tool("niimath"), bold, "-moco", self.scratch / "niimath.nii.gz"]
-            self._niimath[bold] = timed(command, self.arguments.repeats)
-        return self._niimath[bold]
+        return partial(timed, [tool("niimath"), bold, "-moco", self.scratch / "niimath.nii.gz"])
 
-    def ours(self, root, *flags, repeats=None, **options):
-        shutil.rmtree(self.out, ignore_errors=True)
-        command = [tool("hmt-bids"), root, self.out, "participant", "--force", *flags]
-        return timed(command, repeats or self.arguments.repeats, **options)
+    def ours(self, root, *flags, **options):
+        def run():
+            shutil.rmtree(self.out, ignore_errors=True)
+            return timed([tool("hmt-bids"), root, self.out, "participant", *flags], **options)
+
+        return run
+
+    def compare(self, name, first, second, error=lambda: "n/a", repeats=None):
+        pairs = [(first(), second()) for _ in range(repeats or self.arguments.repeats)]
+        ratios = [one.seconds / other.seconds for one, other in pairs]
+        seconds, gigabytes = (
+            [statistics.median(getattr(cost, what) for cost in costs) for costs in zip(*pairs, strict=True)]
+            for what in ("seconds", "gigabytes")
+        )
+        ratio = f"{statistics.median(ratios):.2f} ({min(ratios):.2f}-{max(ratios):.2f})"
+        print_row(
+            name, "{:.1f}, {:.1f}".format(*seconds), ratio, "{:.2f}, {:.2f}".format(*gigabytes), error()
+        )
+
+    def against_niimath(self, name, files, *flags, root=None):
+        ours = self.ours(root or files.root, *flags)
+        self.compare(name, ours, self.niimath(files.bold), partial(self.error_mm, files))
 
     def error_mm(self, files, motion=None):
         motion = motion or read_motion(next(self.out.rglob("*slicemotion_timeseries.tsv")))
         return f"{mean_distance(voxel_distances(motion, read_simulation(files))):.3f}"
-
-    def report(self, name, bold, cost, error="n/a"):
-        peer = self.niimath(bold)
-        ratio, memory = cost.seconds / peer.seconds, f"{cost.gigabytes:.2f} ({peer.gigabytes:.2f})"
-        print_row(name, f"{cost.seconds:.1f} ({peer.seconds:.1f})", f"{ratio:.2f}", memory, error)
 
     def copy_of(self, bold, name, runs=1, volumes=None, shape=None):
         """A data set of one run, repeated; or played forward and backward to a length; or on a finer grid."""
@@ -124,118 +130,86 @@ def write_stretched(image, sidecar, target, volumes, shape):
     return sidecar | {"SliceTiming": np.resize(sidecar["SliceTiming"], header.get_data_shape()[2]).tolist()}
 
 
-def against_niimath(bench):
-    print_header("run", "seconds (niimath's)", "ratio", "GB (niimath's)", "error, mm")
+def motion_only(bench):
     for scenario, *flags in (["jerks"], ["multiband"], ["restless"], ["restless", "--fieldmap", "pepolar"]):
-        files = bench.data(scenario, *flags)
-        cost = bench.ours(files.root, "--motion-only")
-        bench.report(
-            f"`--motion-only`, `{' '.join([scenario, *flags])}`", files.bold, cost, bench.error_mm(files)
-        )
+        name = f"`--motion-only`, `{' '.join([scenario, *flags])}`"
+        bench.against_niimath(name, bench.data(scenario, *flags), "--motion-only")
     for number, bold in enumerate(bench.arguments.real):
-        cost = bench.ours(bench.copy_of(bold, f"real-{number}"), "--motion-only")
-        bench.report(f"`--motion-only`, {bold.name}", bold, cost)
-
-
-_ANATOMY_ALONE = """
-import sys, pathlib
-from hmt_bids.workflows import anatomy, plan
-root, out = map(pathlib.Path, sys.argv[1:])
-anatomy.ensure_anatomy(plan.make_plan(root, plan.Selection(), plan.Settings()).runs, out, force=True)
-"""
+        ours = bench.ours(bench.copy_of(bold, f"real-{number}"), "--motion-only")
+        bench.compare(f"`--motion-only`, {bold.name}", ours, bench.niimath(bold))
 
 
 def whole_level(bench):
-    print_header("run", "seconds (niimath's)", "ratio", "GB (niimath's)", "error, mm")
     files = bench.data("jerks")
-    cost = bench.ours(files.root, repeats=2)
-    bench.report("whole participant level, `jerks`", files.bold, cost, bench.error_mm(files))
-    cost = timed([sys.executable, "-c", _ANATOMY_ALONE, files.root, bench.out], OPENBLAS_NUM_THREADS="1")
-    bench.report("its anatomy alone", files.bold, cost)
+    bench.ours(files.root)()  # compiles the kernels
+    bench.against_niimath("whole participant level, `jerks`", files)
 
 
 def without_timing(bench):
-    print_header("run", "seconds (niimath's)", "ratio", "GB (niimath's)", "error, mm")
     files = bench.data("jerks")
     root = bench.copy_of(files.bold, "untimed")
     (sidecar,) = root.rglob("*_bold.json")
     fields = json.loads(sidecar.read_text())
-    sidecar.write_text(
-        json.dumps(
-            {key: fields[key] for key in fields.keys() - {"SliceTiming", "MultibandAccelerationFactor"}}
-        )
-    )
-    for name, each in (("with", files.root), ("without", root)):
-        cost = bench.ours(each, "--motion-only", "--slice-order", "auto")
-        bench.report(
-            f"`--motion-only`, `jerks` {name} `SliceTiming`", files.bold, cost, bench.error_mm(files)
-        )
+    kept = fields.keys() - {"SliceTiming", "MultibandAccelerationFactor"}
+    sidecar.write_text(json.dumps({key: fields[key] for key in kept}))
+    bench.against_niimath("`--motion-only`, `jerks` without `SliceTiming`", files, "--motion-only", root=root)
 
 
 def papers_method(bench):
-    print_header("run", "seconds (niimath's)", "ratio", "GB (niimath's)", "error, mm")
-    files = bench.data("paper")
-    cost = bench.ours(files.root, "--motion-only", "--method", "hmt", repeats=1)
-    bench.report("`--method hmt --motion-only`, `paper`", files.bold, cost, bench.error_mm(files))
+    flags = "--method", "hmt", "--motion-only"
+    bench.against_niimath(f"`{' '.join(flags)}`, `paper`", bench.data("paper"), *flags)
 
 
-def against_nipy(bench):
-    print_header("run", "seconds (niimath's)", "ratio", "GB (niimath's)", "error, mm")
+def nipy(bench):
     files = bench.data("jerks")
-    cost = timed([sys.executable, "-c", NIPY, files.bold, bench.scratch])
-    truth = read_motion(files.true_motion)
-    poses = pose_from_matrix(np.linalg.inv(np.load(bench.scratch / "nipy.npy")), truth.centre)
-    motion = SliceMotion(
-        np.broadcast_to(poses[:, None], truth.poses.shape), truth.centre, truth.status, "nipy", False
-    )
-    bench.report("nipy's `SpaceTimeRealign`, `jerks`", files.bold, cost, bench.error_mm(files, motion))
+
+    def error_mm():
+        truth = read_motion(files.true_motion)
+        poses = pose_from_matrix(np.linalg.inv(np.load(bench.scratch / "nipy.npy")), truth.centre)
+        poses = np.broadcast_to(poses[:, None], truth.poses.shape)
+        return bench.error_mm(files, SliceMotion(poses, truth.centre, truth.status, "nipy", False))
+
+    peer = partial(timed, [sys.executable, "-c", NIPY, files.bold, bench.scratch])
+    bench.compare("nipy's `SpaceTimeRealign`, `jerks`", peer, bench.niimath(files.bold), error_mm, repeats=1)
 
 
-def scaling(bench):
-    print_header("`--motion-only` on `jerks`", "seconds", "ratio")
-    files = bench.data("jerks")
+def cores(bench):
     for runs in (1, 4):
-        root = bench.copy_of(files.bold, f"runs-{runs}", runs)
-        one, two = (bench.ours(root, "--motion-only", cores=cores).seconds for cores in (1, 2))
-        print_row(f"one core against two, {runs} run(s)", f"{one:.1f}, {two:.1f}", f"{one / two:.2f}")
-    short, long = (
-        bench.ours(
-            bench.copy_of(files.bold, f"long-{volumes}", volumes=volumes), "--motion-only", repeats=1
-        ).seconds
-        for volumes in (120, 1200)
+        root = bench.copy_of(bench.data("jerks").bold, f"runs-{runs}", runs)
+        one, two = (bench.ours(root, "--motion-only", cores=count) for count in (1, 2))
+        bench.compare(f"one core against two, {runs} run(s)", one, two)
+
+
+def length(bench):
+    long, short = (
+        bench.ours(bench.copy_of(bench.data("jerks").bold, f"long-{count}", volumes=count), "--motion-only")
+        for count in (1200, 120)
     )
-    print_row("1200 volumes against 120", f"{long:.1f}, {short:.1f}", f"{long / short:.1f}")
-    cold = bench.ours(files.root, "--motion-only", repeats=1, NUMBA_CACHE_DIR=str(bench.scratch / "kernels"))
-    extra, peer = (
-        cold.seconds - bench.ours(files.root, "--motion-only").seconds,
-        bench.niimath(files.bold).seconds,
-    )
-    print_row("compiling, once, against niimath", f"{extra:.1f}, {peer:.1f}", f"{extra / peer:.1f}")
+    bench.compare("1200 volumes against 120", long, short)
+
+
+def compiling(bench):
+    root = bench.data("jerks").root
+    first = bench.ours(root, "--motion-only", NUMBA_CACHE_DIR=str(bench.scratch / "kernels"))
+    bench.compare("the first run, which compiles, against the next", first, first, repeats=1)
 
 
 def largest_run(bench):
-    print_header("104×90×72×1200", "seconds", "GB", "twice the series plus 1 GB")
     shape, files = (104, 90, 72), bench.data("multiband")
     root = bench.copy_of(files.bold, "largest", volumes=1200, shape=shape)
     shutil.copytree(files.t1w.parent, root / "sub-01" / "anat")
     shutil.copyfile(files.events, root / files.events.name.removeprefix("sub-01_"))
-    cost = bench.ours(root, repeats=1)
-    limit = 2 * 4 * np.prod(shape) * 1200 / 1e9 + 1
-    print_row("whole participant level", f"{cost.seconds:.0f}", f"{cost.gigabytes:.2f}", f"{limit:.2f}")
+    cost, series_gb = bench.ours(root)(), 4 * np.prod(shape) * 1200 / 1e9
+    name = f"whole participant level, 104×90×72×1200 ({series_gb:.2f} GB as float32)"
+    print_row(name, f"{cost.seconds:.0f}", "n/a", f"{cost.gigabytes:.2f}", "n/a")
 
 
 PARTS = {
     part.__name__: part
     for part in (
-        against_niimath,
-        without_timing,
-        whole_level,
-        papers_method,
-        against_nipy,
-        scaling,
-        largest_run,
+        motion_only, without_timing, whole_level, papers_method, nipy, cores, length, compiling, largest_run
     )
-}
+}  # fmt: skip
 
 
 def main():
@@ -245,12 +219,13 @@ def main():
     add_data_arguments(parser)
     parser.add_argument("--real", type=Path, nargs="+", default=[], help="BOLD files with their sidecars")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=5)
     arguments = parser.parse_args()
     arguments.work.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=arguments.work) as scratch:
         bench = Bench(arguments, Path(scratch))
-        bench.ours(bench.data("jerks").root, "--motion-only", repeats=1)  # compiles the kernels
+        bench.ours(bench.data("jerks").root, "--motion-only")()  # compiles the kernels
+        print_header("run", "seconds", "ratio (range)", "peak GB", "error, mm")
         for name in arguments.only:
             PARTS[name](bench)
 

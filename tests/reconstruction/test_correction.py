@@ -149,3 +149,15 @@ def test_the_receive_field_stays_where_it_was_and_stops_flickering():
     )
     assert ours[INSIDE].std(axis=1).mean() < 0.3 * plain[INSIDE].std(axis=1).mean()
     assert rms((ours.mean(axis=-1) / (HEAD * coil) - 1)[INSIDE]) < 0.005
+
+
+@pytest.mark.parametrize("settings", [SPATIAL, Settings()])
+def test_correcting_in_place_changes_no_value_and_the_raw_series_cannot_be_read_after_it(settings):
+    series, truth = blobs.scan(blobs.interleaved(21), blobs.swaying)
+    correction = correct(replace(series, dummy_scans=2), truth, settings)
+    by_volume, expected = correction.by_volume(truth), correction.native()
+    assert correction.native(in_place=True) is series.data
+    np.testing.assert_array_equal(series.data, expected)
+    for read in (correction.native, by_volume.native, lambda: next(correction.volumes_at(np.zeros((1, 3))))):
+        with pytest.raises(RuntimeError, match="taken its place"):
+            read()

@@ -6,7 +6,7 @@ from scipy import interpolate, ndimage
 from hmt_bids.geometry import MM_AND_DEGREE, matrix_from_pose, transform
 from hmt_bids.model.maps import MARGIN
 from hmt_bids.model.placement import crossings, voxel_from_pixel
-from hmt_bids.model.reference import KNOTS_PER_SLICE, Reference
+from hmt_bids.model.reference import KNOTS_PER_SLICE, Reference, fit_reference
 from hmt_bids.numerics.splines import in_plane_coefficients
 from hmt_bids.reconstruction.resampling import Lines, read_slices
 from hmt_bids.reconstruction.slice_timing import at_reference_time
@@ -61,6 +61,45 @@ def test_slices_in_any_order_are_joined_by_scipys_smoothing_spline(seed, count):
     spline = interpolate.make_smoothing_spline(depths, values, w=1 / softness, lam=1.0)
     np.testing.assert_allclose(read[:, 0], spline(at), atol=1e-3)
     np.testing.assert_allclose(when[:, 0], 2 * at, atol=1e-3)
+
+
+@settings(max_examples=20)
+@given(seeds)
+def test_a_line_is_read_the_same_whatever_its_neighbours_meet(seed):
+    """The slices cross each other and leave the field of view, so that no two lines meet them alike."""
+    rng = np.random.default_rng(seed)
+    poses = rng.uniform(-12, 12, (10, 6)) * MM_AND_DEGREE
+    crossing = crossings(voxel_from_pixel(matrix_from_pose(poses, blobs.CENTRE), blobs.AFFINE, np.arange(10)))
+    planes = rng.normal(size=(10, 24, 22)).astype(np.float32)
+    softness, times = rng.choice([0, 0.3, np.inf], 10, p=[0.6, 0.3, 0.1]), rng.random(10)
+    starts = rng.uniform([-4, -4, -8], [22, 24, 8], (21, 3)).astype(np.float32)
+    together = read_slices(planes, crossing, softness, times, Lines(starts, 9))
+    alone = [read_slices(planes, crossing, softness, times, Lines(start[None], 9)) for start in starts]
+    assert np.abs(together[0]).max() > 0.1
+    np.testing.assert_allclose(together, np.concatenate(alone, axis=2), atol=1e-4)
+
+
+@settings(max_examples=5)
+@given(seeds)
+def test_the_reference_is_the_least_squares_spline_on_each_line(seed):
+    rng, slices = np.random.default_rng(seed), 5
+    poses = rng.uniform(-3, 3, (6, slices, 6)) * MM_AND_DEGREE
+    placement = voxel_from_pixel(matrix_from_pose(poses, blobs.CENTRE), blobs.AFFINE, np.arange(slices))
+    values, weights = rng.normal(size=(6, slices)), rng.uniform(0.2, 1, (6, slices))
+    planes = (np.ones((6, slices, 23, 25)) * values[..., None, None]).astype(np.float32)
+    reference = fit_reference(planes, placement, weights, 0.05)
+
+    knots, (i, j) = len(reference.coefficients), rng.integers(7, 13, 2)
+    depths = (crossings(placement)[:, :, 2] @ [i, j, 1]).ravel()
+    basis = interpolate.BSpline(np.arange(knots + 4.0) - 4, np.eye(knots), 3)
+    design = basis(KNOTS_PER_SLICE * (depths + MARGIN))
+    bend, stretch = (np.diff(np.eye(knots), order, axis=0) for order in (2, 1))
+    penalty = 0.05 * weights.sum() / slices * (bend.T @ bend + 0.01 * stretch.T @ stretch)
+    weighted = design.T * weights.ravel()
+    line = np.linalg.solve(weighted @ design + penalty, weighted @ values.ravel())
+    expected = basis(KNOTS_PER_SLICE * (np.arange(slices) + MARGIN)) @ line
+    np.testing.assert_allclose(reference.on_grid()[i, j], expected, atol=1e-3)
+    np.testing.assert_allclose(reference.support[:, j, i], weighted.sum(axis=1), atol=1e-3)
 
 
 def test_slices_that_coincide_are_averaged_and_do_not_ring():

@@ -6,7 +6,7 @@ from scipy import ndimage, stats
 
 from hmt_bids.geometry import MM_AND_DEGREE, grid_points, matrix_from_pose, transform
 from hmt_bids.images import Volume
-from hmt_bids.registration.masks import epi_brain_mask
+from hmt_bids.registration.masks import dilated, epi_brain_mask, eroded
 from hmt_bids.registration.similarity import Samples, Target, similarity
 from tests import blobs
 
@@ -15,9 +15,11 @@ HEAD = Volume(blobs.head(POINTS), blobs.AFFINE)
 REFERENCE = Target.of(HEAD, 0, 1400)
 
 
-def plain_numpy(samples, matrix, bins):
-    voxels = transform(REFERENCE.voxel_from_world @ matrix, samples.points.T.astype(float))
-    level = ndimage.map_coordinates(REFERENCE.levels.T, voxels.T, order=1, mode="nearest") * (bins - 1)
+def plain_numpy(points, samples, matrix, bins):
+    voxels = transform(np.linalg.inv(HEAD.affine) @ matrix, points)
+    level = ndimage.map_coordinates(HEAD.data.clip(0, 1400) / 1400, voxels.T, order=1, mode="nearest") * (
+        bins - 1
+    )
     shares = np.maximum(1 - np.abs(level[:, None] - np.arange(bins)), 0)
     joint = np.eye(bins)[(samples.levels * bins).astype(int)].T @ shares
     marginal, both = stats.entropy(joint.sum(0)) + stats.entropy(joint.sum(1)), stats.entropy(joint.ravel())
@@ -31,7 +33,7 @@ def test_the_kernel_agrees_with_plain_numpy(seed, count, bins, measure):
     points = rng.uniform(-80, 80, (count, 3))  # some lie outside the image
     samples = Samples.of(points, blobs.head(points) + rng.normal(0, 50, count), 0, 1400)
     matrices = matrix_from_pose(rng.normal(0, 5, (3, 6)) * MM_AND_DEGREE, np.zeros(3))
-    expected = [plain_numpy(samples, matrix, bins)[measure] for matrix in matrices]
+    expected = [plain_numpy(points, samples, matrix, bins)[measure] for matrix in matrices]
     np.testing.assert_allclose(similarity(REFERENCE, samples, matrices, bins, measure), expected, atol=2e-3)
 
 
@@ -53,3 +55,16 @@ def test_the_brain_mask_keeps_a_dark_centre_and_drops_a_separate_blob():
     mask = epi_brain_mask(Volume(image, blobs.AFFINE))
     assert mask[radius < 0.9].all()
     assert not mask[radius > 1.2].any()
+
+
+@settings(max_examples=30)
+@given(st.integers(0, 1000), st.floats(0.5, 15))
+def test_masks_grow_and_shrink_as_scipys_distance_transform_says(seed, distance_mm):
+    rng = np.random.default_rng(seed)
+    sizes, mask = rng.uniform(1, 4, 3), rng.random(rng.integers(2, 14, 3)) < 0.03
+    mask.flat[0] = True
+    distances = ndimage.distance_transform_edt(~mask, sizes)
+    clear = np.abs(distances - distance_mm) > 1e-3
+    affine = np.diag([*sizes, 1])
+    assert (dilated(mask, affine, distance_mm) == (distances <= distance_mm))[clear].all()
+    assert (eroded(~mask, affine, distance_mm) == (distances > distance_mm))[clear].all()

@@ -71,13 +71,15 @@ def solve(
     likelihood: Likelihood, parts: Mapping[str, Part], before: Solution | None, iterations: int
 ) -> Solution:
     starts = before.starts if before else [{}, {}]
-    halves = in_threads(
-        lambda half: _most_probable(likelihood, half, parts, starts[half], iterations), range(2)
-    )
     responses = np.zeros((2, len(parts), *likelihood.products.shape[1:]), np.float32)
-    for unknowns, of_half in zip(halves, responses, strict=True):
-        for (name, part), response in zip(parts.items(), of_half, strict=True):
+
+    def fit(half: int) -> dict[str, np.ndarray]:
+        unknowns = _most_probable(likelihood, half, parts, starts[half], iterations)
+        for (name, part), response in zip(parts.items(), responses[half], strict=True):
             part.add(unknowns[name], response)
+        return unknowns
+
+    halves = in_threads(fit, range(2))
     shares, gains = (
         dict(zip(parts, each.tolist(), strict=True)) for each in _cross_validate(likelihood, responses)
     )
@@ -123,13 +125,15 @@ def _most_probable(
 def _cross_validate(likelihood: Likelihood, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The share from 0 to 1 of each part's responses (halves, parts, ...) that best predicts the other half."""
     count = responses.shape[1]
-    information, gradient = np.zeros((count, count)), np.zeros(count)
-    for fitted, poses, products in zip(
-        responses, likelihood.poses[::-1], likelihood.products[::-1], strict=True
-    ):
-        flat = fitted.reshape(count, -1)
-        information += flat @ np.array([likelihood.times(poses, each).ravel() for each in fitted]).T
-        gradient += flat @ products.ravel()
+
+    def tested(half: int) -> tuple[np.ndarray, np.ndarray]:
+        flat, other = responses[half].reshape(count, -1), 1 - half
+        applied = [flat @ likelihood.times(likelihood.poses[other], each).ravel() for each in responses[half]]
+        return np.array(applied), flat @ likelihood.products[other].ravel()
+
+    information, gradient = (
+        np.sum(each, axis=0, dtype=float) for each in zip(*in_threads(tested, range(2)), strict=True)
+    )
     root = np.linalg.cholesky(
         (information + information.T) / 2 + (1e-5 * np.trace(information) + 1e-9) * np.eye(count)
     )

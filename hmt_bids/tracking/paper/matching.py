@@ -84,7 +84,7 @@ class Matcher:
         """
         samples = self.samples(slices, FINE)
         at_start = matrix_from_pose(start, centre)
-        middle = samples.points.mean(axis=1, dtype=float)
+        middle = samples.points[:, : len(samples.levels)].mean(axis=1, dtype=float)
 
         def matrix(mm_deg: np.ndarray) -> np.ndarray:
             return at_start @ matrix_from_pose(mm_deg * MM_AND_DEGREE, middle)
