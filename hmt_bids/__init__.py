@@ -10,7 +10,7 @@ from hmt_bids.errors import HmtError
 if TYPE_CHECKING:
     from hmt_bids.api import Motion, correct, track
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 __all__ = ["HmtError", "Motion", "__version__", "correct", "track"]
 
 

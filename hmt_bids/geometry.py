@@ -21,6 +21,9 @@ POSE_NAMES = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 #: One millimetre and one degree, in a pose's units.
 MM_AND_DEGREE = np.array([1.0, 1.0, 1.0, *np.radians([1.0, 1.0, 1.0])])
 
+#: At which framewise displacement takes rotations as arcs (Power et al. 2012).
+POWER_RADIUS_MM = 50.0
+
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 
 

@@ -132,9 +132,8 @@ def _choose_contrasts(design: Design, events: Events, settings: Settings) -> tup
             f"No activation maps: {volumes} steady volumes are too few for {conditions} conditions.",
         ]
     planned, left_out = plan_contrasts(design.conditions, settings.contrasts)
-    notes += (
-        map(Remark, left_out) if len(left_out) == len(settings.contrasts) else left_out
-    )  # as in another task
+    # Where none of the contrasts applies, they were meant for another task.
+    notes += map(Remark, left_out) if len(left_out) == len(settings.contrasts) else left_out
     contrasts = []
     for contrast in planned:
         if is_estimable(design.responses, _weights(contrast, design), design.nuisance):

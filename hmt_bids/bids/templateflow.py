@@ -17,9 +17,8 @@ _USUAL_RESOLUTIONS = ("2", "", "1")
 class TemplateFiles:
     space: str  # as outputs have it after ``space-``: NAME[_cohort-C][_res-N]
     images: tuple[Path, Path]  # the T1w, on whose grid the outputs lie, and its brain mask
-    target: tuple[
-        Path, Path
-    ]  # the same at the usual resolution, if that is there, so that all share one warp
+    #: The same at the usual resolution, if that is there, so that all share one warp.
+    target: tuple[Path, Path]
 
 
 def find_template(space: str) -> TemplateFiles:

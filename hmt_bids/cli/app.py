@@ -14,7 +14,7 @@ from hmt_bids.bids.raw.selection import Selection, read_filters
 from hmt_bids.cli.console import keep_log_in, run_command
 from hmt_bids.cli.parser import make_parser, settings_from
 from hmt_bids.errors import UsageError
-from hmt_bids.runtime.environment import prepare_caches, reuse_freed_memory, use_one_blas_thread
+from hmt_bids.runtime.environment import prepare_caches
 from hmt_bids.runtime.resources import Resources, allowed_resources
 from hmt_bids.settings import Settings
 
@@ -56,8 +56,6 @@ def set_up(arguments: Namespace, bids_dir: Path, output_dir: Path) -> tuple[Sett
         arguments.nprocs, arguments.mem, arguments.omp_nthreads, arguments.dask_scheduler
     )
     _LOG.debug("%s, %s", settings, resources)
-    use_one_blas_thread()
-    reuse_freed_memory()
     return settings, resources
 
 

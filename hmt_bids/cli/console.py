@@ -1,7 +1,5 @@
 """Where messages go, and how a command's end becomes an exit code."""
 
-import atexit
-import gc
 import io
 import logging
 import os
@@ -15,6 +13,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from hmt_bids.errors import HmtError
+from hmt_bids.runtime.environment import tune_process
 from hmt_bids.runtime.jobs import unexpected
 
 _LOG = logging.getLogger("hmt_bids")
@@ -51,9 +50,7 @@ def run_command(command: Callable[[], int], verbose: bool = False, quiet: bool =
     console.setLevel(logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a condition's name may not fit the locale
-    gc.set_threshold(100_000)  # at Python's 700, collecting takes a quarter of the time of the imports
-    atexit.register(gc.freeze)  # and a last collection would only delay the exit
-    sys.setswitchinterval(2e-4)  # a thread that reads a file would wait 5 ms for each block
+    tune_process()
     if quiet:
         os.environ["TQDM_DISABLE"] = "1"
     with _logging_to(console, _LogFile()), _terminable():

@@ -16,7 +16,7 @@ from hmt_bids.cli.parser import Parser
 from hmt_bids.cli.values import Number
 from hmt_bids.errors import NothingSelectedError, UsageError
 from hmt_bids.evaluation.scenarios import DEMO, FIELDMAPS, SCENARIOS
-from hmt_bids.runtime.environment import prepare_caches, use_one_blas_thread
+from hmt_bids.runtime.environment import prepare_caches
 from hmt_bids.runtime.jobs import limited_to
 from hmt_bids.runtime.resources import allowed_resources
 from hmt_bids.settings import METHODS, Settings
@@ -107,7 +107,6 @@ def _add_shared(parser: ArgumentParser) -> None:
 @contextmanager
 def _numerical_work(arguments: Namespace) -> Iterator[None]:
     """Modules with kernels or figures may be imported only inside this."""
-    use_one_blas_thread()
     prepare_caches(None, arguments.folder)
     with limited_to(allowed_resources(arguments.nprocs).cpus):
         yield

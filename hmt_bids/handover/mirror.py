@@ -11,7 +11,7 @@ from hmt_bids.bids.derivatives.dataset import read_json
 from hmt_bids.bids.derivatives.names import Output, entities_of, sidecar_of
 from hmt_bids.bids.derivatives.staging import Stage, staging
 from hmt_bids.bids.derivatives.writers import write_json, write_text
-from hmt_bids.bids.raw.discovery import HANDED_OVER
+from hmt_bids.bids.raw.discovery import HANDED_OVER, files_of, without_echo
 from hmt_bids.bids.raw.fieldmap_links import intended_target, listed
 from hmt_bids.bids.raw.inheritance import find_events, read_metadata, suffix_of
 from hmt_bids.bids.raw.runs import Run
@@ -98,8 +98,7 @@ def _mirror_subject(bids_dir: Path, subject: str, handover: Path) -> None:
 
 
 def _images(subject_folder: Path, datatype: str) -> list[Path]:
-    paths = [*subject_folder.glob(f"{datatype}/*"), *subject_folder.glob(f"ses-*/{datatype}/*")]
-    return sorted(path for path in paths if _IMAGE.fullmatch(path.name))
+    return [path for path in files_of(subject_folder, datatype) if _IMAGE.fullmatch(path.name)]
 
 
 def _add(stage: Stage, image: Path, relative: Path, sidecar: dict[str, Any]) -> None:
@@ -116,13 +115,11 @@ def _with_present_targets(sidecar: dict[str, Any], subject: Path, present: set[P
         for entry in listed(sidecar.pop("IntendedFor", None))
     ]
     # A field map that names one echo is meant for them all.
-    wanted = {_without_echo(target) for target in targets}
-    kept = sorted(path.relative_to(subject).as_posix() for path in present if _without_echo(path) in wanted)
+    wanted = {without_echo(str(target)) for target in targets}
+    kept = sorted(
+        path.relative_to(subject).as_posix() for path in present if without_echo(str(path)) in wanted
+    )
     return sidecar | ({"IntendedFor": kept} if kept else {})
-
-
-def _without_echo(path: Path) -> str:
-    return re.sub(r"_echo-\d+", "", path.as_posix())
 
 
 def _add_halves_of_pairs(stage: Stage, bids_dir: Path, name: str, present: set[Path]) -> None:

@@ -2,11 +2,13 @@
 
 import atexit
 import ctypes
+import gc
 import os
 import shutil
 import sys
 import tempfile
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import hmt_bids
@@ -16,17 +18,16 @@ from hmt_bids.errors import CannotWriteError
 _PRECOMPILED = Path(sys.prefix, "share", "hmt-bids", "kernels")
 
 
-def use_one_blas_thread() -> None:
-    """BLAS orders its sums by its number of threads, and results must not depend on that.
-
-    Work is spread by ``numerics.threads.in_threads`` instead.
-    """
+@cache
+def tune_process() -> None:
+    """For the command and its workers, before they import the numerical libraries. The Python API leaves all alone."""
+    # BLAS orders its sums by its number of threads, and results must not depend on that.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS"):
         os.environ[name] = "1"
-
-
-def reuse_freed_memory() -> None:
-    """glibc would hand each volume-sized array back to the kernel, which then has to clear the next one."""
+    gc.set_threshold(100_000)  # at Python's 700, collecting takes a quarter of the time of the imports
+    atexit.register(gc.freeze)  # and a last collection would only delay the exit
+    sys.setswitchinterval(2e-4)  # a thread that reads a file would wait 5 ms for each block
+    # glibc would hand each volume-sized array back to the kernel, which then has to clear the next one.
     trim_threshold, mmap_threshold = -1, -3  # the numbers of malloc.h
     with suppress(AttributeError, OSError, TypeError):  # another C library
         ctypes.CDLL(None).mallopt(trim_threshold, 2**26)

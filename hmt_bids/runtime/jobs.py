@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from hmt_bids.errors import CannotWriteError, HmtError, UsageError
-from hmt_bids.runtime.environment import prepare_caches, reuse_freed_memory, use_one_blas_thread
+from hmt_bids.runtime.environment import prepare_caches, tune_process
 from hmt_bids.runtime.resources import Resources
 
 _LOG = logging.getLogger("hmt_bids")
@@ -117,9 +117,8 @@ def _one_by_one(jobs: Sequence[Job], threads: int) -> Iterator[Outcome]:
 
 def _attempt_in_worker(job: Job, threads: int, cache_fallback: Path | None = None) -> Outcome:
     """``attempt``, keeping the warnings for the main process, which alone writes the log."""
+    tune_process()
     gc.collect()
-    use_one_blas_thread()
-    reuse_freed_memory()
     if cache_fallback is not None:
         _prepare_remote_worker(cache_fallback)
     messages = BufferingHandler(capacity=10**9)

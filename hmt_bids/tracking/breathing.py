@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from hmt_bids.acquisition import Acquisition
+from hmt_bids.geometry import POWER_RADIUS_MM
 from hmt_bids.motion import Breathing
 
 _RATES_HZ = (0.14, 0.68)
@@ -15,7 +16,7 @@ _RATES_HZ = (0.14, 0.68)
 _LONGEST_STEP_S = 1.05
 _SHORTEST_STEP_S, _SHORTEST_RUN_S, _SEGMENT_S = 0.1, 15.0, 32.0
 _LEAST_VOLUMES = 12
-_TO_MM = np.repeat([1.0, 50.0], 3)  # as in framewise displacement
+_TO_MM = np.repeat([1.0, POWER_RADIUS_MM], 3)
 #: A movement is sudden at this many times the run's lower quartile of speed, within these limits.
 _SUDDEN, _SUDDEN_MM_S, _AROUND_SUDDEN_S = 10.0, (0.5, 3.0), 0.4
 #: A peak counts at this many times the spectrum on either side, and within these sizes (root mean square).

@@ -1,6 +1,5 @@
 """A subject's anatomy in the output folder: made once, and read by each of its runs."""
 
-import hashlib
 import logging
 from collections.abc import Sequence
 from functools import cache
@@ -8,7 +7,6 @@ from pathlib import Path
 
 import numba
 
-from hmt_bids import __version__
 from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.anatomy.template import Template
 from hmt_bids.bids.derivatives.anatomy_files import (
@@ -20,7 +18,7 @@ from hmt_bids.bids.derivatives.anatomy_files import (
 )
 from hmt_bids.bids.derivatives.names import FIGURES_FOLDER, Output, anatomy_folder, warp_name
 from hmt_bids.bids.derivatives.sidecars import raw_uri
-from hmt_bids.bids.derivatives.staging import is_current, staging
+from hmt_bids.bids.derivatives.staging import fingerprint_of, is_current, staging
 from hmt_bids.bids.derivatives.writers import Metadata, write_bytes
 from hmt_bids.bids.images import load_volume, read_grid
 from hmt_bids.bids.raw.runs import Run
@@ -44,7 +42,7 @@ def ensure_anatomy(runs: Sequence[Run], output_dir: Path, force: bool = False) -
     first = runs[0]
     assert first.t1w
     sources = {"Sources": [raw_uri(first, first.t1w)]}
-    fingerprint = _fingerprint(first.t1w)
+    fingerprint = fingerprint_of([first.t1w])
     with staging(output_dir, "", f"{first.anatomy or 'sub-' + first.subject}_naming"):
         stem = choose_stem(runs, output_dir)
         with staging(output_dir, anatomy_folder(stem), stem, f"{stem}_anat") as stage:
@@ -74,7 +72,7 @@ def _ensure_template(
     anatomy = cache(lambda: load_anatomy(output_dir, stem))
     template = cache(lambda: Template.of(*map(load_volume, files.target)))
     with staging(output_dir, folder, stem, f"{stem}_to-{name}") as stage:
-        fingerprint = _fingerprint(t1w, *files.target)
+        fingerprint = fingerprint_of([t1w, *files.target])
         if name != STANDARD_SPACE and (force or not is_current(output_dir, stage.key, fingerprint)):
             from hmt_bids.anatomy.estimation import normalise
 
@@ -84,7 +82,7 @@ def _ensure_template(
             write_warp(stage, warped, files.space, sources)
             stage.publish(fingerprint)
     with staging(output_dir, folder, stem, f"{stem}_space-{files.space}") as stage:
-        fingerprint = _fingerprint(t1w, *files.target, *files.images)
+        fingerprint = fingerprint_of([t1w, *files.target, *files.images])
         if force or not is_current(output_dir, stage.key, fingerprint):
             warped = with_warp_to(anatomy(), output_dir, stem, files.space)
             image = write_in_template(stage, warped, files.space, read_grid(files.images[0]), sources)
@@ -93,11 +91,6 @@ def _ensure_template(
             )
             write_bytes(path, draw_normalisation(image, template().image, template().brain))
             stage.publish(fingerprint)
-
-
-def _fingerprint(*paths: Path) -> str:
-    stamps = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
-    return hashlib.sha256(repr((__version__, stamps)).encode()).hexdigest()
 
 
 def _estimate(t1w_path: Path) -> Anatomy:

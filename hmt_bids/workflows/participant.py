@@ -4,7 +4,6 @@ The steps import their libraries only when they are called, so that ``--motion-o
 nothing to do pay for none that they do not use.
 """
 
-import hashlib
 import logging
 from collections.abc import Iterable
 from contextlib import suppress
@@ -13,9 +12,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hmt_bids import __version__
 from hmt_bids.bids.derivatives.names import Output, anatomy_folder
-from hmt_bids.bids.derivatives.staging import is_current, staging
+from hmt_bids.bids.derivatives.staging import fingerprint_of, is_current, staging
 from hmt_bids.bids.raw.checks import memory_needed
 from hmt_bids.bids.raw.runs import Run
 from hmt_bids.errors import Remark
@@ -96,7 +94,6 @@ def fingerprint(run: Run, settings: Settings) -> str:
         if path is not None
     ]
     images += [path for files in run.templates for path in (*files.images, *files.target)]
-    stamps = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in images]
     sidecars = [sorted(sidecar.items()) for sidecar in run.sidecars]
     events = run.events and (
         run.events.onsets_s.tolist(),
@@ -105,8 +102,7 @@ def fingerprint(run: Run, settings: Settings) -> str:
         None if run.events.modulation is None else run.events.modulation.tolist(),
     )
     fieldmap = run.fieldmap and replace(run.fieldmap, images=())
-    described = repr((__version__, settings, stamps, sidecars, events, run.anatomy, fieldmap, run.warnings))
-    return hashlib.sha256(described.encode()).hexdigest()
+    return fingerprint_of(images, settings, sidecars, events, run.anatomy, fieldmap, run.warnings)
 
 
 def by_t1w(runs: list[Run]) -> dict[Path, list[Run]]:
@@ -201,7 +197,7 @@ def _state(output_dir: Path, subject: str) -> str:
     for path in sorted((output_dir / f"sub-{subject}").rglob("sub-*")):
         with suppress(FileNotFoundError):  # another job may be publishing a run of this subject
             stamps.append((path.name, path.stat().st_mtime_ns))
-    return hashlib.sha256(repr((__version__, stamps)).encode()).hexdigest()
+    return fingerprint_of((), stamps)
 
 
 def _make_anatomy(runs: list[Run], output_dir: Path, force: bool) -> str:

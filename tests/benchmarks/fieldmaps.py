@@ -98,9 +98,8 @@ def pairs(root, program):
         )
         if not fields:
             inside = epi_brain_mask(fieldmap.magnitude)
-        fields.append(
-            fieldmap.hz.data[inside] - fieldmap.hz.data[inside].mean()
-        )  # each series tunes its frequency
+        # Each series tunes its frequency.
+        fields.append(fieldmap.hz.data[inside] - fieldmap.hz.data[inside].mean())
     mean = np.mean(fields, axis=0)
     for row, field in zip(rows, fields, strict=True):
         print_row(*row, f"{field @ mean / (mean @ mean):.2f}", f"{(field - mean).std() / mean.std():.0%}")

@@ -301,9 +301,8 @@ def test_loading_makes_no_second_copy(tmp_path):
     load_series(run)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert (
-        data.nbytes < peak < 1.6 * data.nbytes
-    )  # a quarter of these small volumes is sampled for the checks
+    # The checks hold a sample of a quarter of these small volumes, and a few whole ones.
+    assert data.nbytes < peak < 1.6 * data.nbytes
 
 
 def test_a_volume_is_loaded_as_nibabel_reorients_it(tmp_path):

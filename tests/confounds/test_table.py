@@ -83,9 +83,8 @@ def test_cosines_are_nilearns_and_zero_for_dummy_scans(table):
 
 
 def test_compcor_agrees_with_a_direct_decomposition(table, series):
-    values = (
-        series[5:8, :, :, DUMMIES:].reshape(-1, VOLUMES - DUMMIES).T
-    )  # the layer beside gray matter is left out
+    # The layer beside gray matter is left out.
+    values = series[5:8, :, :, DUMMIES:].reshape(-1, VOLUMES - DUMMIES).T
     drift = create_cosine_drift(1 / 128, 2.0 * np.arange(len(values)))
     values = values - drift @ np.linalg.lstsq(drift, values)[0]
     left, singular, _ = np.linalg.svd(values / values.std(axis=0), full_matrices=False)

@@ -109,9 +109,8 @@ def motion_table(transforms, boldref):
         pd.read_csv(each, sep="\t")
         for each in (parameters, FramewiseDisplacement(in_file=parameters).run().outputs.out_file)
     ]
-    rmsd = (
-        FSLRMSDeviation(xfm_file=transforms, boldref_file=boldref).run().outputs.out_file
-    )  # under the same name
+    # Under the same name.
+    rmsd = FSLRMSDeviation(xfm_file=transforms, boldref_file=boldref).run().outputs.out_file
     table = pd.concat([*parts, pd.read_csv(rmsd, sep="\t", skip_blank_lines=False)], axis=1)
     table = table.rename(columns={"FramewiseDisplacement": "framewise_displacement"})
     table["std_dvars"] = 1 + (table.index == 3)

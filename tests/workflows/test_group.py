@@ -152,6 +152,15 @@ def test_unusable_derivatives_are_refused(root):
     assert not (root / "group").exists()
 
 
+def test_maps_that_all_lie_on_one_wrong_standard_grid_are_refused(root):
+    for subject in ("01", "02", "03"):
+        add_run(root, subject)
+    for path in root.glob("sub-*/func/*_statmap.nii.gz"):
+        nib.save(nib.load(path).slicer[1:], path)
+    with pytest.raises(BadDataError, match="not on the grid of MNI152NLin2009aSym"):
+        summary_of(root)
+
+
 def test_fixed_effects_match_contrasts_by_name_and_follow_their_runs(root):
     first = add_run(root, "01")
     second = add_run(root, "01", 2, 3.0, Contrast("goLeftX1a2b3c", CONTRAST.name, CONTRAST.weights))

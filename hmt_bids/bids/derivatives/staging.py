@@ -6,15 +6,17 @@ so that a rerun can tell whether the unit is up to date, and a redo can remove w
 """
 
 import errno
+import hashlib
 import json
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from hmt_bids import __version__
 from hmt_bids.bids.derivatives import locks
 from hmt_bids.bids.derivatives.names import Output
 from hmt_bids.errors import CannotWriteError
@@ -125,6 +127,12 @@ def staging(output_dir: Path, folder: Path | str, stem: str, key: str | None = N
             (root / folder).mkdir(parents=True)
             (root / _RECORD).touch()
         yield Stage(output_dir, Path(folder), stem, key, root)
+
+
+def fingerprint_of(files: Iterable[Path], *more: object) -> str:
+    """Changes with the version, a file's name, size or time, and the ``repr`` of all the rest."""
+    stamps = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files]
+    return hashlib.sha256(repr((__version__, stamps, *more)).encode()).hexdigest()
 
 
 def is_current(output_dir: Path, key: str, fingerprint: str) -> bool:

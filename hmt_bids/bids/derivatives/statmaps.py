@@ -11,7 +11,7 @@ import numpy as np
 from hmt_bids.activation.contrasts import Contrast, make_labels
 from hmt_bids.activation.maps import ContrastMaps
 from hmt_bids.activation.thresholds import CORRECTED_ALPHA, Thresholds, cluster_table
-from hmt_bids.anatomy.template import STANDARD_AFFINE, Grid
+from hmt_bids.anatomy.template import STANDARD_AFFINE, STANDARD_SHAPE, Grid
 from hmt_bids.bids.derivatives.dataset import FinishedRun, read_json
 from hmt_bids.bids.derivatives.names import Output, entities_of, sidecar_of, space_of
 from hmt_bids.bids.derivatives.staging import Stage
@@ -132,9 +132,11 @@ class StoredContrast:
 
     def read(self) -> ContrastMaps:
         effect, variance = read_array(self.path("effect")), read_array(self.path("variance"))
-        if effect.shape != variance.shape:
+        shape = STANDARD_SHAPE if self.space == STANDARD_SPACE else effect.shape
+        if not effect.shape == variance.shape == shape:
             raise BadDataError(
-                f"{self.path('effect')} is not on the grid of its variance. Run the participant level again."
+                f"{self.path('effect')} or its variance is not on the grid of {self.space}, {shape}. "
+                "Run the participant level again."
             )
         finite = np.isfinite(effect) & np.isfinite(variance)
         return ContrastMaps(

@@ -8,7 +8,7 @@ from hmt_bids.bids.headers import MIN_VOLUMES
 from hmt_bids.kept import KeptVolumes
 from hmt_bids.numerics.threads import in_threads
 
-_VALUES_SAMPLED = 30_000  # of each volume
+_VALUES_SAMPLED, _MOST_VALUES_SAMPLED = 30_000, 40e6  # of each volume, and of a run
 #: A volume shows no head if it is this dim, as a share of the usual level, or this unlike the usual picture, as a
 #: share of the usual correlation. Between the two it takes both.
 _DARK, _DIM, _UNLIKE, _HARDLY_LIKE = 0.15, 0.5, 0.2, 0.7
@@ -62,7 +62,8 @@ def list_volumes(chosen: np.ndarray) -> str:
 
 def sample_of(data: np.ndarray) -> np.ndarray:
     """(volume, k, j, i), thinned within the slices."""
-    step = max(1, round(np.sqrt(data[..., 0].size / _VALUES_SAMPLED)))
+    thinning = max(data[..., 0].size / _VALUES_SAMPLED, data.size / _MOST_VALUES_SAMPLED)
+    step = max(1, round(np.sqrt(thinning)))
     return data.T[:, :, ::step, ::step].copy()
 
 

@@ -2,18 +2,16 @@
 
 import re
 from collections import defaultdict
-from contextlib import suppress
 from dataclasses import dataclass
 from fnmatch import fnmatch
 from pathlib import Path
 
 from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.bids.text import read_json, read_text
-from hmt_bids.errors import BadDataError, HmtError, MissingInputError, NotBidsError
+from hmt_bids.errors import BadDataError, HmtError, NotBidsError
 
 #: The key that marks the hand-over's mirror, and each run in it.
 HANDED_OVER = "CorrectedByHmtBids"
-_ECHO = re.compile(r"_echo-\d+")
 #: Looser than BIDS, so that a run with a dot in a label or a capital in its suffix is refused and not missed.
 _IMAGE = re.compile(r"_((?i:bold)|T1w|UNIT1)((?i:\.nii(?:\.gz)?))$")
 
@@ -27,7 +25,7 @@ class Source:
 
     @property
     def stem(self) -> str:
-        return _ECHO.sub("", stem_of(self.bolds[0])) if len(self.bolds) > 1 else stem_of(self.bolds[0])
+        return without_echo(stem_of(self.bolds[0])) if len(self.bolds) > 1 else stem_of(self.bolds[0])
 
 
 @dataclass(frozen=True)
@@ -41,6 +39,17 @@ def stem_of(bold: Path) -> str:
     return _IMAGE.sub("", bold.name)
 
 
+def without_echo(name: str) -> str:
+    return re.sub(r"_echo-\d+", "", name)
+
+
+def files_of(subject_folder: Path, datatype: str) -> list[Path]:
+    """In every session."""
+    return sorted(
+        [*subject_folder.glob(f"{datatype}/sub-*"), *subject_folder.glob(f"ses-*/{datatype}/sub-*")]
+    )
+
+
 def scan_of(stem: str) -> str:
     """What the stems of all the files that were made from one acquisition have in common."""
     return re.sub(r"_run-0+(?=\d)", "_run-", re.sub(r"_(rec|echo|part)-[^_]+", "", stem))
@@ -50,19 +59,18 @@ def check_dataset(root: Path, validate: bool) -> None:
     if not root.is_dir():
         raise NotBidsError(f"{root}: is not a folder. Give the folder that holds the sub-* folders.")
     path = root / "dataset_description.json"
-    with suppress(BadDataError, MissingInputError):
-        if HANDED_OVER in read_json(path):
-            raise NotBidsError(
-                f"{root}: holds runs that were corrected for fMRIPrep already. Give the raw data set."
-            )
-    if not validate:
-        return
     anyway = "--skip-bids-validation goes on regardless."
     try:
         description = read_json(path)
     except HmtError as error:
+        if not validate:
+            return
         raise NotBidsError(f"{root} is not a BIDS data set. {error} {anyway}") from None
-    if description.get("DatasetType", "raw") != "raw":
+    if HANDED_OVER in description:
+        raise NotBidsError(
+            f"{root}: holds runs that were corrected for fMRIPrep already. Give the raw data set."
+        )
+    if validate and description.get("DatasetType", "raw") != "raw":
         raise NotBidsError(
             f'{path}: DatasetType is "{description["DatasetType"]}". Give the raw data set. {anyway}'
         )
@@ -83,7 +91,7 @@ def find_subject_files(root: Path, subject: str, selection: Selection) -> Subjec
     echoes = defaultdict(list)
     for path, entities in bolds.items():
         if _is_magnitude(entities):
-            echoes[path.parent, _ECHO.sub("", stem_of(path))].append(path)
+            echoes[path.parent, without_echo(stem_of(path))].append(path)
     t1ws = [
         path
         for path, entities in images.items()

@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from hmt_bids.bids.raw.discovery import files_of
 from hmt_bids.bids.raw.inheritance import read_metadata, suffix_of
 from hmt_bids.bids.raw.timing import Sidecar
 from hmt_bids.errors import HmtError
@@ -76,9 +77,7 @@ class SubjectFieldmaps:
 
     def _read(self, datatype: str, suffixes: tuple[str, ...]) -> list[Sidecar]:
         found = []
-        for path in sorted(
-            [*self._folder.glob(f"{datatype}/sub-*"), *self._folder.glob(f"ses-*/{datatype}/sub-*")]
-        ):
+        for path in files_of(self._folder, datatype):
             magnitude = "_part-" not in path.name or "_part-mag_" in path.name
             if _EXTENSION.search(path.name) and suffix_of(path) in suffixes and magnitude:
                 try:

@@ -36,10 +36,8 @@ class Smooth:
 _TILT_MM_PER_DEGREE = Smooth(sd=0.3, length_mm=30, order=3)
 _SHIM_MM, _SHIM_RADIUS_MM = 10.0, 100.0  # each term's shift at that radius
 _STATIC_MM = Smooth(sd=1.5, length_mm=15, order=3)
-_LOG_RECEIVE = (
-    Smooth(sd=0.1, length_mm=25, order=4),
-    Smooth(sd=0.5, length_mm=80, order=4),
-)  # one coil, and the array
+#: One coil, and the array.
+_LOG_RECEIVE = (Smooth(sd=0.1, length_mm=25, order=4), Smooth(sd=0.5, length_mm=80, order=4))
 _DROPOUT = Smooth(sd=0.7, length_mm=12, order=3)  # the gain, over the shift's gradient across slices
 _LAPLACIAN_SD = 3e-4  # of the shift in the brain, in millimetres per degree and square millimetre
 

@@ -7,6 +7,7 @@ needs to mind the end. LAPACK has no routine for the inverse within the band, wh
 import numpy as np
 
 from hmt_bids.numerics.compiled import kernel
+from hmt_bids.numerics.simd import LANES, add_to, doubles, load, store
 
 BANDS = 18
 
@@ -29,13 +30,13 @@ def factor(information: np.ndarray, stencil: np.ndarray, precision: np.ndarray, 
                         )
     pivot_row = np.zeros(2 * BANDS)
     for row in range(len(bands) - BANDS):
-        inverse = 1 / max(bands[row, 0], 1e-9)
+        inverse, reach = 1 / max(bands[row, 0], 1e-9), BANDS - row % 6  # to the end of the third pose
         for offset in range(BANDS):
             pivot_row[offset] = bands[row, offset]
-        for offset in range(1, BANDS):
-            multiple, below = pivot_row[offset] * inverse, np.uint64(row + offset)
-            for other in range(BANDS):
-                bands[below, other] -= multiple * pivot_row[np.uint64(offset + other)]
+        for offset in range(1, reach):
+            multiple = pivot_row[offset] * inverse
+            for other in range(0, reach - offset, LANES):
+                add_to(bands, (row + offset) * BANDS + other, load(pivot_row, offset + other) * -multiple)
             bands[row, offset] = multiple
         bands[row, 0] = inverse
 
@@ -58,30 +59,35 @@ def solve(bands: np.ndarray, x: np.ndarray) -> None:
 
 @kernel
 def covariances(bands: np.ndarray, stencil: np.ndarray, poses: np.ndarray, innovations: np.ndarray) -> None:
-    """Takahashi's recursion, from the last pose back, in a window of the inverse that holds four poses."""
-    window = np.zeros((24, 24))
+    """Takahashi's recursion, from the last pose back, in a window of the inverse that holds three poses."""
+    width = 3 * LANES
+    window = np.zeros((BANDS, width))
     for t in range(len(poses) - 1, -1, -1):
-        for a in range(23, 5, -1):
-            for b in range(18):
+        for a in range(BANDS - 1, 5, -1):
+            for b in range(BANDS - 6):
                 window[a, b + 6] = window[a - 6, b]
         for a in range(5, -1, -1):
             row = np.uint64(6 * t + a)
+            first = second = third = doubles(0)
+            for below in range(a + 1, BANDS):
+                multiple = bands[row, below - a]
+                first -= load(window, below * width) * multiple
+                second -= load(window, below * width + LANES) * multiple
+                third -= load(window, below * width + 2 * LANES) * multiple
+            store(window, a * width, first)
+            store(window, a * width + LANES, second)
+            store(window, a * width + 2 * LANES, third)
             diagonal = bands[row, 0]
-            for offset in range(1, BANDS):
-                value, other = 0.0, np.uint64(a + offset)
-                for step in range(1, BANDS):
-                    value -= bands[row, step] * window[other, np.uint64(a + step)]
-                window[np.uint64(a), other] = window[other, np.uint64(a)] = value
-                diagonal -= bands[row, offset] * value
+            for below in range(a + 1, BANDS):
+                window[below, a] = window[a, below]
+                diagonal -= bands[row, below - a] * window[a, below]
             window[a, a] = diagonal
         for a in range(6):
             for b in range(6):
                 poses[t, a, b] = window[a, b]
                 if t < len(innovations):
                     value = 0.0
-                    for first in range(3):
-                        for second in range(3):
-                            value += (
-                                stencil[t, first] * stencil[t, second] * window[6 * first + a, 6 * second + b]
-                            )
+                    for one in range(3):
+                        for other in range(3):
+                            value += stencil[t, one] * stencil[t, other] * window[6 * one + a, 6 * other + b]
                     innovations[t, a, b] = value
