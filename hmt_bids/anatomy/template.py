@@ -30,10 +30,8 @@ class Template:
         """Masks differ in how much fluid they take in, so the template is stripped as a subject will be."""
         points = transform(mask.affine, np.argwhere(mask.data > 0.5))
         low = 2 * np.floor(points.min(axis=0) / 2) - 4
-        shape, affine = (
-            tuple(((points.max(axis=0) - low) / 2 + 4).astype(int).tolist()),
-            from_matvec(2 * np.eye(3), low),
-        )
+        shape = tuple(((points.max(axis=0) - low) / 2 + 4).astype(int).tolist())
+        affine = from_matvec(2 * np.eye(3), low)
         image, given = _on_grid(t1w, shape, affine), _on_grid(mask, shape, affine).data > 0.5
         brain = strip(image, given) & given
         return cls(Volume(image.data * brain / image.data[brain].max(), affine), Volume(brain, affine))

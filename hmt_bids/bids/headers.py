@@ -134,8 +134,7 @@ def _check_grid(found: str, shape: tuple[int, ...]) -> None:
         )
     if thinnest < MIN_SLICES or middle < MIN_IN_PLANE:
         raise BadDataError(
-            f"{found}. Expected at least {MIN_SLICES} slices of {MIN_IN_PLANE}×{MIN_IN_PLANE} voxels, "
-            "without "
+            f"{found}. Expected at least {MIN_SLICES} slices of {MIN_IN_PLANE}×{MIN_IN_PLANE} voxels, without "
             "which a head cannot be followed. Leave it out of the selection."
         )
 
@@ -149,8 +148,7 @@ def _placement(path: Path, header: Nifti1Header, warnings: list[str]) -> tuple[n
         qform, qform_code = None, 0
     if sform is None and qform is None:
         raise BadDataError(
-            f"{path}: has neither an sform nor a qform (both codes are 0), so left cannot be told from "
-            "right. "
+            f"{path}: has neither an sform nor a qform (both codes are 0), so left cannot be told from right. "
             "Convert it again from the scanner's files."
         )
     affine, code = (qform, qform_code) if sform is None else (sform, sform_code)

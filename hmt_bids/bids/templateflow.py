@@ -71,9 +71,8 @@ def _lack(folder: Path, files: dict[str, Path], what: str, resolution: str) -> s
 
 
 def _download_command(home: Path, wanted: dict[str, str], resolution: str) -> str:
-    options = [f"resolution={resolution}"] * bool(resolution) + [f"cohort='{wanted.get('cohort')}'"] * (
-        "cohort" in wanted
-    )
+    options = [f"resolution={resolution}"] if resolution else []
+    options += [f"cohort='{wanted['cohort']}'"] if "cohort" in wanted else []
     arguments = ", ".join([f"'{wanted['space']}'", *options, "suffix=['T1w', 'mask']"])
     script = f"from templateflow import api; api.get({arguments})"
     return f'pip install templateflow && TEMPLATEFLOW_HOME={shlex.quote(str(home))} python -c "{script}"'

@@ -47,8 +47,8 @@ def read_text(path: Path, warnings: list[str]) -> str:
             raise BadDataError(f"{path}: is not valid {encoding.upper()} text. Save it as UTF-8.") from None
         text = content.decode("cp1252", errors="replace")
         warnings.append(
-            f"{path.name} is not UTF-8 and was read as Windows-1252. "
-            "If accented letters look wrong, save it as UTF-8."
+            f"{path.name} is not UTF-8 and was read as Windows-1252. If accented letters look wrong, save it as "
+            "UTF-8."
         )
     if "\0" in text:
         raise BadDataError(f"{path}: holds binary data where text was expected. Save it as UTF-8 text.")

@@ -5,8 +5,6 @@ import numpy as np
 from hmt_bids.geometry import POWER_RADIUS_MM, matrix_from_pose
 from hmt_bids.motion import SliceMotion, Status
 
-#: Power et al. (2012) turn angles into arcs on a sphere of this radius.
-
 #: Jenkinson (1999) averages over a ball of this radius, as MCFLIRT does.
 JENKINSON_RADIUS_MM = 80.0
 

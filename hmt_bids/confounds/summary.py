@@ -23,6 +23,7 @@ def quality_metrics(
     first = len(confounds.named("non_steady_state_outlier"))
     displacement = confounds.columns["framewise_displacement"][first + 1 :]
     within = confounds.columns["within_volume_displacement"][first:]
+    within_without_breathing = confounds.columns["within_volume_displacement_filtered"][first:]
     outliers = sum(column[first:].sum() for column in confounds.named("motion_outlier"))
     without_breathing = confounds.columns["framewise_displacement_filtered"][first + 1 :]
     steps = after.dvars[first + 1 :]
@@ -41,9 +42,7 @@ def quality_metrics(
         **where(
             motion.slice_level,
             mean_within_volume_mm=within.mean(),
-            mean_within_volume_filtered_mm=confounds.columns["within_volume_displacement_filtered"][
-                first:
-            ].mean(),
+            mean_within_volume_filtered_mm=within_without_breathing.mean(),
             max_within_volume_mm=within.max(),
             max_within_volume_fd_mm=largest_within_volumes(motion.without_breathing())[first:].max(),
         ),
@@ -74,15 +73,14 @@ def breathing_metrics(confounds: Confounds, motion: SliceMotion, acquisition: Ac
             str(mm): np.count_nonzero(steps <= mm) * acquisition.repetition_time_s / 60 for mm in CENSORING_MM
         }
 
+    rate_hz, band_hz = (breathing.rate_hz, breathing.band_hz) if breathing else (None, None)
     remaining = {
         "filtered": minutes("framewise_displacement_filtered"),
         "unfiltered": minutes("framewise_displacement"),
     }
     return {
-        "breathing_rate_per_min": breathing and breathing.rate_hz and 60 * breathing.rate_hz,
-        "breathing_band_per_min": breathing
-        and breathing.band_hz
-        and [60 * each for each in breathing.band_hz],
+        "breathing_rate_per_min": rate_hz and 60 * rate_hz,
+        "breathing_band_per_min": band_hz and [60 * each for each in band_hz],
         "minutes_remaining": None if motion.method == "none" else remaining,
     }
 

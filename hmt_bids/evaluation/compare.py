@@ -29,7 +29,7 @@ from hmt_bids.registration.volumes import resampled
 from hmt_bids.settings import Settings
 from hmt_bids.tracking.methods import track
 
-logger = logging.getLogger("hmt_bids")
+_LOG = logging.getLogger("hmt_bids")
 
 TRUTH = "truth"
 
@@ -55,7 +55,7 @@ def score(simulation: Simulation, method: str, settings: Settings) -> Score:
         settings = replace(settings, method=method)
         own, model = track(simulation.series, settings, simulation.t1w)
         for note in own.notes:
-            logger.warning("%s: %s", method, note)
+            _LOG.warning("%s: %s", method, note)
     motion = own if method == TRUTH else in_true_frame(own, simulation)
     if simulation.field_hz is None:
         correction = correct(simulation.series, motion, settings)
@@ -77,11 +77,9 @@ def _undistorted(
     simulation: Simulation, motion: SliceMotion, correction: Correction
 ) -> tuple[Volume, np.ndarray]:
     """The mean and the series in the truth's frame. Every method gets the true static field, so only motion differs."""
-    series, field_hz, true_from_own = (
-        simulation.series,
-        simulation.field_hz,
-        joining_matrix(motion, simulation),
-    )
+    series = simulation.series
+    field_hz = simulation.field_hz
+    true_from_own = joining_matrix(motion, simulation)
     assert field_hz is not None and series.acquisition.phase_encoding
     field = resampled(
         Volume(field_hz, series.affine), field_hz.shape, true_from_own @ series.affine, extend=True
@@ -103,7 +101,7 @@ def compare(
         if number == 1:
             acquisition = simulation.series.acquisition
         for method in scores:
-            logger.info("Run %d: scoring %s", number, method)
+            _LOG.info("Run %d: scoring %s", number, method)
             scores[method].append(score(simulation, method, settings))
 
     tables = {"accuracy": accuracy_table(scores), "reliability": reliability_table(scores)}

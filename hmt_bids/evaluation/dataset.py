@@ -30,17 +30,15 @@ from hmt_bids.geometry import POSE_NAMES, transform
 from hmt_bids.images import Series, Volume
 from hmt_bids.motion import SliceMotion, Status
 
-logger = logging.getLogger("hmt_bids")
+_LOG = logging.getLogger("hmt_bids")
 
 TASK = "blocks"
 CONDITION = "task"
 TRUTH_FOLDER = Path("sourcedata", "truth")
 
-_FIELD, _NETWORK_MAPS, _NETWORK_SIGNALS = (
-    "rest_fieldmap.nii.gz",
-    "networks_mimap.nii.gz",
-    "networks_timeseries.tsv",
-)
+_FIELD = "rest_fieldmap.nii.gz"
+_NETWORK_MAPS = "networks_mimap.nii.gz"
+_NETWORK_SIGNALS = "networks_timeseries.tsv"
 _GENERATOR = "hmt-eval"
 _NAME = "fMRI with known head motion, simulated by hmt-eval"
 
@@ -131,7 +129,7 @@ def write_dataset(root: Path, simulations: Iterable[Simulation]) -> list[Subject
     )
     written = []
     for number, simulation in enumerate(simulations, start=1):
-        logger.info("Simulated sub-%02d", number)
+        _LOG.info("Simulated sub-%02d", number)
         written.append(SubjectFiles(root, f"{number:02d}"))
         _remove(written[-1])
         _write_raw(written[-1], simulation)

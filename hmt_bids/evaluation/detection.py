@@ -52,11 +52,9 @@ def detect(corrected: np.ndarray, simulation: Simulation, settings: Settings) ->
 
 def task_labels(simulation: Simulation) -> np.ndarray:
     """1 for the volumes of stimulation. They are delayed only where the simulated response is."""
-    acquisition, scenario, onsets = (
-        simulation.series.acquisition,
-        simulation.scenario,
-        simulation.block_onsets_s,
-    )
+    acquisition = simulation.series.acquisition
+    scenario = simulation.scenario
+    onsets = simulation.block_onsets_s
     return delayed_labels(
         onsets,
         np.full(len(onsets), scenario.block_s),

@@ -35,7 +35,8 @@ class EchoPlanar:
         scanner_from_slice = self.affine.copy()
         scanner_from_slice[:, 3] += k * self.affine[:, 2]
         head_from_slice = head_from_scanner @ scanner_from_slice
-        around = _around(excited[2], excited[4], 2 * self.shape[0], 2 * self.shape[1])
+        _, _, near, _, tissue_from_slice, *_ = excited
+        around = _around(near, tissue_from_slice, 2 * self.shape[0], 2 * self.shape[1])
         own = np.linalg.solve(self.magnet.affine, head_from_slice), self.magnet.weights(head_from_scanner)
         below, above = (
             _weighted_maps(self.magnet.tensor_hz, *own, depth, around)

@@ -89,10 +89,8 @@ def dipole_tensor(tissue: np.ndarray, spacing_mm: float) -> np.ndarray:
     k = np.meshgrid(
         fft.fftfreq(shape[0]), fft.fftfreq(shape[1]), fft.rfftfreq(shape[2]), indexing="ij", sparse=True
     )
-    spectrum, squared = (
-        fft.rfftn(tissue * np.float32(_TISSUE_AGAINST_AIR_HZ), shape),
-        k[0] ** 2 + k[1] ** 2 + k[2] ** 2,
-    )
+    spectrum = fft.rfftn(tissue * np.float32(_TISSUE_AGAINST_AIR_HZ), shape)
+    squared = k[0] ** 2 + k[1] ** 2 + k[2] ** 2
     spectrum[0, 0, 0], squared[0, 0, 0] = 0, 1
     inside = tuple(slice(n) for n in tissue.shape)
     kernels = (((a == b) / 3 - k[a] * k[b] / squared).astype(np.float32) for a, b in _PAIRS)

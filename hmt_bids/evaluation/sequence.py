@@ -72,10 +72,8 @@ def scan(
 ) -> np.ndarray:
     """The noiseless series. ``response`` and ``breath_hz`` are (volumes, slices). Without ``epi`` it is undistorted."""
     assert motion.t1w_from_boldref is not None
-    head_from_scanner, rest = (
-        motion.t1w_from_boldref @ motion.boldref_from_scanner,
-        motion.t1w_from_boldref @ affine,
-    )
+    head_from_scanner = motion.t1w_from_boldref @ motion.boldref_from_scanner
+    rest = motion.t1w_from_boldref @ affine
     planes, order = scanner_from_slices(affine, acquisition.n_slices), np.concatenate(acquisition.groups)
     data = np.zeros((*scenario.shape, scenario.n_volumes), np.float32, order="F")
     relaxation, tr_s = _relaxation(sample.head), scenario.repetition_time_s

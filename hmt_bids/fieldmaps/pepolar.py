@@ -96,10 +96,8 @@ class _Moving:
 
     def __init__(self, volume: Volume, fixed: Volume) -> None:
         self._fixed, self._voxel_from_fixed = fixed, np.linalg.inv(volume.affine)
-        self._shape, self._coefficients = (
-            volume.data.shape,
-            volume_coefficients(volume.data / tissue_level(volume.data)),
-        )
+        self._shape = volume.data.shape
+        self._coefficients = volume_coefficients(volume.data / tissue_level(volume.data))
 
     def on_fixed(self) -> Volume:
         """Where it does not reach, it is the fixed image, and so asks for no displacement."""

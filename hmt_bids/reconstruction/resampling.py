@@ -114,11 +114,9 @@ def _read_lines(
                 point, fraction = between(depth - start, points)
                 at = point * lines + integers(lane_numbers())
                 bent = blend(gather(bends, line, at), gather(bends, line + lines, at), fraction)
-                u, v, depth = (
-                    u + bent * matrix[0, axis],
-                    v + bent * matrix[1, axis],
-                    depth + bent * matrix[2, axis],
-                )
+                u = u + bent * matrix[0, axis]
+                v = v + bent * matrix[1, axis]
+                depth = depth + bent * matrix[2, axis]
             near = (start - _REACH < depth) & (depth < start + (points - 1 + _REACH)) & in_view(planes, u, v)
             if not any_of(near):
                 continue
@@ -191,11 +189,9 @@ def _smoothing_spline(records: np.ndarray, end: int, work: np.ndarray) -> None:
     pivot1 = pivot2 = first1 = second1 = second2 = right1 = right2 = zero
     for at in range(_RECORD, end, _RECORD):
         before, after = at - _RECORD, at + _RECORD
-        a, c, e = (
-            load(work, before + _INVERSE_GAP),
-            load(work, at + _INVERSE_GAP),
-            load(work, after + _INVERSE_GAP),
-        )
+        a = load(work, before + _INVERSE_GAP)
+        c = load(work, at + _INVERSE_GAP)
+        e = load(work, after + _INVERSE_GAP)
         b, own, ahead = zero - a - c, _field(records, at + _SOFT), _field(records, after + _SOFT) * c
         pivot = (_gap(records, before) + _gap(records, at)) * (1 / 3)
         pivot += _field(records, before + _SOFT) * a * a + own * b * b + ahead * c
@@ -230,10 +226,8 @@ def _as_polynomials(records: np.ndarray, end: int, work: np.ndarray, usual_time:
     for at in range(0, max(end, _RECORD), _RECORD):
         exists, after = _exists(records, at), at + _RECORD
         last = where(exists, load(records, at + _DEPTH), last)
-        value, time = (
-            where(exists, load(records, at + _VALUE), value),
-            where(exists, load(records, at + _TIME), time),
-        )
+        value = where(exists, load(records, at + _VALUE), value)
+        time = where(exists, load(records, at + _TIME), time)
         inverse = floats(load(work, at + _INVERSE_GAP))
         bend, next_bend = floats(load(work, at + _BEND)), floats(load(work, after + _BEND))
         gap = where(_exists(records, after), load(records, after + _DEPTH) - last, 0)

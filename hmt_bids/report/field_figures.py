@@ -8,7 +8,7 @@ from matplotlib.image import AxesImage
 from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.geometry import voxel_sizes
 from hmt_bids.images import Volume
-from hmt_bids.model.field_change import SHIFT
+from hmt_bids.model.field_change import SHIFTS
 from hmt_bids.reconstruction.correction import Correction
 from hmt_bids.registration.volumes import flattened
 from hmt_bids.report.cuts import (
@@ -64,11 +64,9 @@ def draw_field_change(correction: Correction, mask: Volume) -> Figure:
     scale, offset = change.node_from_voxel
     voxel_from_node = np.diag([*(1 / scale), 1.0])
     voxel_from_node[:3, 3] = -offset / scale
-    shifts_mm = change.nodes[..., SHIFT + 3 : SHIFT + 5].T * voxel_sizes(mask.affine)[change.axis]
-    images, inside = (
-        [cuts.of(Volume(each, mask.affine @ voxel_from_node)) for each in shifts_mm],
-        cuts.of(mask),
-    )
+    shifts_mm = change.nodes[..., SHIFTS + 3 : SHIFTS + 5].T * voxel_sizes(mask.affine)[change.axis]
+    images = [cuts.of(Volume(each, mask.affine @ voxel_from_node)) for each in shifts_mm]
+    inside = cuts.of(mask)
     figure, rows = cuts.figure(2, COLOUR_BAR_IN)
     for axes, name, image in zip(rows, ("Pitch", "Roll"), images, strict=True):
         shown = _show_signed(axes, image, inside, _limit(images, inside))

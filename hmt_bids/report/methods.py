@@ -179,8 +179,7 @@ def _group_test(details: Details, space: str) -> str:
         shuffles = f"{'permutations' if 'Term' in details else 'sign flips'} of the residuals (Freedman and Lane, 1983)"
     return (
         f"Each subject's runs were combined by fixed effects in {space.partition('_')[0]} space. The effects of "
-        f"{len(details['Subjects'])} subjects entered {model}. Clusters were formed at "
-        f"|t| > {details['ClusterFormingT']:.2f}, and the family-wise error rate was held at "
-        f"{details['Alpha']:g} by "
+        f"{len(details['Subjects'])} subjects entered {model}. Clusters were formed at |t| > "
+        f"{details['ClusterFormingT']:.2f}, and the family-wise error rate was held at {details['Alpha']:g} by "
         f"the largest cluster mass over {patterns} {shuffles}."
     )

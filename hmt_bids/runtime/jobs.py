@@ -241,6 +241,5 @@ def _connect(address: str) -> Any:
         return Client(address, timeout=_CONNECT_TIMEOUT_S)
     except (OSError, ValueError) as error:
         raise UsageError(
-            f"No Dask scheduler answers at {address} ({error}). "
-            "Give the address that `dask scheduler` prints."
+            f"No Dask scheduler answers at {address} ({error}). Give the address that `dask scheduler` prints."
         ) from None

@@ -29,7 +29,7 @@ from hmt_bids.report.overlays import draw_normalisation
 from hmt_bids.settings import STANDARD_SPACE
 from hmt_bids.workflows.anatomy_names import choose_stem, other_users
 
-logger = logging.getLogger("hmt_bids")
+_LOG = logging.getLogger("hmt_bids")
 
 _FINEST_MM = 1.0
 
@@ -49,11 +49,11 @@ def ensure_anatomy(runs: Sequence[Run], output_dir: Path, force: bool = False) -
             if force or not is_current(output_dir, stage.key, fingerprint):
                 anatomy = _estimate(first.t1w)
                 for note in anatomy.notes:
-                    logger.warning("%s: %s", first.t1w, note)
+                    _LOG.warning("%s: %s", first.t1w, note)
                 write_anatomy(stage, anatomy, sources)
                 stage.publish(fingerprint)
                 if others := other_users(runs, output_dir, stem):
-                    logger.warning(
+                    _LOG.warning(
                         "The anatomy %s was made again, and replaces the one that %s used. Run the "
                         "command for them too.",
                         stem,
@@ -78,7 +78,7 @@ def _ensure_template(
 
             warped = normalise(anatomy(), template(), numba.get_num_threads())
             for note in warped.notes:
-                logger.warning("%s, in %s: %s", t1w, name, note)
+                _LOG.warning("%s, in %s: %s", t1w, name, note)
             write_warp(stage, warped, files.space, sources)
             stage.publish(fingerprint)
     with staging(output_dir, folder, stem, f"{stem}_space-{files.space}") as stage:

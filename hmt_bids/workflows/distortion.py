@@ -89,10 +89,8 @@ def _contradicts_polarity(
 
     The field map's own magnitude is at hand and nearly always decides. The T1w is asked unless that has confirmed it.
     """
-    witness, (given, _, opposite) = (
-        "its own magnitude",
-        matches_with_magnitude(reference, fieldmap, alignment),
-    )
+    witness = "its own magnitude"
+    given, _, opposite = matches_with_magnitude(reference, fieldmap, alignment)
     if t1w and not given > _CLEARLY_BETTER * opposite:
         anatomy, versions = load_volume(t1w), versions_of(reference, alignment.distortion)
         start = coregister(reference, anatomy).t1w_from_boldref

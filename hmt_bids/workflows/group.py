@@ -28,11 +28,11 @@ from hmt_bids.workflows.group_maps import (
     MOTION_COVARIATES,
     GroupModel,
     complete_subjects,
-    listed,
     map_contrast,
+    subject_list,
 )
 
-logger = logging.getLogger("hmt_bids")
+_LOG = logging.getLogger("hmt_bids")
 
 
 _QUALITY_COLUMNS = {
@@ -65,7 +65,9 @@ def run_group(
     model = GroupModel([*subjects, *missing], covariates, settings)
     if covariates:
         _check_design(model.covariates_of(runs), subjects)
-    notes = [f"No results for {listed(missing)}. Run the participant level for them."] if missing else []
+    notes = (
+        [f"No results for {subject_list(missing)}. Run the participant level for them."] if missing else []
+    )
     if not stored:
         notes.append("No group maps: no run has maps in standard space, which need events and a T1w image.")
 
@@ -88,7 +90,7 @@ def covariates_named(bids_dir: Path, names: Sequence[str]) -> list[Covariate]:
     columns = [name for name in names if name not in MOTION_COVARIATES]
     found = {each.name: each for each in read_covariates(bids_dir, columns, warnings)} if columns else {}
     for warning in warnings:
-        logger.warning("%s", warning)
+        _LOG.warning("%s", warning)
     return [found.get(name, Covariate(name, {})) for name in names]
 
 
@@ -118,7 +120,7 @@ def _in_chosen_spaces(stored: list[StoredContrast], settings: Settings) -> list[
 def _nothing_to_read(output_dir: Path, participant_labels: Sequence[str]) -> Exception:
     if participant_labels:
         return NothingSelectedError(
-            f"{output_dir} holds nothing for {listed(participant_labels)}. Run the participant level first."
+            f"{output_dir} holds nothing for {subject_list(participant_labels)}. Run the participant level first."
         )
     return MissingInputError(f"{output_dir} holds no finished run. Run the participant level into it first.")
 
@@ -160,13 +162,13 @@ def _quality_table(runs: Sequence[FinishedRun]) -> dict[str, list[Any]]:
 
 def _log(summary: Metadata) -> None:
     for note in summary["Notes"]:
-        logger.warning("%s", note)
+        _LOG.warning("%s", note)
     for entry in summary["Contrasts"]:
         name = f"task-{entry['Task']}, contrast {entry['Contrast']!r}"
         name += f" in {entry['Space']}" * (entry["Space"] != STANDARD_SPACE)
         for note in entry["Notes"]:
-            logger.warning("%s: %s", name, note)
+            _LOG.warning("%s: %s", name, note)
         if entry["Tested"]:
-            logger.info("%s: %d clusters from %d subjects", name, entry["Clusters"], len(entry["Subjects"]))
+            _LOG.info("%s: %d clusters from %d subjects", name, entry["Clusters"], len(entry["Subjects"]))
         for term in entry["Terms"]:
-            logger.info("%s, %s: %d clusters", name, term["Term"], term["Clusters"])
+            _LOG.info("%s, %s: %d clusters", name, term["Term"], term["Clusters"])

@@ -44,12 +44,14 @@ def complete_subjects(
         each.name: [subject for subject in subjects if subject not in each.values] for each in covariates
     }
     notes = [
-        f"Left out, for want of a value of {name}: {listed(some)}." for name, some in lacking.items() if some
+        f"Left out, for want of a value of {name}: {subject_list(some)}."
+        for name, some in lacking.items()
+        if some
     ]
     return [subject for subject in subjects if not any(subject in some for some in lacking.values())], notes
 
 
-def listed(subjects: Sequence[str]) -> str:
+def subject_list(subjects: Sequence[str]) -> str:
     return ", ".join(f"sub-{subject}" for subject in subjects)
 
 
@@ -59,7 +61,7 @@ def map_contrast(
     """Write the maps if the contrast can be tested, and return its entry in the summary."""
     subjects, space = sorted({item.run.subject for item in stored}), stored[0].space
     missing = sorted(set(model.everyone) - set(subjects))
-    notes = [f"Left out, for want of this map in {space}: {listed(missing)}."] if missing else []
+    notes = [f"Left out, for want of this map in {space}: {subject_list(missing)}."] if missing else []
     subjects, incomplete = complete_subjects(subjects, model.covariates_of([item.run for item in stored]))
     notes += incomplete
     entry: Metadata = {
@@ -155,10 +157,8 @@ def _write_maps(writer: MapWriter, result: GroupMaps, term: Term | None) -> int:
             "Level": term.level,
             "Reference": term.reference,
         }
-    writer, shuffles = (
-        replace(writer, metadata=metadata, term=term.label if term else ""),
-        "permutations" if term else "flipped signs",
-    )
+    writer = replace(writer, metadata=metadata, term=term.label if term else "")
+    shuffles = "permutations" if term else "flipped signs"
     writer.write_estimates()
     p_value = "Two-sided p value, corrected for the family-wise error by the largest"
     writer.write("p", "fwe", result.voxel_p, {"Description": f"{p_value} |t| over {shuffles}"})

@@ -117,17 +117,12 @@ def _choose_t1w(
             " that the filter file takes" if "t1w" in selection.filters else ""
         )
         if required:
-            remedy = "Add one, or use the default method, which needs none."
-            return (
-                None,
-                [],
-                [MissingInputError(f"{lack}, and --method {settings.method} needs one. {remedy}")],
+            needs = (
+                f"--method {settings.method} needs one. Add one, or use the default method, which needs none."
             )
-        return (
-            None,
-            [Remark(f"{lack}, so coregistration, tissue confounds and all spaces but native are skipped.")],
-            [],
-        )
+            return None, [], [MissingInputError(f"{lack}, and {needs}")]
+        skipped = "coregistration, tissue confounds and all spaces but native are skipped."
+        return None, [Remark(f"{lack}, so {skipped}")], []
     own = [path for path in files.t1ws if path.parents[1].name == f"ses-{session}"]
     t1w, *rest = own or files.t1ws
     others = f", the first of {1 + len(rest)} (--bids-filter-file chooses another)" if rest else ""
@@ -150,9 +145,8 @@ def _with_twins_named(runs: list[Run]) -> list[Run]:
         if not (twins := [stem for stem in stems_of[discovery.scan_of(run.stem)] if stem != run.stem]):
             return run
         note = (
-            f"{' and '.join(twins)} is another reconstruction of this scan, and not independent of it. "
-            f"The fixed effects "
-            "and the group count the scan once. --bids-filter-file chooses which."
+            f"{' and '.join(twins)} is another reconstruction of this scan, and not independent of it. The fixed "
+            "effects and the group count the scan once. --bids-filter-file chooses which."
         )
         return replace(run, warnings=(*run.warnings, Remark(note)))
 

@@ -31,7 +31,7 @@ from hmt_bids.confounds.drift import HIGH_PASS_PERIOD_S
 from hmt_bids.settings import STANDARD_SPACE
 from hmt_bids.workflows.pooling import doubtful_runs, pool_runs
 
-logger = logging.getLogger("hmt_bids")
+_LOG = logging.getLogger("hmt_bids")
 
 
 def write_run_statistics(stage: Stage, grids: Sequence[OutputGrid], activation: RunActivation) -> Metadata:
@@ -104,17 +104,13 @@ def combine_runs(output_dir: Path, subject: str) -> list[Path]:
             return []
         for task, contrast, runs in shared:
             if reason := conflict(runs):
-                logger.warning("%s has no fixed effects for task %s. %s", stem, task, reason)
+                _LOG.warning("%s has no fixed effects for task %s. %s", stem, task, reason)
                 continue
             pooled = pool_runs(runs)
-            maps, warnings = (
-                replace(pooled.maps, contrast=contrast),
-                pooled.notes + doubtful_runs(pooled.runs),
-            )
+            maps = replace(pooled.maps, contrast=contrast)
+            warnings = pooled.notes + doubtful_runs(pooled.runs)
             for note in pooled.notes if runs[0].space == STANDARD_SPACE else ():  # the same in every space
-                logger.warning(
-                    "%s, fixed effects of task %s, contrast %r: %s", stem, task, contrast.name, note
-                )
+                _LOG.warning("%s, fixed effects of task %s, contrast %r: %s", stem, task, contrast.name, note)
             metadata = {"Runs": [item.run.stem for item in pooled.runs], "Warnings": warnings}
             if peaks := pooled.runs[0].model.get("EventPeak"):
                 metadata["EventPeak"] = peaks

@@ -169,9 +169,8 @@ def by_task_and_contrast(
     """Maps that estimate the same thing in one space. Names decide, as a label depends on the other conditions."""
     tasks: dict[tuple[str, str], dict[str, list[StoredContrast]]] = {}
     for item in stored:
-        tasks.setdefault((item.run.entities["task"], item.space), {}).setdefault(
-            item.contrast.name, []
-        ).append(item)
+        by_name = tasks.setdefault((item.run.entities["task"], item.space), {})
+        by_name.setdefault(item.contrast.name, []).append(item)
     return [
         (task, replace(by_name[name][0].contrast, label=label), by_name[name])
         for (task, _), by_name in sorted(tasks.items())

@@ -103,8 +103,7 @@ def _check_bold(path: Path, settings: Settings, memory_bytes: float) -> Nifti1He
     shape = header.get_data_shape()
     if (needed := memory_needed(shape, settings)) > memory_bytes:
         raise BadDataError(
-            f"{path}: with {headers.describe_shape(shape)} voxels it needs {needed / 2**30:.1f} GiB of "
-            "memory, "
+            f"{path}: with {headers.describe_shape(shape)} voxels it needs {needed / 2**30:.1f} GiB of memory, "
             f"and {memory_bytes / 2**30:.1f} GiB are allowed. Raise --mem, or the job's memory."
         )
     nifti.check_complete(path, header)

@@ -2,7 +2,7 @@
 
 from hmt_bids.acquisition import PhaseEncoding
 from hmt_bids.bids.headers import Storage
-from hmt_bids.bids.raw.timing import Sidecar
+from hmt_bids.bids.raw.timing import DIRECTIONS, Sidecar
 
 _READOUT_RANGE_S = (0.001, 0.5)
 
@@ -14,7 +14,7 @@ class UnknownEncodingError(Exception):
 def phase_encoding(sidecar: Sidecar, storage: Storage) -> PhaseEncoding | None:
     """Along the canonical axes, and without its readout time. None where the sidecar gives no valid direction."""
     direction = str(sidecar.fields.get("PhaseEncodingDirection")).strip()
-    if direction not in ("i", "j", "k", "i-", "j-", "k-"):
+    if direction not in DIRECTIONS:
         return None
     axis = storage.axes.index("ijk".index(direction[0]))
     return PhaseEncoding(axis, -1 if direction.endswith("-") != storage.flipped[axis] else 1)

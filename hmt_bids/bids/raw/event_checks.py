@@ -64,9 +64,8 @@ def impossible_timing(
             typical_s > _LONG_S and _overlapping(onsets_s[own], durations_s[own] / 2) > 0.5
         ):
             return (
-                f"events of {str(name)!r} last {typical_s:g} s in a run of {end_s:g} s, so the durations "
-                f"are probably in "
-                "milliseconds"
+                f"events of {str(name)!r} last {typical_s:g} s in a run of {end_s:g} s, so the durations are "
+                "probably in milliseconds"
             )
     return None
 
@@ -98,13 +97,13 @@ def _of_timing(events: Events, end_s: float) -> Iterator[str]:
         )
     if overlapping := [name for name in events.names if _overlapping(*events.timing(name)) >= 0.5]:
         yield (
-            f"the events of {overlapping} overlap one another, so their responses add up. Check the durations "
-            f"and their unit"
+            f"the events of {overlapping} overlap one another, so their responses add up. Check the durations and "
+            "their unit"
         )
     elif events.durations_s.max() > max(2 * end_s, _LONG_S):
         yield (
             f"an event lasts {events.durations_s.max():g} s in a run of {end_s:g} s. Check whether it is in "
-            f"milliseconds"
+            "milliseconds"
         )
     stretches = np.split(
         np.array(events.conditions),
@@ -125,8 +124,8 @@ def _of_names(events: Events) -> Iterator[str]:
         yield f"the conditions {alike} differ only in case or in a decimal, and are modelled apart"
     if len(events.names) == len(events.conditions) > _MANY_CONDITIONS:
         yield (
-            f"each of the {len(events.names)} events is a condition of its own. Check whether trial_type "
-            f"holds the conditions"
+            f"each of the {len(events.names)} events is a condition of its own. Check whether trial_type holds "
+            "the conditions"
         )
 
 

@@ -20,15 +20,13 @@ _OPPOSITE = -0.9  # the cosine between two directions
 
 def with_fieldmap(run: Run, candidates: SubjectFieldmaps) -> tuple[Run, list[HmtError]]:
     """The run with the best usable field map that it is linked to, and what is broken in those before it."""
-    sidecar, warnings = Sidecar(run.bolds[0], run.metadata), list(run.warnings)
+    sidecar, warnings = run.sidecar(0), list(run.warnings)
     groups = candidates.linked(sidecar, run.bolds, warnings)
-    problems = (
-        []
-        if groups
-        else [
-            error for path, error in candidates.unreadable.items() if path.parents[1] in run.bolds[0].parents
-        ]
-    )
+    # A field map whose sidecar cannot be read may have been meant for a run that has no other.
+    nearby = [
+        error for path, error in candidates.unreadable.items() if path.parents[1] in run.bolds[0].parents
+    ]
+    problems = [] if groups else nearby
     for group in groups:
         try:
             encoding = with_readout(sidecar, run.storage, warnings)

@@ -5,6 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
 from functools import cached_property
+from os.path import lexists
 from pathlib import Path
 from typing import Any
 
@@ -45,19 +46,14 @@ class SubjectFieldmaps:
         ]
         for each in nearby:
             for entry in listed(each.fields.get("IntendedFor")):
-                if not any(
-                    Path(f"{self._target(entry)}{ending}").is_symlink()
-                    or Path(f"{self._target(entry)}{ending}").exists()
-                    for ending in (".nii", ".nii.gz")
-                ):
+                if not any(lexists(f"{self._target(entry)}{ending}") for ending in (".nii", ".nii.gz")):
                     warnings.append(
                         f"The IntendedFor of {each.image.name} names {entry}, which does not exist."
                     )
         if self._in_fmap and not groups:
             warnings.append(
-                f"{self._folder.name} has field maps, but none is linked to this run, so its distortion is "
-                "not corrected. "
-                "Link one by B0FieldSource or IntendedFor, or pass --ignore fieldmaps."
+                f"{self._folder.name} has field maps, but none is linked to this run, so its distortion is not "
+                "corrected. Link one by B0FieldSource or IntendedFor, or pass --ignore fieldmaps."
             )
 
         def rank(group: Group) -> tuple[bool, float, int, str]:

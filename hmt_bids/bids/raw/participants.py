@@ -39,16 +39,8 @@ def read_covariates(bids_dir: Path, names: Sequence[str], warnings: list[str]) -
                 f"{path}: has no column {name!r}. --covariates takes {', '.join([*columns, 'mean_fd'])}."
             )
         values = _values(path, rows, column, column_name(name) in with_levels)
-        covariates.append(
-            Covariate(
-                name,
-                {
-                    subject: value
-                    for subject, value in zip(subjects, values, strict=True)
-                    if value is not None
-                },
-            )
-        )
+        known = {subject: value for subject, value in zip(subjects, values, strict=True) if value is not None}
+        covariates.append(Covariate(name, known))
     return covariates
 
 

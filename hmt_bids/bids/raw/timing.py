@@ -13,6 +13,7 @@ from hmt_bids.errors import BadDataError, Remark
 from hmt_bids.slice_orders import VENDORS, SliceOrder
 
 _LONGEST_TR_S = 60.0
+DIRECTIONS = ("i", "j", "k", "i-", "j-", "k-")
 VOLUME_LEVEL = "so motion is corrected per volume, not per slice."
 
 
@@ -113,8 +114,8 @@ def volume_onsets(sidecar: Sidecar, n_volumes: int, warnings: list[str]) -> tupl
         repetition_time_s = float(np.median(np.diff(onsets_s)))
     elif repetition_time_s is None:
         raise sidecar.refuse(
-            "no sidecar gives RepetitionTime or VolumeTiming. "
-            "Add one of them, in seconds, to the run's _bold.json."
+            "no sidecar gives RepetitionTime or VolumeTiming. Add one of them, in seconds, to the run's "
+            "_bold.json."
         )
     if not 0 < repetition_time_s <= _LONGEST_TR_S:
         cause = ", probably in milliseconds" if repetition_time_s > 0 else ""
@@ -127,7 +128,7 @@ def volume_onsets(sidecar: Sidecar, n_volumes: int, warnings: list[str]) -> tupl
 
 def _direction(sidecar: Sidecar) -> str | None:
     direction = sidecar.fields.get("SliceEncodingDirection")
-    if direction is not None and str(direction).strip() not in ("i", "j", "k", "i-", "j-", "k-"):
+    if direction is not None and str(direction).strip() not in DIRECTIONS:
         raise sidecar.refuse(
             f"SliceEncodingDirection is {direction!r}. Expected i, j, k, i-, j- or k-. Correct the sidecar."
         )
@@ -175,10 +176,8 @@ def _check_slice_timing(sidecar: Sidecar, offsets_s: np.ndarray, storage: Storag
             f"{'ijk'[storage.slice_axis]}. {cause}"
         )
     if offsets_s.min() < 0:
-        found, cause = (
-            offsets_s.min(),
-            "The times probably count from a reference slice, not from the volume's onset.",
-        )
+        found = offsets_s.min()
+        cause = "The times probably count from a reference slice, not from the volume's onset."
     elif offsets_s.max() >= interval_s:
         found, cause = offsets_s.max(), _why_too_late(offsets_s, interval_s)
     else:

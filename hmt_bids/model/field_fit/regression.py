@@ -156,10 +156,8 @@ def _accumulate(
 ) -> None:
     """Add to each cell's six products and four rows of the image's matrix, and to the squares and their weight."""
     count = len(pixel)
-    located, read = (
-        np.zeros((LOCATED_ROWS, count + LANES), np.float32),
-        np.empty((4, count + LANES), np.float32),
-    )
+    located = np.zeros((LOCATED_ROWS, count + LANES), np.float32)
+    read = np.empty((4, count + LANES), np.float32)
     x, y, z, factor, stride = located[X], located[Y], located[Z], located[FACTOR], count + LANES
     voxel, cells = np.empty(count, np.uint32), np.empty(count, np.int32)
     derivatives, by = np.empty((count, 4), np.float32), np.zeros(LANES, np.float32)

@@ -174,11 +174,9 @@ def in_pose_parameters(
     cos, sin = np.cos(np.radians(mm_deg[..., 4:])), np.sin(np.radians(mm_deg[..., 4:]))
     jacobian = np.broadcast_to(np.eye(6), (*mm_deg.shape, 6)).copy()
     axes = jacobian[..., 3:, 3:]
-    axes[..., 0, 0], axes[..., 1, 0], axes[..., 2, 0] = (
-        cos[..., 1] * cos[..., 0],
-        sin[..., 1] * cos[..., 0],
-        -sin[..., 0],
-    )
+    axes[..., 0, 0] = cos[..., 1] * cos[..., 0]
+    axes[..., 1, 0] = sin[..., 1] * cos[..., 0]
+    axes[..., 2, 0] = -sin[..., 0]
     axes[..., 0, 1], axes[..., 1, 1] = -sin[..., 1], cos[..., 1]
     jacobian[..., :3, 3:] = np.cross(mm_deg[..., :3, None], axes, axis=-2)
     jacobian *= MM_AND_DEGREE

@@ -67,10 +67,8 @@ def normal_equations(
     weight_sum = energy_sum = cross_sum = floats(0)
     for n in range(0, count, LANES):
         root = load(table, weight + n)
-        expected, measured = (
-            load(table, model + n) * load(located, factor + n) * root,
-            load(table, data + n) * root,
-        )
+        expected = load(table, model + n) * load(located, factor + n) * root
+        measured = load(table, data + n) * root
         store(table, model + n, expected)
         store(table, data + n, measured)
         weight_sum += root * root
@@ -115,16 +113,12 @@ def normal_equations(
 
     for n in range(0, count if derivatives else 0, LANES):
         by = load(table, weight + n) * load(located, factor + n)
-        a, b, c = (
-            load(table, 3 * stride + n) * by,
-            load(table, 4 * stride + n) * by,
-            load(table, 5 * stride + n) * by,
-        )
-        gx, gy, gz = (
-            _row_of(frame, 0, 4, a, b, c),
-            _row_of(frame, 1, 4, a, b, c),
-            _row_of(frame, 2, 4, a, b, c),
-        )
+        a = load(table, 3 * stride + n) * by
+        b = load(table, 4 * stride + n) * by
+        c = load(table, 5 * stride + n) * by
+        gx = _row_of(frame, 0, 4, a, b, c)
+        gy = _row_of(frame, 1, 4, a, b, c)
+        gz = _row_of(frame, 2, 4, a, b, c)
         a, b, c = load(located, n), load(located, stride + n), load(located, 2 * stride + n)
         x, y = _row_of(frame, 0, 0, a, b, c) + frame[0, 3], _row_of(frame, 1, 0, a, b, c) + frame[1, 3]
         z = _row_of(frame, 2, 0, a, b, c) + frame[2, 3]

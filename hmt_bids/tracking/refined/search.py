@@ -65,21 +65,17 @@ class _Excitations:
         share = (_INDEPENDENT_PIXELS / np.maximum(weight, _INDEPENDENT_PIXELS) / variance)[..., None] * real
         if not derivatives:
             return variance, np.empty(0), np.empty(0)
-        gradient, information = (
-            np.einsum("lps,lpsa->lpa", share, fit.gradient),
-            np.einsum("lps,lpsab->lpab", share, fit.information),
-        )
+        gradient = np.einsum("lps,lpsa->lpa", share, fit.gradient)
+        information = np.einsum("lps,lpsab->lpab", share, fit.information)
         return variance, *in_pose_parameters(mm_deg, gradient, information)
 
     def locate(
         self, times: np.ndarray, belief: Gaussian, known: np.ndarray, count: int, rng: np.random.Generator
     ) -> _Fit:
         """A measurement update. Its mean, its best particle and ``known`` are optimised; the best wins."""
-        precision, segments, tiles = (
-            np.linalg.inv(belief.covariance),
-            np.arange(len(times)),
-            self._fitter.tiles,
-        )
+        precision = np.linalg.inv(belief.covariance)
+        segments = np.arange(len(times))
+        tiles = self._fitter.tiles
 
         def distance(mm_deg: np.ndarray) -> np.ndarray:
             offsets = mm_deg - belief.mean[:, None]
@@ -169,10 +165,8 @@ def _track_segments(
             wide = Gaussian((belief.mean[poor] + mm_deg[times[poor]]) / 2, 3 * spread[poor] + 4 * np.eye(6))
             again = excitations.locate(times[poor], wide, result.mm_deg[poor], _RETRY_FACTOR * particles, rng)
             better = again.variance < 0.85 * result.variance[poor]
-            result.mm_deg[poor[better]], result.variance[poor[better]] = (
-                again.mm_deg[better],
-                again.variance[better],
-            )
+            result.mm_deg[poor[better]] = again.mm_deg[better]
+            result.variance[poor[better]] = again.variance[better]
 
         error = result.mm_deg - belief.mean
         prediction_errors[live] += _FORGETTING * (
@@ -180,11 +174,9 @@ def _track_segments(
         )
         residual = np.maximum(result.variance / quiet[times % len(quiet)], 1)
         usual_residual[live] *= (residual / usual_residual[live]) ** _FORGETTING
-        velocity[live], current[live], uncertainty[live] = (
-            result.mm_deg - current[live],
-            result.mm_deg,
-            result.covariance,
-        )
+        velocity[live] = result.mm_deg - current[live]
+        current[live] = result.mm_deg
+        uncertainty[live] = result.covariance
         own = (low[live] <= times) & (times < high[live])
         at = backward[live][own].astype(int), times[own]
         found[at], variance[at] = result.mm_deg[own], result.variance[own]

@@ -47,10 +47,8 @@ def fit_slices(
     which = np.stack([np.broadcast_to(index, shape).ravel() for index in (volumes, slices)], axis=1)
     placement = placement.reshape(-1, 3, 3)
     linear = series.affine[:3, :3]
-    per_knot, first_knot = (
-        linear / [1, 1, KNOTS_PER_SLICE],
-        transform(series.affine, np.array([0, 0, -MARGIN])),
-    )
+    per_knot = linear / [1, 1, KNOTS_PER_SLICE]
+    first_knot = transform(series.affine, np.array([0, 0, -MARGIN]))
     frame = np.ascontiguousarray(
         np.column_stack([per_knot, first_knot - centre, np.linalg.inv(per_knot).T]), np.float32
     )
