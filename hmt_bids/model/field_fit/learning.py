@@ -26,7 +26,7 @@ _LEAST_MM_DEG, _LEAST_TURN_DEG = 0.3, 1.0
 _LEAST_GAIN = 0.0005  # of the held-out squared residual
 #: Of conjugate gradients. A trial reaches three quarters of the gain or more, which is enough to choose the axis and
 #: to give up where there is nothing to find. Each later fit starts from the last.
-_TRIAL_ITERATIONS, _ITERATIONS = 8, 20
+_TRIAL_ITERATIONS, _ITERATIONS = 8, 40
 
 
 @dataclass(frozen=True, eq=False)
