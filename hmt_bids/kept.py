@@ -63,3 +63,14 @@ class KeptVolumes:
             slice_level=motion.slice_level,
             sd=None if motion.sd is None else self.filled(motion.sd, np.nan),
         )
+
+
+def list_volumes(chosen: np.ndarray) -> str:
+    """Such as "volumes 3, 40-42 (from 0)"."""
+    starts, stops = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2).T
+    spans = [
+        f"{start}-{stop - 1}" if stop > start + 1 else str(start)
+        for start, stop in zip(starts, stops, strict=True)
+    ]
+    more = f" and more, {chosen.sum()} in all" if spans[8:] else ""
+    return f"volume{'s' * int(chosen.sum() > 1)} {', '.join(spans[:8])}{more} (from 0)"

@@ -122,7 +122,7 @@ def test_a_rerun_redoes_only_what_is_missing_or_out_of_date(bids, out, monkeypat
     assert redone() == ["01"]
     assert redone("--force", "--participant-label", "02") == ["02"]
     assert redone("--dummy-scans", "0") == ["01", "02"]
-    monkeypatch.setattr(participant, "__version__", "9.9")
+    monkeypatch.setattr("hmt_bids.bids.derivatives.staging.__version__", "9.9")
     assert redone("--dummy-scans", "0") == ["01", "02"]
 
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import hmt_bids
 from hmt_bids.runtime.resources import Resources, allowed_resources, available_cpus, available_memory_bytes
-from tests.datasets import write
+from tests.datasets import EVENTS, make_dataset, write
 
 GIB = 2**30
 
@@ -121,6 +121,23 @@ def test_caches_go_somewhere_writable_and_start_from_the_images_kernels(tmp_path
     expected = str(tmp_path / (".cache" if home_is_writable else "tmp"))
     assert kernels.startswith(expected) and fonts.startswith(expected) and content == "compiled"
     assert not list((tmp_path / "tmp").iterdir())
+
+
+#: Stops the command at the moment when it chooses the folders, and names the libraries that have chosen already.
+UNTIL_CACHES = """
+import sys
+from hmt_bids.cli import app, fmriprep
+app.prepare_caches = lambda *_: sys.exit(f"loaded: {sorted({'numba', 'matplotlib'} & set(sys.modules))}")
+{"hmt-bids": app, "hmt-fmriprep": fmriprep}[sys.argv[1]].main(sys.argv[2:])
+"""
+
+
+@pytest.mark.parametrize("command", ["hmt-bids bids out participant", "hmt-fmriprep prepare bids out"])
+def test_no_library_looks_for_its_cache_before_it_has_been_given_a_folder(tmp_path, command):
+    """In a read-only installation, numba would find none and refuse to compile."""
+    make_dataset(tmp_path / "bids", events=EVENTS)
+    words = [sys.executable, "-c", UNTIL_CACHES, *command.split()]
+    assert subprocess.run(words, cwd=tmp_path, capture_output=True, text=True).stderr.endswith("loaded: []\n")
 
 
 KERNEL = """

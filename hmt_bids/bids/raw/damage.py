@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hmt_bids.bids.headers import MIN_VOLUMES
-from hmt_bids.kept import KeptVolumes
+from hmt_bids.kept import KeptVolumes, list_volumes
 from hmt_bids.numerics.threads import in_threads
 
 _VALUES_SAMPLED, _MOST_VALUES_SAMPLED = 30_000, 40e6  # of each volume, and of a run
@@ -47,17 +47,6 @@ def describe(has_signal: np.ndarray, usable: np.ndarray, non_finite: int) -> lis
     if slices := np.count_nonzero(~usable[has_signal]):
         notes.append(f"{slices:,} slices hold no data and were left out.")
     return notes
-
-
-def list_volumes(chosen: np.ndarray) -> str:
-    """Such as "volumes 3, 40-42 (from 0)"."""
-    starts, stops = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2).T
-    spans = [
-        f"{start}-{stop - 1}" if stop > start + 1 else str(start)
-        for start, stop in zip(starts, stops, strict=True)
-    ]
-    more = f" and more, {chosen.sum()} in all" if spans[8:] else ""
-    return f"volume{'s' * int(chosen.sum() > 1)} {', '.join(spans[:8])}{more} (from 0)"
 
 
 def sample_of(data: np.ndarray) -> np.ndarray:

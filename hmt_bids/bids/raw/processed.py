@@ -7,10 +7,9 @@ from pathlib import Path
 import numpy as np
 from nibabel.nifti1 import Nifti1Header
 
-from hmt_bids.bids.raw.damage import list_volumes
 from hmt_bids.bids.raw.timing import Sidecar
 from hmt_bids.errors import BadDataError
-from hmt_bids.kept import KeptVolumes
+from hmt_bids.kept import KeptVolumes, list_volumes
 
 _USE_RAW = "Slice tracking needs the series as it was acquired. Use that, if you have it."
 #: Of the brightest tissue, against the typical voxel's change between volumes. Noise alone gives 2, and phase 3.
