@@ -6,6 +6,7 @@ import shlex
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,7 +15,7 @@ from hmt_bids.bids.raw.selection import Selection, read_filters
 from hmt_bids.cli.console import keep_log_in, run_command
 from hmt_bids.cli.parser import make_parser, settings_from
 from hmt_bids.errors import UsageError
-from hmt_bids.runtime.environment import prepare_caches
+from hmt_bids.runtime.environment import import_numerics, prepare_caches
 from hmt_bids.runtime.resources import Resources, allowed_resources
 from hmt_bids.settings import Settings
 
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
     from hmt_bids.workflows.plan import Failure
 
 _LOG = logging.getLogger("hmt_bids")
+#: So few are checked in a moment, and nobody waits for word of the progress.
+_SUBJECTS_PLANNED_AT_ONCE = 20
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -79,13 +82,18 @@ def participant_level(
         _LOG.warning("--motion-only writes the native series alone, so --output-spaces has no effect.")
 
     from hmt_bids.bids.derivatives.dataset import describe_dataset
+    from hmt_bids.bids.raw.discovery import list_subjects
     from hmt_bids.cli import summary
+    from hmt_bids.runtime.forking import in_a_copy
     from hmt_bids.workflows.participant import run_participants
     from hmt_bids.workflows.plan import make_plan
 
-    plan = make_plan(
-        bids_dir, selection, settings, resources.memory_bytes, not arguments.skip_bids_validation
+    planning = partial(
+        make_plan, bids_dir, selection, settings, resources.memory_bytes, not arguments.skip_bids_validation
     )
+    few = len(selection.subjects or list_subjects(bids_dir)) <= _SUBJECTS_PLANNED_AT_ONCE
+    overlap = few and resources.cpus > 1 and not arguments.dry_run
+    plan = in_a_copy(planning, meanwhile=import_numerics) if overlap else planning()
     if arguments.dry_run:
         _show(summary.describe_plan(plan, output_dir, settings, resources, arguments.force))
         return summary.exit_code(plan.refused)
@@ -130,7 +138,7 @@ def _group_level(
 
 
 def _open_output(output_dir: Path, arguments: Namespace, level: str) -> None:
-    """Start the log file and find room for caches, which must precede the import of numba and matplotlib."""
+    """Start the log file and find room for caches, which must precede the import of kernels and matplotlib."""
     from hmt_bids.bids.derivatives.staging import explained_write_errors
 
     with explained_write_errors(output_dir / "logs"):

@@ -4,10 +4,12 @@ A plain thread pool over kernels that release the GIL compiles several times fas
 loops, needs no OpenMP, and is safe inside forked or threaded workers.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import TypeVar
+from operator import call
+from typing import Any, TypeVar
 
 import numba
 
@@ -19,8 +21,8 @@ FEW_THREADS = 4
 
 
 @cache
-def _pool(threads: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads)
+def _helpers(allowed: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(allowed - 1, initializer=numba.set_num_threads, initargs=(allowed,))
 
 
 def in_threads(
@@ -28,13 +30,36 @@ def in_threads(
 ) -> list[Result]:
     """``function`` of each item, in order, on as many threads as ``numba.set_num_threads`` allows.
 
-    ``function`` must not call this again.
+    The caller works too, and is joined by the threads that are free. So ``function`` may call this again.
     """
-    items, allowed = list(items), numba.get_num_threads()
-    threads = min(allowed, at_most or allowed)
-    if threads == 1 or len(items) == 1:
-        return [function(item) for item in items]
-    return list(_pool(threads).map(function, items))
+    pending, allowed = deque(enumerate(items)), numba.get_num_threads()
+    results: dict[int, Result] = {}
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    number, item = pending.popleft()
+                except IndexError:
+                    return
+                results[number] = function(item)
+        finally:
+            pending.clear()  # after an error the others stop too
+
+    threads = min(allowed, at_most or allowed, len(pending))
+    helping = [_helpers(allowed).submit(work) for _ in range(threads - 1)]
+    try:
+        work()
+    finally:
+        for helper in helping:
+            if not helper.cancel():
+                helper.result()
+    return [results.pop(number) for number in range(len(results))]
+
+
+def together(*tasks: Callable[[], Any]) -> list[Any]:
+    """The results of independent tasks. Put the longest first, since only the caller gets help with its own."""
+    return in_threads(call, tasks)
 
 
 def spans(count: int, per_thread: int = 4) -> list[slice]:

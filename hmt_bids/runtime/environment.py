@@ -46,7 +46,23 @@ def prepare_caches(work_dir: Path | None, output_dir: Path) -> None:
     if work_dir or not beside_source:
         kernels = folder / f"kernels-{hmt_bids.__version__}"
         _seed(kernels)
-        os.environ["NUMBA_CACHE_DIR"] = str(kernels)
+        set_for_numba("NUMBA_CACHE_DIR", str(kernels))
+
+
+def set_for_numba(variable: str, value: str) -> None:
+    """It may have been imported already, but no module with kernels."""
+    os.environ[variable] = value
+    if config := sys.modules.get("numba.core.config"):
+        config.reload_config()
+
+
+def import_numerics() -> None:
+    """The libraries that every run needs, which take as long to load as pybids takes to find the run."""
+    import scipy.linalg
+    import scipy.ndimage  # noqa: F401
+    from numba.core.registry import cpu_target
+
+    cpu_target.target_context.refresh()  # as the first kernel would
 
 
 def _cache_folder(work_dir: Path | None, output_dir: Path) -> Path:

@@ -11,12 +11,12 @@ from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache, partial
-from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
 
 from hmt_bids.errors import CannotWriteError, HmtError, UsageError
 from hmt_bids.runtime.environment import prepare_caches, tune_process
+from hmt_bids.runtime.forking import with_messages
 from hmt_bids.runtime.resources import Resources
 
 _LOG = logging.getLogger("hmt_bids")
@@ -121,14 +121,9 @@ def _attempt_in_worker(job: Job, threads: int, cache_fallback: Path | None = Non
     gc.collect()
     if cache_fallback is not None:
         _prepare_remote_worker(cache_fallback)
-    messages = BufferingHandler(capacity=10**9)
     _LOG.setLevel(logging.WARNING)  # the progress of several workers would be a jumble
-    _LOG.addHandler(messages)
-    try:
-        outcome = attempt(job, threads)
-    finally:
-        _LOG.removeHandler(messages)
-    outcome.log[:0] = [(line.levelno, line.getMessage()) for line in messages.buffer]
+    outcome, messages = with_messages(partial(attempt, job, threads))
+    outcome.log[:0] = messages
     return outcome
 
 
@@ -162,18 +157,11 @@ def _surviving(
 
 
 def _in_processes(jobs: Sequence[Job], processes: int, threads: int, output_dir: Path) -> Iterator[Outcome]:
-    from joblib import Parallel, delayed, parallel_config
+    from joblib import delayed
 
-    # Idle workers soon leave, because the next stage may need their memory.
-    with parallel_config(backend="loky", inner_max_num_threads=threads, idle_worker_timeout=10):
-        # joblib looks for a temporary folder even when it maps no array to one, and a container may have none.
-        parallel = Parallel(
-            processes,
-            return_as="generator_unordered",
-            batch_size=1,
-            max_nbytes=None,
-            temp_folder=str(output_dir),
-        )
+    from hmt_bids.runtime.workers import workers
+
+    with workers(processes, threads, output_dir) as parallel:
         yield from parallel(delayed(_attempt_in_worker)(job, threads) for job in jobs)
 
 
