@@ -1,6 +1,8 @@
 """From a raw T1w to a subject's anatomy."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from hmt_bids.anatomy.warp import Warp
 from hmt_bids.errors import BadDataError
 from hmt_bids.geometry import transform
 from hmt_bids.images import Volume
+from hmt_bids.numerics.threads import in_background
 from hmt_bids.registration.masks import dilated
 from hmt_bids.registration.volumes import (
     box_around,
@@ -29,14 +32,23 @@ _WORKING_MM = 2.0  # of the registration and the bias field
 _DOUBTFUL_FIT = 0.6
 
 
-def estimate_anatomy(t1w: Volume, threads: int = 1) -> Anatomy:
-    """Align the template, correct the bias in its brain, warp, and classify what the warped brain holds."""
+def estimate_anatomy(
+    t1w: Volume, threads: int = 1, meanwhile: Callable[[], object] = lambda: None
+) -> Anatomy:
+    """Align the template, correct the bias in its brain, warp, and classify what the warped brain holds.
+
+    N4 keeps only one thread busy. Where there are more, ``meanwhile`` is called during it.
+    """
     working = coarsened(t1w, _WORKING_MM)
     _check(working)
     t1w_from_aligned = align_template(working, bundled_template())
     expected = _template_brain_on(working, t1w_from_aligned)
+    pending_bias = in_background(partial(bias_field, working, expected))
+    standard_priors()
+    if threads > 1:
+        meanwhile()
+    bias = pending_bias()
     with itk.threads(threads):
-        bias = bias_field(working, expected)
         warp = deform(without_bias(working, bias), t1w_from_aligned, bundled_template())
     t1w = without_bias(t1w, bias)
 

@@ -8,6 +8,7 @@ from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.anatomy.template import STANDARD_GRID, Grid
 from hmt_bids.geometry import grid_points, transform, voxel_sizes
 from hmt_bids.images import Volume
+from hmt_bids.numerics.threads import in_threads
 from hmt_bids.registration.volumes import box_around, cropped, resampled, sample, smoothed
 
 _MARGIN_MM = 10.0
@@ -64,7 +65,8 @@ def tissues_on(
         coarse = smoothed(cropped(Volume(share, affine), box), _FWHM_PER_BOX * np.sqrt(widening))
         return resampled(coarse, boldref.data.shape, t1w_from_boldref @ boldref.affine).data
 
-    return on_boldref(anatomy.gray), on_boldref(anatomy.white), on_boldref(anatomy.csf)
+    gray, white, csf = in_threads(on_boldref, (anatomy.gray, anatomy.white, anatomy.csf))
+    return gray, white, csf
 
 
 def _t1w_grid(boldref: Volume, anatomy: Anatomy) -> tuple[tuple[int, ...], np.ndarray]:

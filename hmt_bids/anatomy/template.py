@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 from nibabel.affines import from_matvec
 
@@ -16,6 +19,7 @@ STANDARD_SHAPE = (79, 96, 80)
 STANDARD_AFFINE = np.array([[2.0, 0, 0, -78], [0, 2, 0, -112], [0, 0, 2, -72], [0, 0, 0, 1]])
 Grid = tuple[tuple[int, ...], np.ndarray]  # a shape and an affine
 STANDARD_GRID: Grid = STANDARD_SHAPE, STANDARD_AFFINE
+_T1W_FILE = "datasets/data/mni_icbm152_t1_tal_nlin_sym_09a_converted.nii.gz"
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +60,19 @@ def standard_priors() -> tuple[Volume, Volume, Volume]:
 
 @cache
 def bundled_template() -> Template:
-    template = _shipped("template")
+    template = _shipped_t1w()
     brain = _on_grid(Volume(template.data > 0, template.affine)).data > 0.5
     return Template(_on_grid(template), Volume(brain, STANDARD_AFFINE))
+
+
+def _shipped_t1w() -> Volume:
+    """From its file if possible: the anatomy cannot begin without it, and nilearn takes seconds to import."""
+    package = find_spec("nilearn")
+    if not (package and package.origin and (path := Path(package.origin).parent / _T1W_FILE).is_file()):
+        return _shipped("template")
+    image = nib.Nifti1Image.from_filename(path)
+    data = np.asarray(image.dataobj).astype(np.float32)
+    return Volume(data / data.max(), image.affine)
 
 
 def _shipped(name: str) -> Volume:

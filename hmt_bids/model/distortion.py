@@ -4,6 +4,7 @@ The reference keeps it, as the slices do, so tracking never has to model a pile-
 series is read: a corrected voxel is the distorted head at its displaced point, times the Jacobian.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -55,3 +56,7 @@ class Distortion:
         return np.moveaxis(
             read_displaced(np.moveaxis(image, axis, -1), np.moveaxis(shift, axis, -1))[0], -1, axis
         )
+
+
+#: Gives the run's distortion, if any. Its field map is still being placed while the tracker begins.
+PendingDistortion = Callable[[], Distortion | None]

@@ -62,6 +62,13 @@ def together(*tasks: Callable[[], Any]) -> list[Any]:
     return in_threads(call, tasks)
 
 
+def in_background(task: Callable[[], Result]) -> Callable[[], Result]:
+    """Start a task on a free thread. Asking for its result waits for it, or does it if no thread was free."""
+    allowed = numba.get_num_threads()
+    started = _helpers(allowed).submit(task) if allowed > 1 else None
+    return cache(lambda: task() if started is None or started.cancel() else started.result())
+
+
 def spans(count: int, per_thread: int = 4) -> list[slice]:
     """``range(count)`` cut into a few pieces for each thread. Only for items that are independent."""
     pieces = max(1, min(count, per_thread * numba.get_num_threads()))

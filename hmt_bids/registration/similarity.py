@@ -1,5 +1,6 @@
 """Mutual information (eq. 2) between scattered samples of one image and another image, under many matrices."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,30 +63,76 @@ def similarity(
     continuous in the matrix. Large batches run in threads.
     """
     voxel_from_samples = (target.voxel_from_world @ target_from_samples).astype(np.float32)
-    count = len(voxel_from_samples)
-    entropies = np.empty((count, 2))
+    return _similarities(target, samples, voxel_from_samples, bins, measure)
+
+
+def similarity_of_poses(
+    target: Target, samples: Samples, centre: np.ndarray, start: np.ndarray, bins: int, measure: str
+) -> Callable[[np.ndarray], np.ndarray]:
+    """``similarity`` under ``start @ matrix_from_pose(poses, centre)``, as a function of poses (m, 6).
+
+    For one pose at a time, as a simplex asks, numpy would take longer over the matrix than the samples take.
+    """
+    voxel_from_moved = target.voxel_from_world @ start
+
+    def at(poses: np.ndarray) -> np.ndarray:
+        voxel_from_samples = np.empty((len(poses), 4, 4), np.float32)
+        _after_poses(voxel_from_moved, poses, centre, voxel_from_samples)
+        return _similarities(target, samples, voxel_from_samples, bins, measure)
+
+    return at
+
+
+def _similarities(
+    target: Target, samples: Samples, voxel_from_samples: np.ndarray, bins: int, measure: str
+) -> np.ndarray:
+    found, normalised = np.empty(len(voxel_from_samples)), {"mi": False, "nmi": True}[measure]
 
     def fill(span: slice) -> None:
-        _entropies(
-            target.levels, samples.points, samples.levels, voxel_from_samples[span], bins, entropies[span]
+        _information(
+            target.levels,
+            samples.points,
+            samples.levels,
+            voxel_from_samples[span],
+            bins,
+            normalised,
+            found[span],
         )
 
-    large = count * len(samples.levels) > _SAMPLES_WORTH_A_THREAD
-    in_threads(fill, spans(count, per_thread=1) if large else [slice(None)])
-    marginal, joint = entropies.T
-    return {"mi": marginal - joint, "nmi": marginal / np.maximum(joint, 1e-12)}[measure]
+    if len(found) * len(samples.levels) > _SAMPLES_WORTH_A_THREAD:
+        in_threads(fill, spans(len(found)))
+    else:
+        fill(slice(None))
+    return found
 
 
 @kernel
-def _entropies(
+def _after_poses(matrix: np.ndarray, poses: np.ndarray, centre: np.ndarray, out: np.ndarray) -> None:
+    """The first three rows of ``matrix @ matrix_from_pose(poses, centre)``."""
+    for m in range(len(poses)):
+        sx, sy, sz = np.sin(poses[m, 3]), np.sin(poses[m, 4]), np.sin(poses[m, 5])
+        cx, cy, cz = np.cos(poses[m, 3]), np.cos(poses[m, 4]), np.cos(poses[m, 5])
+        for row in range(3):
+            x, y, z, shift = matrix[row, 0], matrix[row, 1], matrix[row, 2], matrix[row, 3]
+            for axis in range(3):
+                shift += matrix[row, axis] * (centre[axis] + poses[m, axis])
+            x, y = x * cz + y * sz, y * cz - x * sz
+            x, z = x * cy - z * sy, z * cy + x * sy
+            y, z = y * cx + z * sx, z * cx - y * sx
+            out[m, row, 0], out[m, row, 1], out[m, row, 2] = x, y, z
+            out[m, row, 3] = shift - x * centre[0] - y * centre[1] - z * centre[2]
+
+
+@kernel
+def _information(
     image: np.ndarray,
     points: np.ndarray,
     levels: np.ndarray,
     matrices: np.ndarray,
     bins: int,
+    normalised: bool,
     out: np.ndarray,
 ) -> None:
-    """``out[m]`` is the sum of the two marginal entropies, and the joint entropy."""
     count, stride = len(levels), points.shape[1]
     histogram, first_cell = np.empty(bins * bins, np.float32), np.zeros(stride, np.int32)
     cells, shares = np.empty(_BLOCK, np.uint32), np.empty(_BLOCK, np.float32)
@@ -119,8 +166,8 @@ def _entropies(
                 marginal += across * np.log(across)
             if down > 0:
                 marginal += down * np.log(down)
-        out[m, 0] = 2 * np.log(count) - marginal / count
-        out[m, 1] = np.log(count) - joint / count
+        marginal, joint = 2 * np.log(count) - marginal / count, np.log(count) - joint / count  # the entropies
+        out[m] = marginal / max(joint, 1e-12) if normalised else marginal - joint
 
 
 @inlined

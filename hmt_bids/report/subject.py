@@ -21,6 +21,7 @@ from hmt_bids.bids.derivatives.staging import recorded_command
 from hmt_bids.bids.derivatives.writers import write_text
 from hmt_bids.bids.images import load_volume
 from hmt_bids.confounds.verdict import Verdict, judge
+from hmt_bids.numerics.threads import in_threads
 from hmt_bids.report import methods, overlays, page
 from hmt_bids.report.contrasts import Background, ContrastView, contrast_views, template_background
 from hmt_bids.settings import STANDARD_SPACE
@@ -97,7 +98,7 @@ def _anatomy_view(output_dir: Path, stem: str) -> _AnatomyView | None:
     backgrounds = [template_background(output_dir, [stem], space) for space in others]
     return _AnatomyView(
         [*filter(None, backgrounds), Background(STANDARD_SPACE, in_standard_space, standard_brain())],
-        overlays.draw_tissues(*map(load_volume, images)),
+        overlays.draw_tissues(*in_threads(load_volume, images)),
         {
             STANDARD_SPACE: overlays.draw_normalisation(
                 in_standard_space, standard_template(), standard_brain()

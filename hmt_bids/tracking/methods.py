@@ -1,6 +1,7 @@
 """The one entry to tracking: a method's name to its result, with its fallbacks."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -8,9 +9,10 @@ from hmt_bids.acquisition import OrderFinding
 from hmt_bids.errors import MissingInputError, Remark
 from hmt_bids.geometry import transform
 from hmt_bids.images import Series, Volume
-from hmt_bids.model.distortion import Distortion
+from hmt_bids.model.distortion import PendingDistortion
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.motion import Breathing, SliceMotion, Status
+from hmt_bids.numerics.threads import in_background
 from hmt_bids.settings import METHODS_THAT_NEED_T1W, Settings
 from hmt_bids.tracking.breathing import find_breathing
 from hmt_bids.tracking.refined.options import TrackerOptions
@@ -21,7 +23,10 @@ from hmt_bids.tracking.slice_order.inference import LEAST_VOLUMES, contradiction
 
 
 def track(
-    series: Series, settings: Settings, t1w: Volume | None = None, distortion: Distortion | None = None
+    series: Series,
+    settings: Settings,
+    t1w: Volume | None = None,
+    distortion: PendingDistortion = lambda: None,
 ) -> tuple[SliceMotion, SignalModel | None]:
     """The motion, and the signal model if the method fitted one.
 
@@ -32,15 +37,16 @@ def track(
     ):
         return _no_motion(series), None
     start = initialise(series, TrackerOptions.of(settings), distortion)
-    order = read_order(series, start)
-    series, model = replace(series, acquisition=series.acquisition.with_finding(order)), None
+    order, model = in_background(partial(read_order, series, start)), None
+    if series.acquisition.timing_source == "unknown":  # stated times are only checked
+        series = replace(series, acquisition=series.acquisition.with_finding(order()))
     if settings.method == "none":
         motion = _no_motion(series)
     elif settings.method in METHODS_THAT_NEED_T1W:
         motion = _against_t1w(series, settings, t1w)
     else:
         motion, model = track_refined(series, start)
-    return replace(motion, order=order, breathing=motion.breathing or _breathing(series, motion)), model
+    return replace(motion, order=order(), breathing=motion.breathing or _breathing(series, motion)), model
 
 
 def read_order(series: Series, start: Start) -> OrderFinding | None:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 
 import numba
@@ -25,7 +26,6 @@ from hmt_bids.bids.raw.runs import Run
 from hmt_bids.bids.templateflow import TemplateFiles
 from hmt_bids.errors import BadDataError
 from hmt_bids.registration.volumes import coarsened
-from hmt_bids.report.overlays import draw_normalisation
 from hmt_bids.settings import STANDARD_SPACE
 from hmt_bids.workflows.anatomy_names import choose_stem, other_users
 
@@ -84,6 +84,8 @@ def _ensure_template(
     with staging(output_dir, folder, stem, f"{stem}_space-{files.space}") as stage:
         fingerprint = fingerprint_of([t1w, *files.target, *files.images])
         if force or not is_current(output_dir, stage.key, fingerprint):
+            from hmt_bids.report.overlays import draw_normalisation
+
             warped = with_warp_to(anatomy(), output_dir, stem, files.space)
             image = write_in_template(stage, warped, files.space, read_grid(files.images[0]), sources)
             path = stage.path(
@@ -98,9 +100,14 @@ def _estimate(t1w_path: Path) -> Anatomy:
 
     t1w = coarsened(load_volume(t1w_path), _FINEST_MM)
     try:
-        return estimate_anatomy(t1w, numba.get_num_threads())
+        return estimate_anatomy(t1w, numba.get_num_threads(), meanwhile=_import_what_follows)
     except BadDataError as error:
         raise BadDataError(
             f"{t1w_path}: {error}. Expected a T1-weighted image of the whole brain. Check the file, or "
             "choose another with --bids-filter-file."
         ) from error
+
+
+def _import_what_follows() -> None:
+    for module in ("workflows.run", "workflows.run_analysis", "report.subject"):
+        import_module(f"hmt_bids.{module}")

@@ -2,7 +2,9 @@
 
 import logging
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 from hmt_bids.bids.derivatives import quality_file, run_files
 from hmt_bids.bids.derivatives.grids import OutputGrid
@@ -15,16 +17,30 @@ from hmt_bids.bids.raw.runs import Run
 from hmt_bids.bids.raw.series import ReadAhead, load_series
 from hmt_bids.confounds.table import motion_confounds
 from hmt_bids.errors import HmtError
-from hmt_bids.images import Volume
+from hmt_bids.images import Series, Volume
 from hmt_bids.kept import KeptVolumes
 from hmt_bids.model.distortion import Distortion
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.motion import SliceMotion
+from hmt_bids.numerics.threads import in_background
 from hmt_bids.reconstruction.correction import correct
 from hmt_bids.settings import METHODS_THAT_NEED_T1W, Settings
 from hmt_bids.tracking.methods import track
 
+if TYPE_CHECKING:
+    from hmt_bids.workflows.distortion import PlacedFieldmap
+
 _LOG = logging.getLogger("hmt_bids")
+
+
+class _FieldmapOutcome(NamedTuple):
+    placed: "PlacedFieldmap | None"
+    notes: tuple[str, ...]
+    broken: HmtError | None = None
+
+    @property
+    def distortion(self) -> Distortion | None:
+        return self.placed.alignment.distortion if self.placed else None
 
 
 def process_run(
@@ -72,22 +88,13 @@ def _correct(
     run: Run, echo: int, settings: Settings, ahead: ReadAhead | None = None
 ) -> tuple[CorrectedRun, HmtError | None]:
     series, damage = load_series(run, echo, settings.dummy_scans, None, ahead)
-    notes: list[str] = []
-    placed = broken = None
-    if run.fieldmap:
-        from hmt_bids.workflows.distortion import place_fieldmap
-
-        try:
-            placed = place_fieldmap(run, series, notes)
-        except HmtError as error:
-            broken = type(error)(*error.args)  # without the traceback, whose frames hold the series
-            notes.append(without_fieldmap(error))
+    _log(run.stems[echo], damage.notes)
+    fieldmap = in_background(partial(_try_fieldmap, run, series))
+    motion, model = track(series, settings, _t1w_for_tracking(run, settings), lambda: fieldmap().distortion)
+    placed, notes, broken = fieldmap()
     run = replace(run, fieldmap=run.fieldmap if placed else None, warnings=(*run.warnings, *notes))
-    _log(run.stems[echo], (*damage.notes, *notes))
+    _log(run.stems[echo], notes)
 
-    motion, model = track(
-        series, settings, _t1w_for_tracking(run, settings), placed.alignment.distortion if placed else None
-    )
     series = replace(series, acquisition=series.acquisition.with_finding(motion.order))
     run = replace(run, acquisition=run.acquisition.with_finding(motion.order))
     on_order = notes_on_order(motion.order, run.acquisition, run.storage, run.sidecar(echo))
@@ -97,6 +104,19 @@ def _correct(
     if placed:
         correction = replace(correction, distortion=placed.on(correction.distorted_boldref))
     return CorrectedRun(run, echo, settings, damage, motion, correction), broken
+
+
+def _try_fieldmap(run: Run, series: Series) -> _FieldmapOutcome:
+    if not run.fieldmap:
+        return _FieldmapOutcome(None, ())
+    from hmt_bids.workflows.distortion import place_fieldmap
+
+    notes: list[str] = []
+    try:
+        return _FieldmapOutcome(place_fieldmap(run, series, notes), tuple(notes))
+    except HmtError as error:
+        # Without the traceback, whose frames hold the series.
+        return _FieldmapOutcome(None, (*notes, without_fieldmap(error)), type(error)(*error.args))
 
 
 def _correct_other_echo(

@@ -19,6 +19,7 @@ from hmt_bids.bids.derivatives.writers import Metadata, write_bytes, write_json,
 from hmt_bids.bids.images import load_volume
 from hmt_bids.errors import BadDataError
 from hmt_bids.images import Volume
+from hmt_bids.numerics.threads import in_threads
 from hmt_bids.settings import STANDARD_SPACE
 
 _TISSUES = ("GM", "WM", "CSF")  # numbered from 1 in the segmentation, as in fMRIPrep's
@@ -27,11 +28,13 @@ _TISSUES = ("GM", "WM", "CSF")  # numbered from 1 in the segmentation, as in fMR
 def load_anatomy(output_dir: Path, stem: str) -> Anatomy:
     path = partial(anatomy_path, output_dir, stem)
     sidecar = read_json(sidecar_of(path(Output.T1W)))
-    brain = load_volume(path(Output.BRAIN_MASK)).data > 0
-    gray, white, csf = (load_volume(path(Output.TISSUE_PROBABILITY, label=label)).data for label in _TISSUES)
+    tissues = [path(Output.TISSUE_PROBABILITY, label=label) for label in _TISSUES]
+    t1w, brain, gray, white, csf = in_threads(
+        load_volume, [path(Output.T1W), path(Output.BRAIN_MASK), *tissues]
+    )
     warp = _load_warp(_warp_paths(path, STANDARD_SPACE))
-    t1w, notes = load_volume(path(Output.T1W)), tuple(sidecar["Warnings"])
-    return Anatomy(t1w, brain, gray, white, csf, warp, sidecar["TemplateCorrelation"], notes)
+    fit, notes = sidecar["TemplateCorrelation"], tuple(sidecar["Warnings"])
+    return Anatomy(t1w, brain.data > 0, gray.data, white.data, csf.data, warp, fit, notes)
 
 
 def with_warp_to(anatomy: Anatomy, output_dir: Path, stem: str, space: str) -> Anatomy:

@@ -22,6 +22,7 @@ from hmt_bids.images import Volume
 Metadata = Mapping[str, Any]
 
 MISSING = "n/a"
+_NUMBER = "%.8g"
 _SCANNER, _ALIGNED, _MNI = 1, 2, 4  # NIfTI's codes
 _LPS_FROM_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
@@ -167,12 +168,15 @@ def _cells(values: Sequence[Any] | np.ndarray) -> Iterator[str]:
     """A block at a time: the text of a long run's slice table would take 100 MB at once."""
     for start in range(0, len(values), 1000):
         block = values[start : start + 1000]
-        yield from map(_cell, block.tolist() if isinstance(block, np.ndarray) else block)
+        if isinstance(block, np.ndarray) and block.dtype.kind == "f" and np.isfinite(block).all():
+            yield from (f"{_NUMBER} " * len(block) % tuple(block.tolist())).split()
+        else:
+            yield from map(_cell, block.tolist() if isinstance(block, np.ndarray) else block)
 
 
 def _cell(value: Any) -> str:
     if isinstance(value, (float, np.floating)):
-        return f"{value:.8g}" if math.isfinite(value) else MISSING
+        return _NUMBER % value if math.isfinite(value) else MISSING
     if isinstance(value, bool | np.bool_):
         return str(int(value))
     return MISSING if value is None or value == "" else " ".join(str(value).split())

@@ -20,6 +20,7 @@ from hmt_bids.bids.raw.runs import Run
 from hmt_bids.errors import BadDataError
 from hmt_bids.images import Series
 from hmt_bids.kept import KeptVolumes
+from hmt_bids.numerics.threads import together
 
 
 class ReadAhead:
@@ -106,10 +107,14 @@ def checked_series(
         kept.among_first(dummy_scans),
     )
     steady_data, in_steady = series.data[..., series.dummy_scans :], KeptVolumes(steady)
-    notes += processed.apparent_processing(
-        steady_data, in_steady.taken_from(sample.T).T, levels[steady], in_steady
+    signs, retimed = together(
+        lambda: processed.apparent_processing(
+            steady_data, in_steady.taken_from(sample.T).T, levels[steady], in_steady
+        ),
+        lambda: processed.was_retimed(steady_data),
     )
-    if processed.was_retimed(steady_data):
+    notes += signs
+    if retimed:
         notes.append(
             "The noise of some slices is smoothed in time, so the series seems to have had slice-time correction "
             "already. Use the series as it was acquired, or else pass --ignore slicetiming."

@@ -8,13 +8,14 @@ from scipy import ndimage
 
 from hmt_bids.geometry import voxel_sizes
 from hmt_bids.images import Series
-from hmt_bids.model.distortion import Distortion
+from hmt_bids.model.distortion import PendingDistortion
 from hmt_bids.model.field_change import CHANNELS, GAINS, NO_FIELD_CHANGE, SHIFTS, STATIC, FieldChange
 from hmt_bids.model.field_fit import parts
 from hmt_bids.model.field_fit.grid import Grid
+from hmt_bids.model.field_fit.likelihood import Likelihood
 from hmt_bids.model.field_fit.parts import Part, Setting
 from hmt_bids.model.field_fit.regression import regress
-from hmt_bids.model.field_fit.solver import Likelihood, Solution, solve
+from hmt_bids.model.field_fit.solver import Solution, solve
 from hmt_bids.model.maps import MARGIN
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.model.slices import PlacedSlices
@@ -35,12 +36,12 @@ class FieldFit:
 
     settings: tuple[Setting, ...]  # one for each axis that may be the phase-encoding one
     near_brain: np.ndarray  # a map
-    static: np.ndarray | None  # (k, j, i): the reference's distortion in voxels, where a field map gives it
+    distortion: PendingDistortion
     solution: Solution | None = None
 
     @classmethod
     def start(
-        cls, series: Series, brain: np.ndarray, centre: np.ndarray, distortion: Distortion | None
+        cls, series: Series, brain: np.ndarray, centre: np.ndarray, distortion: PendingDistortion
     ) -> "FieldFit":
         grid, encoding = Grid.around(brain, series.affine), series.acquisition.phase_encoding
         padded = np.pad(brain.T, ((MARGIN, MARGIN), (0, 0), (0, 0)), mode="edge")
@@ -49,8 +50,13 @@ class FieldFit:
         settings = tuple(
             Setting(grid, axis, centre, inside) for axis in ([encoding.axis] if encoding else [1, 0])
         )
-        static = grid.sample(distortion.shift_where_seen()) if distortion else None
-        return cls(settings, ndimage.maximum_filter(padded, 2 * reach + 1), static)
+        return cls(settings, ndimage.maximum_filter(padded, 2 * reach + 1), distortion)
+
+    @cached_property
+    def static(self) -> np.ndarray | None:
+        """(k, j, i): the reference's distortion in voxels, where a field map gives it."""
+        distortion = self.distortion()
+        return self.settings[0].grid.sample(distortion.shift_where_seen()) if distortion else None
 
     @property
     def gains(self) -> dict[str, float] | None:

@@ -5,52 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hmt_bids.model.field_fit.parts import GAIN, Part, Setting
-from hmt_bids.model.field_fit.regression import Regression
+from hmt_bids.model.field_fit.likelihood import Likelihood
+from hmt_bids.model.field_fit.parts import Part
 from hmt_bids.numerics.linalg import conjugate_gradients, shares_that_fit
 from hmt_bids.numerics.threads import in_threads
-
-#: Residuals are correlated in space and time, so they hold this much less information than white noise.
-_INFLATION = 4
-#: A cell's own change of signal, as a share. Brain activity and pulsation change the signal, and move nothing.
-_GAIN_NOISE = 0.01
-
-
-class Likelihood:
-    """Of responses. Any rigid movement is free, since it is the poses' to explain."""
-
-    def __init__(self, regression: Regression, setting: Setting, current: np.ndarray) -> None:
-        """``current`` is the response that the model had while the residuals were summed."""
-        scale = np.float32(1 / (_INFLATION * regression.variance))
-        image, self.poses = regression.image * scale, regression.poses.astype(np.float32)
-        products = regression.products * scale
-        products += [np.tensordot(poses, _times(image, current), 1) for poses in self.poses]
-        coupling = image[GAIN] / (image[GAIN, GAIN] + np.float32(1 / _INFLATION / _GAIN_NOISE**2))
-        products -= coupling * products[:, :, GAIN, None]
-        self.image = image - coupling[:, None] * image[GAIN]
-
-        free = np.zeros_like(current)
-        free[:, :GAIN] = setting.motions[0]
-        weighted, self._free = _times(self.image, free).reshape(6, -1), free.reshape(6, -1)
-        self._projector = (np.linalg.pinv(self._free.astype(float) @ weighted.T, 1e-9) @ weighted).astype(
-            np.float32
-        )
-        self.products = np.array([self._without_free(each) for each in products])
-        self.squares = regression.squares * float(scale)
-
-    def _without_free(self, gradient: np.ndarray) -> np.ndarray:
-        along = np.vecdot(gradient.reshape(6, 1, -1), self._free)  # BLAS is slow at so thin a matrix product
-        return gradient - (along @ self._projector).reshape(gradient.shape)
-
-    def times(self, poses: np.ndarray, response: np.ndarray) -> np.ndarray:
-        """The information matrix, of a half with these ``poses``, times a response."""
-        return self._without_free(
-            _times(self.image, (poses @ response.reshape(6, -1)).reshape(response.shape))
-        )
-
-
-def _times(image: np.ndarray, response: np.ndarray) -> np.ndarray:
-    return np.einsum("xy...,ay...->ax...", image, response)
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from hmt_bids.geometry import (
 )
 from hmt_bids.images import Series, Volume
 from hmt_bids.registration.masks import epi_brain_mask, tissue_level
-from hmt_bids.registration.similarity import Samples, Target, similarity
+from hmt_bids.registration.similarity import Samples, Target, similarity_of_poses
 
 _SIGMA_PER_WIDTH = 0.3  # of a box
 _OTHER_BLUR_MM = 1.0  # from the readout and from motion; a T1w that is too sharp biases the poses
@@ -73,8 +73,9 @@ class Matcher:
         return Samples.of(np.concatenate(points), np.concatenate(values), 0.0, self._high)
 
     def scores(self, samples: Samples, poses: np.ndarray, centre: np.ndarray, detail: Detail) -> np.ndarray:
-        matrices = matrix_from_pose(poses, centre)
-        return similarity(self._target, samples, matrices, detail.bins, self._measure)
+        return similarity_of_poses(self._target, samples, centre, np.eye(4), detail.bins, self._measure)(
+            poses
+        )
 
     def best_pose(self, slices: list[tuple[int, int]], start: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """Nelder-Mead from ``start`` (eq. 9).
@@ -85,17 +86,15 @@ class Matcher:
         samples = self.samples(slices, FINE)
         at_start = matrix_from_pose(start, centre)
         middle = samples.points[:, : len(samples.levels)].mean(axis=1, dtype=float)
-
-        def matrix(mm_deg: np.ndarray) -> np.ndarray:
-            return at_start @ matrix_from_pose(mm_deg * MM_AND_DEGREE, middle)
+        score = similarity_of_poses(self._target, samples, middle, at_start, FINE.bins, self._measure)
 
         def cost(mm_deg: np.ndarray) -> float:
-            return -similarity(self._target, samples, matrix(mm_deg)[None], FINE.bins, self._measure)[0]
+            return -score(mm_deg[None] * MM_AND_DEGREE)[0]
 
         simplex = 0.7 * (np.vstack([np.zeros(6), np.eye(6)]) - 1 / 7)
         options = {"initial_simplex": simplex, "xatol": 0.06, "fatol": np.inf, "maxfev": 400}
         best = optimize.minimize(cost, np.zeros(6), method="Nelder-Mead", options=options)
-        return pose_from_matrix(matrix(best.x), centre)
+        return pose_from_matrix(at_start @ matrix_from_pose(best.x * MM_AND_DEGREE, middle), centre)
 
 
 def _as_the_epi_sees_it(

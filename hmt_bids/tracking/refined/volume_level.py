@@ -7,7 +7,7 @@ import numpy as np
 
 from hmt_bids.geometry import MM_AND_DEGREE, matrix_from_pose, pose_from_matrix, transform
 from hmt_bids.images import Series, Volume
-from hmt_bids.model.distortion import Distortion
+from hmt_bids.model.distortion import PendingDistortion
 from hmt_bids.model.field_fit.learning import FieldFit
 from hmt_bids.model.learning import MODERATE, STRONG, WEAK, learn_reference
 from hmt_bids.model.placement import voxel_from_pixel
@@ -55,7 +55,9 @@ class Start:
         )
 
 
-def initialise(series: Series, options: TrackerOptions, distortion: Distortion | None = None) -> Start:
+def initialise(
+    series: Series, options: TrackerOptions, distortion: PendingDistortion = lambda: None
+) -> Start:
     """Fit against the quietest volume, and then against a reference at the run's median pose, the boldref's."""
     acquisition = series.acquisition
     some = series.data[..., series.dummy_scans :: max(1, acquisition.n_volumes // 30)]

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from hmt_bids.numerics.linalg import apply_each
+from hmt_bids.numerics.threads import together
 from hmt_bids.tracking.smoothing.posterior import Posterior, Prior
 
 _DIFFUSE = 30.0
@@ -39,13 +40,14 @@ def learn(posterior: Posterior) -> Prior:
     old, innovations = posterior.prior, posterior.innovations()
     pose_covariance, innovation_covariance = posterior.covariances()
     gap_s = float(np.median(np.diff(posterior.measurements.times)))
-    level = _level(posterior, innovations, innovation_covariance, gap_s)
-    return Prior(
-        level,
-        _shape(old, innovations, innovation_covariance),
-        old.window,
-        _weights(posterior, pose_covariance, gap_s),
+    (level, shape), weights = together(
+        lambda: (
+            _level(posterior, innovations, innovation_covariance, gap_s),
+            _shape(old, innovations, innovation_covariance),
+        ),
+        lambda: _weights(posterior, pose_covariance, gap_s),
     )
+    return Prior(level, shape, old.window, weights)
 
 
 def _windowed(values: np.ndarray, reach: float) -> np.ndarray:
