@@ -28,10 +28,11 @@ def tune_process() -> None:
     atexit.register(gc.freeze)  # and a last collection would only delay the exit
     sys.setswitchinterval(2e-4)  # a thread that reads a file would wait 5 ms for each block
     # glibc would hand each volume-sized array back to the kernel, which then has to clear the next one.
-    trim_threshold, mmap_threshold = -1, -3  # the numbers of malloc.h
+    trim_threshold, mmap_threshold, most_arenas = -1, -3, -8  # the numbers of malloc.h
     with suppress(AttributeError, OSError, TypeError):  # another C library
         ctypes.CDLL(None).mallopt(trim_threshold, 2**26)
         ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
+        ctypes.CDLL(None).mallopt(most_arenas, 1)  # what one thread frees, another can use
 
 
 def prepare_caches(work_dir: Path | None, output_dir: Path) -> None:

@@ -4,14 +4,13 @@ import ctypes
 import logging
 import multiprocessing
 import signal
+import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, suppress
 from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import TypeVar
-
-from hmt_bids.runtime.environment import set_for_numba
 
 Result = TypeVar("Result")
 
@@ -21,6 +20,10 @@ _PR_SET_PDEATHSIG = 1  # of prctl.h
 
 def can_fork() -> bool:
     """Only on Linux, and before any library has started a thread, whose locks a copy would wait on forever."""
+    if numba := sys.modules.get("numba"):
+        with suppress(ValueError):  # until it has set up its threads, which it may do without starting one
+            numba.threading_layer()
+            return False
     try:
         multiprocessing.get_context("fork").Lock()  # a container may have no semaphores
         return len(list(Path("/proc/self/task").iterdir())) == 1
@@ -29,12 +32,10 @@ def can_fork() -> bool:
 
 
 @contextmanager
-def forked_pool(processes: int, threads: int) -> Iterator[ProcessPoolExecutor]:
+def forked_pool(processes: int, start: Callable[[], object] = lambda: None) -> Iterator[ProcessPoolExecutor]:
     """Its workers end with the block, at once if that fails or is interrupted, and with this process."""
     others = set(multiprocessing.active_children())
-    with ProcessPoolExecutor(
-        processes, multiprocessing.get_context("fork"), _start_worker, (threads,)
-    ) as pool:
+    with ProcessPoolExecutor(processes, multiprocessing.get_context("fork"), _start_worker, (start,)) as pool:
         try:
             yield pool
         except BaseException:
@@ -43,12 +44,12 @@ def forked_pool(processes: int, threads: int) -> Iterator[ProcessPoolExecutor]:
             raise
 
 
-def _start_worker(threads: int) -> None:
+def _start_worker(start: Callable[[], object]) -> None:
     ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    set_for_numba("NUMBA_NUM_THREADS", str(threads))
     _LOG.handlers, _LOG.propagate = [], False  # the main process alone writes the log
+    start()
 
 
 def in_a_copy(work: Callable[[], Result], meanwhile: Callable[[], object]) -> Result:
@@ -57,7 +58,7 @@ def in_a_copy(work: Callable[[], Result], meanwhile: Callable[[], object]) -> Re
     Its messages come when it ends. If it fails it is done again here, where its error has a traceback.
     """
     if can_fork():
-        with suppress(Exception), forked_pool(1, 1) as pool:
+        with suppress(Exception), forked_pool(1) as pool:
             future = pool.submit(with_messages, work)
             meanwhile()
             result, messages = future.result()

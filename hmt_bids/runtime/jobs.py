@@ -56,7 +56,7 @@ def run_jobs(jobs: Sequence[Job], resources: Resources, output_dir: Path) -> Ite
     else:
         _LOG.info("Working on %d at a time, with %d threads each", processes, threads)
         outcomes = _surviving(
-            jobs, processes, lambda some: _in_processes(some, processes, threads, output_dir)
+            jobs, processes, lambda some: _in_processes(some, processes, resources, output_dir)
         )
     for outcome in outcomes:
         for level, message in outcome.log:
@@ -156,13 +156,13 @@ def _surviving(
                     yield Outcome(name, HmtError(_KILLED_ALONE))
 
 
-def _in_processes(jobs: Sequence[Job], processes: int, threads: int, output_dir: Path) -> Iterator[Outcome]:
-    from joblib import delayed
+def _in_processes(
+    jobs: Sequence[Job], processes: int, resources: Resources, output_dir: Path
+) -> Iterator[Outcome]:
+    from hmt_bids.runtime.workers import in_workers  # a lone job has no use for joblib
 
-    from hmt_bids.runtime.workers import workers
-
-    with workers(processes, threads, output_dir) as parallel:
-        yield from parallel(delayed(_attempt_in_worker)(job, threads) for job in jobs)
+    tasks = [partial(_attempt_in_worker, job, resources.threads_each(processes)) for job in jobs]
+    return in_workers(tasks, processes, resources, output_dir)
 
 
 def _on_dask(jobs: Sequence[Job], resources: Resources, output_dir: Path) -> Iterator[Outcome]:

@@ -19,7 +19,10 @@ class Resources:
         """How many of these jobs go at once, and on how many threads each. Any that many fit in memory."""
         fitting = sum(total <= self.memory_bytes for total in accumulate(sorted(needs_bytes, reverse=True)))
         processes = max(1, min(fitting, self.cpus // (self.threads_per_process or 1)))
-        return processes, min(self.cpus // processes, self.threads_per_process or self.cpus)
+        return processes, self.threads_each(processes)
+
+    def threads_each(self, processes: int) -> int:
+        return min(self.cpus // processes, self.threads_per_process or self.cpus)
 
 
 def allowed_resources(

@@ -100,7 +100,7 @@ def _estimate(t1w_path: Path) -> Anatomy:
 
     t1w = coarsened(load_volume(t1w_path), _FINEST_MM)
     try:
-        return estimate_anatomy(t1w, numba.get_num_threads(), meanwhile=_import_what_follows)
+        return estimate_anatomy(t1w, numba.get_num_threads(), _import_what_follows)
     except BadDataError as error:
         raise BadDataError(
             f"{t1w_path}: {error}. Expected a T1-weighted image of the whole brain. Check the file, or "

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from hmt_bids.anatomy import template
 from hmt_bids.anatomy.bias import bias_field, without_bias
 from hmt_bids.anatomy.estimation import estimate_anatomy
 from hmt_bids.anatomy.template import STANDARD_AFFINE, STANDARD_SHAPE, standard_brain, standard_template
@@ -123,3 +124,11 @@ def test_standard_grid_holds_nilearns_template_in_its_place():
     theirs = transform(head.brain.affine, np.argwhere(head.brain.data))
     np.testing.assert_allclose(ours.mean(axis=0), theirs.mean(axis=0), atol=0.2)
     assert 8 * len(ours) == pytest.approx(len(theirs), rel=0.01)
+
+
+def test_the_template_is_the_same_where_nilearn_has_moved_its_file(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(template, "_shipped", None)  # the file is still where it is looked for
+        from_file = template.bundled_template.__wrapped__()
+    monkeypatch.setattr(template, "_T1W_FILE", "elsewhere.nii.gz")
+    np.testing.assert_array_equal(template.bundled_template.__wrapped__().image.data, from_file.image.data)

@@ -13,6 +13,8 @@ from hmt_bids.images import Volume
 from hmt_bids.model.distortion import Distortion
 from hmt_bids.model.field_fit import parts
 from hmt_bids.model.field_fit.grid import Grid
+from hmt_bids.model.field_fit.likelihood import Likelihood
+from hmt_bids.model.field_fit.regression import Regression
 from hmt_bids.reconstruction.correction import correct
 from hmt_bids.settings import Settings
 from hmt_bids.tracking.methods import track
@@ -111,6 +113,28 @@ def test_each_parts_adjoint_is_its_transpose(seed):
         unknowns, probe = rng.normal(size=part.shape), rng.normal(size=(6, 4, *SETTING.grid.shape))
         part.add(unknowns, response := np.zeros_like(probe))
         assert np.vdot(response, probe) == pytest.approx(np.vdot(unknowns, part.adjoint(probe)), rel=1e-4)
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 1000), st.tuples(*[st.integers(2, 12)] * 3))
+def test_the_likelihood_is_the_kronecker_product_with_rigid_movement_projected_out(seed, shape):
+    rng = np.random.default_rng(seed)
+    root, poses = rng.normal(size=(4, 4, *shape)), rng.normal(size=(2, 6, 6))
+    image = np.einsum("xz...,yz...->xy...", root, root).astype(np.float32)
+    products = rng.normal(size=(2, 6, 4, *shape)).astype(np.float32)
+    setting = parts.Setting(
+        Grid(shape, np.zeros(3), np.ones(3), blobs.AFFINE), 1, np.zeros(3), np.ones(shape)
+    )
+    likelihood = Likelihood(Regression(poses, image, products, 1.0, 1.0), setting, np.zeros_like(products[0]))
+
+    def by_image(response):
+        return np.einsum("xy...,ay...->ax...", likelihood.image, response, dtype=float).reshape(6, -1)
+
+    free = np.pad(setting.motions[0], [(0, 0), (0, 1), *[(0, 0)] * 3])
+    plain, weighted, free = poses[0] @ by_image(products[1]), by_image(free), free.reshape(6, -1)
+    expected = plain - plain @ free.T @ np.linalg.solve(free @ weighted.T, weighted)
+    found = likelihood.times(likelihood.poses[0], products[1]).reshape(6, -1)
+    np.testing.assert_allclose(found, expected, atol=3e-3 * np.abs(plain).max())
 
 
 def test_the_grids_motions_are_the_derivatives_of_a_pose():

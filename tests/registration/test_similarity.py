@@ -7,7 +7,7 @@ from scipy import ndimage, stats
 from hmt_bids.geometry import MM_AND_DEGREE, grid_points, matrix_from_pose, transform
 from hmt_bids.images import Volume
 from hmt_bids.registration.masks import dilated, epi_brain_mask, eroded
-from hmt_bids.registration.similarity import Samples, Target, similarity
+from hmt_bids.registration.similarity import Samples, Target, similarity, similarity_of_poses
 from tests import blobs
 
 POINTS = grid_points(blobs.SHAPE, blobs.AFFINE)
@@ -35,6 +35,19 @@ def test_the_kernel_agrees_with_plain_numpy(seed, count, bins, measure):
     matrices = matrix_from_pose(rng.normal(0, 5, (3, 6)) * MM_AND_DEGREE, np.zeros(3))
     expected = [plain_numpy(points, samples, matrix, bins)[measure] for matrix in matrices]
     np.testing.assert_allclose(similarity(REFERENCE, samples, matrices, bins, measure), expected, atol=2e-3)
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 1000), st.sampled_from(["mi", "nmi"]))
+def test_poses_score_as_their_matrices_do(seed, measure):
+    rng = np.random.default_rng(seed)
+    points, centre = rng.uniform(-50, 50, (500, 3)), rng.normal(0, 20, 3)
+    samples = Samples.of(points, blobs.head(points), 0, 1400)
+    first, *poses = rng.normal(0, 15, (5, 6)) * MM_AND_DEGREE
+    start = matrix_from_pose(first, np.zeros(3))
+    expected = similarity(REFERENCE, samples, start @ matrix_from_pose(np.array(poses), centre), 16, measure)
+    found = similarity_of_poses(REFERENCE, samples, centre, start, 16, measure)(np.array(poses))
+    np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("measure", ["mi", "nmi"])

@@ -167,7 +167,8 @@ exec env -u TMPDIR "$@"
 """
 
 
-def test_two_workers_need_nothing_writable_but_the_output(tmp_path):
+@pytest.mark.parametrize("workers", ["forked", "started afresh"])
+def test_two_workers_need_nothing_writable_but_the_output(tmp_path, workers):
     out = tmp_path / "out"
     out.mkdir()
     confined = ["unshare", "--map-root-user", "--mount", "bash", "-c", READ_ONLY, "bash", out]
@@ -175,6 +176,7 @@ def test_two_workers_need_nothing_writable_but_the_output(tmp_path):
         pytest.skip("this system allows no read-only mount namespace")
     script = (
         "import pathlib, sys; from hmt_bids.runtime.jobs import *\n"
+        f"{'' if workers == 'forked' else 'attempt(Job(0, dict, 1), 1)'}\n"
         "jobs = [Job(name, dict, 1) for name in 'ab']\n"
         "print([each.error for each in run_jobs(jobs, Resources(2, 10), pathlib.Path(sys.argv[1]))])"
     )

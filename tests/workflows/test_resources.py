@@ -123,11 +123,12 @@ def test_caches_go_somewhere_writable_and_start_from_the_images_kernels(tmp_path
     assert not list((tmp_path / "tmp").iterdir())
 
 
-#: Stops the command at the moment when it chooses the folders, and names the libraries that have chosen already.
+#: Stops the command at the moment when it chooses the folders, and names the modules that have chosen already.
 UNTIL_CACHES = """
 import sys
 from hmt_bids.cli import app, fmriprep
-app.prepare_caches = lambda *_: sys.exit(f"loaded: {sorted({'numba', 'matplotlib'} & set(sys.modules))}")
+too_early = {"hmt_bids.numerics.compiled", "matplotlib"}
+app.prepare_caches = lambda *_: sys.exit(f"loaded: {sorted(too_early & set(sys.modules))}")
 {"hmt-bids": app, "hmt-fmriprep": fmriprep}[sys.argv[1]].main(sys.argv[2:])
 """
 
