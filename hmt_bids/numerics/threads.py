@@ -19,7 +19,6 @@ Result = TypeVar("Result")
 #: For work in which each thread holds megabytes of its own, which must fit the fixed allowance of memory.
 FEW_THREADS = 4
 
-
 _allowances: list[Callable[[], int]] = [numba.get_num_threads]
 
 

@@ -1,8 +1,8 @@
 """One run, from its raw file to its published results."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -89,7 +89,7 @@ def _correct(
 ) -> tuple[CorrectedRun, HmtError | None]:
     series, damage = load_series(run, echo, settings.dummy_scans, None, ahead)
     _log(run.stems[echo], damage.notes)
-    fieldmap = in_background(partial(_try_fieldmap, run, series))
+    fieldmap = _start_placing_fieldmap(run, series)
     motion, model = track(series, settings, _t1w_for_tracking(run, settings), lambda: fieldmap().distortion)
     placed, notes, broken = fieldmap()
     run = replace(run, fieldmap=run.fieldmap if placed else None, warnings=(*run.warnings, *notes))
@@ -106,17 +106,22 @@ def _correct(
     return CorrectedRun(run, echo, settings, damage, motion, correction), broken
 
 
-def _try_fieldmap(run: Run, series: Series) -> _FieldmapOutcome:
+def _start_placing_fieldmap(run: Run, series: Series) -> Callable[[], _FieldmapOutcome]:
     if not run.fieldmap:
-        return _FieldmapOutcome(None, ())
-    from hmt_bids.workflows.distortion import place_fieldmap
+        return lambda: _FieldmapOutcome(None, ())
+    from hmt_bids.workflows.distortion import (
+        place_fieldmap,  # here, since two threads must not both import scipy
+    )
 
-    notes: list[str] = []
-    try:
-        return _FieldmapOutcome(place_fieldmap(run, series, notes), tuple(notes))
-    except HmtError as error:
-        # Without the traceback, whose frames hold the series.
-        return _FieldmapOutcome(None, (*notes, without_fieldmap(error)), type(error)(*error.args))
+    def place() -> _FieldmapOutcome:
+        notes: list[str] = []
+        try:
+            return _FieldmapOutcome(place_fieldmap(run, series, notes), tuple(notes))
+        except HmtError as error:
+            # Without the traceback, whose frames hold the series.
+            return _FieldmapOutcome(None, (*notes, without_fieldmap(error)), type(error)(*error.args))
+
+    return in_background(place)
 
 
 def _correct_other_echo(

@@ -28,19 +28,18 @@ class Likelihood:
 
         free = np.zeros_like(current)
         free[:, :GAIN] = setting.motions[0]
-        weighted, self._free = (
-            _information_times(np.eye(6, dtype=np.float32), self.image, free).reshape(6, -1),
-            free.reshape(6, -1),
-        )
-        self._projector = (np.linalg.pinv(self._free.astype(float) @ weighted.T, 1e-9) @ weighted).astype(
-            np.float32
-        )
+        weighted = _information_times(np.eye(6, dtype=np.float32), self.image, free).reshape(6, -1)
+        self._free = free.reshape(6, -1)
+        inverse = np.linalg.pinv(self._free.astype(float) @ weighted.T, 1e-9)
+        self._projector = (inverse @ weighted).astype(np.float32)
         self.products = np.array([self._without_free(each) for each in products])
         self.squares = regression.squares * float(scale)
 
     def _without_free(self, gradient: np.ndarray) -> np.ndarray:
-        _project_out(self._free, self._projector, gradient.reshape(6, -1))
-        return gradient
+        """It may overwrite ``gradient``."""
+        rows = gradient.reshape(6, -1)
+        _project_out(self._free, self._projector, rows)
+        return rows.reshape(gradient.shape)
 
     def times(self, poses: np.ndarray, response: np.ndarray) -> np.ndarray:
         """The information matrix, of a half with these ``poses``, times a response."""
@@ -64,12 +63,8 @@ def _multiply(poses: np.ndarray, image: np.ndarray, response: np.ndarray, out: n
                 _weighted_rows(poses[a], response.reshape(6, -1), y * image.shape[2] + start, count, mixed[y])
             for x in range(4):
                 result = out[a, x, start:]
-                i0, i1, i2, i3 = (
-                    image[x, 0, start:],
-                    image[x, 1, start:],
-                    image[x, 2, start:],
-                    image[x, 3, start:],
-                )
+                i0, i1 = image[x, 0, start:], image[x, 1, start:]
+                i2, i3 = image[x, 2, start:], image[x, 3, start:]
                 for n in range(count):
                     result[n] = (
                         i0[n] * mixed[0, n] + i1[n] * mixed[1, n] + i2[n] * mixed[2, n] + i3[n] * mixed[3, n]

@@ -73,9 +73,8 @@ class Matcher:
         return Samples.of(np.concatenate(points), np.concatenate(values), 0.0, self._high)
 
     def scores(self, samples: Samples, poses: np.ndarray, centre: np.ndarray, detail: Detail) -> np.ndarray:
-        return similarity_of_poses(self._target, samples, centre, np.eye(4), detail.bins, self._measure)(
-            poses
-        )
+        score = similarity_of_poses(self._target, samples, centre, np.eye(4), detail.bins, self._measure)
+        return score(poses)
 
     def best_pose(self, slices: list[tuple[int, int]], start: np.ndarray, centre: np.ndarray) -> np.ndarray:
         """Nelder-Mead from ``start`` (eq. 9).

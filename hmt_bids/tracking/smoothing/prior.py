@@ -40,12 +40,10 @@ def learn(posterior: Posterior) -> Prior:
     old, innovations = posterior.prior, posterior.innovations()
     pose_covariance, innovation_covariance = posterior.covariances()
     gap_s = float(np.median(np.diff(posterior.measurements.times)))
-    (level, shape), weights = together(
-        lambda: (
-            _level(posterior, innovations, innovation_covariance, gap_s),
-            _shape(old, innovations, innovation_covariance),
-        ),
+    shape, weights, level = together(
+        lambda: _shape(old, innovations, innovation_covariance),
         lambda: _weights(posterior, pose_covariance, gap_s),
+        lambda: _level(posterior, innovations, innovation_covariance, gap_s),
     )
     return Prior(level, shape, old.window, weights)
 
