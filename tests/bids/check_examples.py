@@ -37,7 +37,9 @@ def expected_events(path):
     table = pd.read_csv(path, sep="\t", dtype=str, keep_default_na=False, na_values=["n/a", ""])
     if "trial_type" not in table or table.trial_type.isna().all():
         table["trial_type"] = UNNAMED_CONDITION
-    table = table.astype({"onset": float, "duration": float}).fillna({"duration": 0})
+    table = table.astype({"onset": float, "duration": float})
+    table = table.filter(["onset", "duration", "trial_type", "modulation"]).drop_duplicates()
+    table = table.fillna({"duration": 0})
     table = table.dropna(subset=["onset", "trial_type"]).query("duration >= 0 and onset + duration >= -32")
     return list(zip(table.onset, table.duration, table.trial_type.str.strip(), strict=True))
 
