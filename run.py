@@ -3,7 +3,7 @@
 
 import sys
 
-from hmt_bids.cli.app import main
+from hmt_bids.cli.scripts import hmt_bids
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(hmt_bids())

@@ -5,12 +5,12 @@
 
 from typing import TYPE_CHECKING, Any
 
-from hmt_bids.errors import HmtError
+from hmt_bids.core.errors import HmtError
 
 if TYPE_CHECKING:
     from hmt_bids.api import Motion, correct, track
 
-__version__ = "0.7.0"
+__version__ = "0.8.0"
 __all__ = ["HmtError", "Motion", "__version__", "correct", "track"]
 
 

@@ -6,27 +6,28 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any, Literal
 
 import nibabel as nib
 import numpy as np
 
-from hmt_bids.acquisition import Acquisition
 from hmt_bids.bids.derivatives.slice_table import slice_table
-from hmt_bids.bids.derivatives.writers import Grid, series_header
+from hmt_bids.bids.derivatives.writers import FileGrid, series_header
 from hmt_bids.bids.headers import Storage, describe_shape, storage_of
+from hmt_bids.bids.raw.fieldmap_scans import given_fieldmap, linked_fieldmap
 from hmt_bids.bids.raw.order_notes import notes_on_order
 from hmt_bids.bids.raw.single_image import ImageLike, SingleImage
-from hmt_bids.errors import BadDataError, UsageError
-from hmt_bids.kept import KeptVolumes
-from hmt_bids.model.signal import SignalModel
-from hmt_bids.motion import SliceMotion
-from hmt_bids.reconstruction import correction
-from hmt_bids.runtime.jobs import limited_to
+from hmt_bids.core.acquisition import Acquisition
+from hmt_bids.core.errors import BadDataError, UsageError
+from hmt_bids.core.kept import KeptVolumes
+from hmt_bids.core.notes import Note
+from hmt_bids.core.settings import IGNORABLE, METHODS, SLICE_ORDERS, Settings
+from hmt_bids.numerics.threads import limited_to
+from hmt_bids.pipeline.apply import apply, notes_on_echo
+from hmt_bids.pipeline.fit import Fitted, fit
 from hmt_bids.runtime.resources import allowed_resources
-from hmt_bids.settings import IGNORABLE, METHODS, SLICE_ORDERS, Settings
-from hmt_bids.tracking import methods
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,28 +53,28 @@ class Motion:
         False where each volume has one pose.
     """
 
-    _motion: SliceMotion  # of the kept volumes
+    _fitted: Fitted  # of the kept volumes
     _kept: KeptVolumes
     _storage: Storage
-    _acquisition: Acquisition
-    _settings: Settings
-    _model: SignalModel | None
+    _acquisition: Acquisition  # of all volumes
 
     @property
     def poses(self) -> np.ndarray:
-        return _read_only(self._kept.held(self._motion.poses)[:, self._storage.stored_slices])
+        return _read_only(
+            self._kept.restore_by_repeating(self._fitted.motion.poses)[:, self._storage.stored_slices]
+        )
 
     @property
     def rotation_center(self) -> np.ndarray:
-        return _read_only(self._motion.centre.copy())
+        return _read_only(self._fitted.motion.centre.copy())
 
     @property
     def method(self) -> str:
-        return self._motion.method
+        return self._fitted.motion.method
 
     @property
     def slice_level(self) -> bool:
-        return self._motion.slice_level
+        return self._fitted.motion.slice_level
 
     def to_frame(self) -> pd.DataFrame:
         """The slice table, as the command writes it.
@@ -87,7 +88,7 @@ class Motion:
         import pandas as pd
 
         return pd.DataFrame(
-            slice_table(self._kept.stored_motion(self._motion), self._acquisition, self._storage)
+            slice_table(self._kept.restore_motion(self._fitted.motion), self._acquisition, self._storage)
         )
 
     def __repr__(self) -> str:
@@ -105,6 +106,7 @@ def track(
     method: str = Settings.method,
     slice_order: str | None = None,
     t1w: ImageLike | None = None,
+    fieldmap: Literal["bids"] | tuple[ImageLike, ImageLike] | None = None,
     dummy_scans: int | None = None,
     ignore: Iterable[str] = (),
     random_seed: int = Settings.random_seed,
@@ -132,6 +134,10 @@ def track(
         As the command's ``--slice-order``, for a run without slice times.
     t1w : nibabel image or path, optional
         Needed by ``hmt``, ``s2v`` and ``v2v``.
+    fieldmap : "bids" or (hertz, magnitude), optional
+        ``"bids"`` takes the field map that the data set links to the path ``image``, as the command does. Two images
+        or paths on one grid give the field in hertz and its magnitude; the metadata must then have the run's
+        ``PhaseEncodingDirection`` and ``TotalReadoutTime``. ``correct`` undoes its distortion.
     dummy_scans : int, optional
         First volumes that are not in steady state. By default they are detected.
     ignore : iterable of str
@@ -148,7 +154,8 @@ def track(
     Raises
     ------
     HmtError
-        For input that the command would refuse, with the same message.
+        For input that the command would refuse, with the same message; and for a field map that is asked for, but
+        is absent or broken.
 
     Warns
     -----
@@ -160,6 +167,9 @@ def track(
     _check_choices("slice_order", [] if slice_order is None else [slice_order], SLICE_ORDERS)
     _check_choices("ignore", ignored, IGNORABLE)
     _check_counts(0, dummy_scans=dummy_scans, random_seed=random_seed)
+    is_pair = isinstance(fieldmap, tuple | list) and len(fieldmap) == 2
+    if not (is_pair or fieldmap is None or (isinstance(fieldmap, str) and fieldmap == "bids")):
+        raise UsageError(f'fieldmap is {fieldmap!r}. Expected "bids", or the pair (hertz, magnitude).')
     settings = Settings(
         method=method,
         slice_order=slice_order,
@@ -175,19 +185,29 @@ def track(
         if not {"RepetitionTime", "VolumeTiming"} & sidecar.fields.keys():
             raise UsageError(f"{source.name}: has no timing. Pass repetition_time, in seconds.")
         storage, acquisition = source.layout(sidecar, settings, notes)
-        anatomy = None if t1w is None else SingleImage.of(t1w, "t1w").volume(notes)
+        scans = None
+        if fieldmap and "fieldmaps" not in ignored:
+            read = (
+                partial(linked_fieldmap, source) if fieldmap == "bids" else partial(given_fieldmap, *fieldmap)
+            )
+            scans, encoding = read(sidecar, storage, notes)
+            acquisition = replace(acquisition, phase_encoding=encoding)
+        anatomical = None if t1w is None else SingleImage.of(t1w, "t1w").volume(notes)
         series, damage = source.series(storage, acquisition, dummy_scans)
-        motion, model = methods.track(series, settings, anatomy)
-        acquisition = acquisition.with_finding(motion.order)
-        notes += (*damage.notes, *notes_on_order(motion.order, acquisition, storage, sidecar), *motion.notes)
-    settings = replace(settings, dummy_scans=damage.kept.up_to(series.dummy_scans))
-    return Motion(motion, damage.kept, storage, acquisition, settings, model)
+        fitted = fit(series, settings, fieldmap=scans, t1w=anatomical)
+        notes += (
+            *damage.notes,
+            *notes_on_order(fitted.order, fitted.acquisition, storage, sidecar),
+            *fitted.notes,
+        )
+    return Motion(fitted, damage.kept, storage, acquisition.with_inferred_timing(fitted.order))
 
 
 def correct(
     image: ImageLike,
     motion: Motion,
     *,
+    echo_time: float | None = None,
     slice_time_ref: float = Settings.slice_time_ref,
     n_threads: int | None = None,
 ) -> nib.Nifti1Image:
@@ -198,7 +218,10 @@ def correct(
     image : nibabel image or path
         The series that was tracked, or another echo of it, in any orientation.
     motion : Motion
-        From ``track``.
+        From ``track``. If it came with a field map, the result is undistorted.
+    echo_time : float, optional
+        Of another echo, in seconds, by which its dropout is scaled. A path brings its own ``EchoTime``. The tracked
+        echo's comes from its sidecar or from ``metadata``.
     slice_time_ref : float
         The time that a corrected volume stands for, from 0 (the first slice's) to 1 (the last one's). To leave out
         slice-time correction, track with ``ignore=["slicetiming"]``.
@@ -220,30 +243,35 @@ def correct(
         raise UsageError(f"motion is a {type(motion).__name__}. Expected the Motion that track returns.")
     if not (isinstance(slice_time_ref, int | float | np.floating) and 0 <= slice_time_ref <= 1):
         raise UsageError(f"slice_time_ref is {slice_time_ref!r}. Expected a number from 0 to 1.")
-    settings, acquisition = replace(motion._settings, slice_time_ref=slice_time_ref), motion._acquisition
+    if not (echo_time is None or (isinstance(echo_time, Real) and 0 < echo_time < 1)):
+        raise UsageError(f"echo_time is {echo_time!r}. Expected a time in seconds, such as 0.03.")
+    fitted, kept, acquisition = motion._fitted, motion._kept, motion._acquisition
     with _working(n_threads) as notes:
         source = SingleImage.of(image)
         storage = _storage_like(source, motion._storage)
-        series, damage = source.series(storage, acquisition, settings.dummy_scans, motion._kept)
-        notes += damage.notes
-        corrected = correction.correct(series, motion._motion, settings, motion._model)
-        data = corrected.native(in_place=True)
-        if not damage.kept.mask.all():
-            data = damage.kept.filled(data.T, corrected.boldref.data.T).T
-    header = series_header(Grid.of_file(storage), acquisition.n_volumes, acquisition.repetition_time_s)
+        timed = replace(
+            acquisition, echo_time_s=echo_time or source.sidecar({}, notes, magnitude=False).hint("EchoTime")
+        )
+        series, damage = source.series(storage, timed, kept.stored_count(fitted.dummy_scans), kept)
+        notes += (*damage.notes, *notes_on_echo(fitted, series))
+        reconstructor = apply(fitted, series, slice_time_ref=slice_time_ref)
+        data = reconstructor.to_array(out=series.data)  # our own copy
+        if not kept.mask.all():
+            data = kept.restore_with(data.T, reconstructor.boldref.data.T).T
+    header = series_header(FileGrid.of_file(storage), acquisition.n_volumes, acquisition.repetition_time_s)
     kind = nib.Nifti2Image if isinstance(header, nib.Nifti2Header) else nib.Nifti1Image
     return kind(storage.to_stored(data), storage.stored_affine, header)
 
 
 @contextmanager
-def _working(n_threads: int | None) -> Iterator[list[str]]:
+def _working(n_threads: int | None) -> Iterator[list[Note]]:
     """Limit the threads, and gather notes that become warnings at the line that called the API."""
     _check_counts(1, n_threads=n_threads)
-    notes: list[str] = []
+    notes: list[Note] = []
     with limited_to(allowed_resources(n_threads).cpus):
         yield notes
     for note in dict.fromkeys(notes):
-        warnings.warn(note, stacklevel=4)
+        warnings.warn(note.text, stacklevel=4)
 
 
 def _storage_like(source: SingleImage, tracked: Storage) -> Storage:

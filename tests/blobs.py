@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from hmt_bids.acquisition import Acquisition
-from hmt_bids.geometry import MM_AND_DEGREE, grid_points, matrix_from_pose, transform
-from hmt_bids.images import Series
-from hmt_bids.motion import SliceMotion
+from hmt_bids.core.acquisition import Acquisition
+from hmt_bids.core.geometry import MM_AND_DEGREE, grid_points, matrix_from_pose, transform
+from hmt_bids.core.images import Series
+from hmt_bids.core.motion import SliceMotion
 
 SHAPE = (36, 40, 18)
 AFFINE = np.array([[4.0, 0, 0, -70], [0, 4, 0, -78], [0, 0, 5, -42], [0, 0, 0, 1]])

@@ -2,12 +2,20 @@
 
 import os
 
+import pytest
 from hypothesis import settings
 
-# The suite runs in several processes. Two numba threads remain, for the tests that compare thread counts.
+# The suite runs in several processes.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-os.environ.setdefault("NUMBA_NUM_THREADS", "2")
 
 settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
 settings.load_profile("repeatable")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def two_threads():
+    from hmt_bids.numerics.threads import limited_to
+
+    with limited_to(2):
+        yield

@@ -9,7 +9,7 @@ import nibabel as nib
 import numpy as np
 
 from hmt_bids.bids.raw.selection import Selection
-from hmt_bids.settings import Settings
+from hmt_bids.core.settings import Settings
 from hmt_bids.workflows.plan import make_plan
 
 SHAPE = (20, 24, 12)

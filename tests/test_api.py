@@ -17,7 +17,9 @@ from hypothesis import strategies as st
 import hmt_bids
 from hmt_bids.cli.app import main
 from tests import blobs
-from tests.datasets import BOLD, make_dataset, make_image
+from tests.datasets import BOLD, add_run, make_dataset, make_image
+from tests.fieldmaps import scans
+from tests.model.test_field_change import POSTURES, shift_mm
 
 SERIES, TRUTH = blobs.scan(blobs.interleaved(8), blobs.swaying)
 np.abs(SERIES.data, out=SERIES.data)  # as magnitude images are
@@ -87,6 +89,72 @@ def test_another_echo_gets_its_own_reference_and_the_input_is_left_alone(motion)
     np.testing.assert_array_equal(echo.dataobj, 1500 - SERIES.data)
     inside = SERIES.data.min(axis=3) > 600
     assert found[inside].std(axis=1).mean() < 0.3 * SERIES.data[inside].std(axis=1).mean()
+
+
+def test_another_echo_is_corrected_as_by_the_command_with_the_dropout_of_its_echo_time(tmp_path):
+    def echo(time_s):
+        def tissue(points, volume):
+            pose, across = POSTURES[volume // 3], np.array([0, 0, 2.5])
+            gradient = shift_mm(points + across, pose) - shift_mm(points - across, pose)
+            moved = points + shift_mm(points, pose)[..., None] * [0, 1, 0]
+            return blobs.head(moved) * (1 + 0.3 * gradient * (time_s / 0.03) ** 2)
+
+        series = blobs.scan(
+            blobs.interleaved(30), lambda t: POSTURES[(t[..., 0] // 4.5).astype(int)], 3, 0, tissue
+        )[0]
+        stored = make_image(np.abs(series.data), blobs.AFFINE)
+        stored.header["pixdim"][4] = 1.5
+        return stored, {"RepetitionTime": 1.5, "SliceTiming": list(TIMES), "EchoTime": time_s}
+
+    root = make_dataset(tmp_path / "bids", subjects=())
+    first, second = (add_run(root, f"{STEM}_echo-{n}_bold.nii.gz", *echo(0.03 * n)) for n in (1, 2))
+    assert main([root, tmp_path / "out", "participant", "--motion-only"]) == 0
+    expected = nib.load(tmp_path / f"out/{STEM}_echo-2_desc-preproc_bold.nii.gz").get_fdata()
+    motion = hmt_bids.track(first)
+    np.testing.assert_array_equal(hmt_bids.correct(second, motion).dataobj, expected)
+    np.testing.assert_array_equal(
+        hmt_bids.correct(nib.load(second), motion, echo_time=0.06).dataobj, expected
+    )
+    with pytest.warns(UserWarning, match="no EchoTime"):
+        unscaled = hmt_bids.correct(nib.load(second), motion).get_fdata()
+    assert expected[scans.INSIDE].std(axis=1).mean() < 0.95 * unscaled[scans.INSIDE].std(axis=1).mean()
+    with pytest.raises(hmt_bids.HmtError, match="in seconds"):
+        hmt_bids.correct(second, motion, echo_time=60)
+
+
+@pytest.mark.filterwarnings("ignore:.*SliceTiming")
+@pytest.mark.parametrize("given_as", ["bids", "paths", "images"])
+def test_a_field_map_is_applied_as_by_the_command(tmp_path, given_as):
+    root, field = scans.study(tmp_path / "bids"), scans.field_hz(scans.POINTS)
+    per_hz, units = (1, "Hz") if given_as == "images" else (2 * np.pi, "rad/s")
+    paths = (
+        scans.add(root, "fieldmap", field * per_hz, {"Units": units} | scans.LINK),
+        scans.add(root, "magnitude", scans.noisy(scans.HEAD)),
+    )
+    assert main([root, tmp_path / "out", "participant", "--motion-only"]) == 0
+    fieldmap = {"bids": "bids", "paths": paths, "images": tuple(map(nib.load, paths))}[given_as]
+    found = hmt_bids.correct(root / BOLD, hmt_bids.track(root / BOLD, fieldmap=fieldmap)).get_fdata()
+    np.testing.assert_array_equal(found, nib.load(tmp_path / f"out/{STEM}_desc-preproc_bold.nii.gz").dataobj)
+    for arguments in ({}, {"fieldmap": fieldmap, "ignore": ["fieldmaps"]}):
+        plain = hmt_bids.correct(root / BOLD, hmt_bids.track(root / BOLD, **arguments)).get_fdata()
+        errors = [scans.rms((each[..., 0] - scans.HEAD)[scans.INSIDE]) for each in (found, plain)]
+        assert errors[0] < 0.2 * errors[1]
+
+
+def test_a_field_map_that_is_asked_for_is_never_left_out_in_silence(tmp_path):
+    root, flat = scans.study(tmp_path), image(scans.HEAD)
+    for message, source, fieldmap in [
+        ("linked to no usable field map", root / BOLD, "bids"),
+        ("path of a run in a BIDS data set", nib.load(root / BOLD), "bids"),
+        ("no PhaseEncodingDirection", nib.load(root / BOLD), (flat, flat)),
+        ("not on the grid of its magnitude", root / BOLD, (flat, flat.slicer[1:])),
+        ("the pair", root / BOLD, flat),
+    ]:
+        with pytest.raises(hmt_bids.HmtError, match=message):
+            hmt_bids.track(source, repetition_time=2.0, fieldmap=fieldmap)
+    scans.add(root, "fieldmap", scans.HEAD, {"Units": "Hz"} | scans.LINK)
+    with pytest.raises(hmt_bids.HmtError, match="no _magnitude image"):
+        hmt_bids.track(root / BOLD, fieldmap="bids")
 
 
 def test_voxels_that_were_changed_after_loading_count(study):

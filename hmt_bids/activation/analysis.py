@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from hmt_bids.acquisition import Acquisition
 from hmt_bids.activation import noise, reliability
 from hmt_bids.activation.contrasts import Contrast, plan_contrasts
 from hmt_bids.activation.design import Design, build_design, event_peak, is_estimable, partition, unexplained
@@ -18,11 +17,12 @@ from hmt_bids.activation.reliability import Reliability, Split
 from hmt_bids.activation.second_level import LEAST_DOF_TO_COMBINE
 from hmt_bids.confounds.drift import HIGH_PASS_PERIOD_S
 from hmt_bids.confounds.table import Confounds
-from hmt_bids.errors import Remark
-from hmt_bids.images import Volume
+from hmt_bids.core.acquisition import Acquisition
+from hmt_bids.core.images import Volume
+from hmt_bids.core.notes import Note, remark, warn
+from hmt_bids.core.settings import Settings
 from hmt_bids.numerics.linalg import residuals
 from hmt_bids.numerics.threads import FEW_THREADS, in_threads
-from hmt_bids.settings import Settings
 
 MIN_DOF = 3
 
@@ -49,7 +49,7 @@ class RunActivation:
     event_peaks: dict[str, float] = field(default_factory=dict)  # by condition
     modulated: bool = False
     settings: Settings = field(default_factory=Settings)
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +76,7 @@ def analyse_run(
 ) -> RunActivation:
     """Statistics of a corrected series (i, j, k, volume) within the mask. Its notes say what was left out."""
     if not events.names:
-        return RunActivation(notes=("No activation maps: the run has no events.",))
+        return RunActivation(notes=(Note("No activation maps: the run has no events."),))
     design = build_design(events, acquisition, dummy_scans, confounds, settings)
     contrasts, notes = _choose_contrasts(design, events, settings)
     if not contrasts:
@@ -119,58 +119,60 @@ def analyse_run(
     )
 
 
-def _choose_contrasts(design: Design, events: Events, settings: Settings) -> tuple[list[Contrast], list[str]]:
+def _choose_contrasts(
+    design: Design, events: Events, settings: Settings
+) -> tuple[list[Contrast], list[Note]]:
     notes = [
-        f"Condition {name!r} was left out: it evokes no response during the steady volumes."
+        Note(f"Condition {name!r} was left out: it evokes no response during the steady volumes.")
         for name in events.names
         if name not in design.conditions
     ]
     if design.dof < MIN_DOF:
         volumes, conditions = design.responses.shape
-        return [], [
-            *notes,
-            f"No activation maps: {volumes} steady volumes are too few for {conditions} conditions.",
-        ]
+        too_few = f"No activation maps: {volumes} steady volumes are too few for {conditions} conditions."
+        return [], [*notes, Note(too_few)]
     planned, left_out = plan_contrasts(design.conditions, settings.contrasts)
     # Where none of the contrasts applies, they were meant for another task.
-    notes += map(Remark, left_out) if len(left_out) == len(settings.contrasts) else left_out
+    notes += map(remark if len(left_out) == len(settings.contrasts) else Note, left_out)
     contrasts = []
     for contrast in planned:
         if is_estimable(design.responses, _weights(contrast, design), design.nuisance):
             contrasts.append(contrast)
             notes += _notes_on_precision(contrast, design)
         else:
-            notes.append(
-                f"Contrast {contrast.name!r} was left out: the rest of the model cannot be told from it."
+            warn(
+                notes,
+                f"Contrast {contrast.name!r} was left out: the rest of the model cannot be told from it.",
             )
     if contrasts and not design.confound_names and settings.method != "none":
-        notes.append("The model has no motion confounds: the run has too few volumes for them.")
+        warn(notes, "The model has no motion confounds: the run has too few volumes for them.")
     if contrasts and design.dof < LEAST_DOF_TO_COMBINE:
-        notes.append(
+        warn(
+            notes,
             f"The maps rest on only {design.dof} degrees of freedom, as in an aborted run. Where the subject has "
-            "longer runs, this one is left out of the fixed effects and the group."
+            "longer runs, this one is left out of the fixed effects and the group.",
         )
     return contrasts, notes
 
 
-def _notes_on_precision(contrast: Contrast, design: Design) -> list[str]:
+def _notes_on_precision(contrast: Contrast, design: Design) -> list[Note]:
     weights, constant = _weights(contrast, design), np.ones((len(design.drift), 1))
     alone = np.var(design.responses @ weights / (weights @ weights)) * len(constant)
     beside_others, filtered = (
         unexplained(design.responses, weights, each) for each in (constant, design.drift)
     )
-    notes = []
+    texts = []
     if (lost := 1 - filtered / beside_others) > MOST_LOST_TO_DRIFT:
-        notes.append(
+        texts.append(
             f"The high-pass filter of {HIGH_PASS_PERIOD_S:g} s takes {lost:.0%} of the variance of contrast "
             f"{contrast.name!r}, whose conditions change too slowly. Its map may miss real activation."
         )
     if (lost := 1 - beside_others / alone) > MOST_LOST_TO_CONDITIONS:
-        notes.append(
+        texts.append(
             f"The other conditions explain {lost:.0%} of contrast {contrast.name!r}, so its map is imprecise. If they "
             "fill the run, set one against another with --contrast, or remove the baseline's rows."
         )
-    return notes
+    return list(map(Note, texts))
 
 
 def _weights(contrast: Contrast, design: Design) -> np.ndarray:
@@ -204,18 +206,18 @@ def _make_plan(
     return _Plan(design, scale, autocorrelation, weights, permuted, orders, splits)
 
 
-def _notes_on_permutation(plan: _Plan, contrasts: list[Contrast]) -> list[str]:
-    notes = [
+def _notes_on_permutation(plan: _Plan, contrasts: list[Contrast]) -> list[Note]:
+    texts = [
         f"Contrast {contrast.name!r} has no permutation test: its events do not divide the volumes."
         for contrast in contrasts
         if contrast.label not in plan.permuted
     ]
     if plan.permuted and not plan.splits:
         volumes = reliability.SPLITS * reliability.MIN_SPLIT_VOLUMES
-        notes.append(
+        texts.append(
             f"No reliability: it needs {volumes} steady volumes and {round(1 / ALPHA)} permutations."
         )
-    return list(map(Remark, notes))
+    return list(map(remark, texts))
 
 
 def _fit_region(data: np.ndarray, plan: _Plan) -> dict[tuple[str, str], np.ndarray]:

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from hmt_bids.errors import UsageError
+from hmt_bids.core.errors import UsageError
 
 MAX_LABEL_LENGTH = 40
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hmt_bids.activation.contrasts import make_labels
-from hmt_bids.errors import BadDataError
+from hmt_bids.core.errors import BadDataError
 from hmt_bids.numerics.linalg import orthonormal_basis, residuals
 
 LEAST_DOF = 2

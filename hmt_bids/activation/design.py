@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from nilearn.glm.first_level import compute_regressor
 
-from hmt_bids.acquisition import Acquisition
 from hmt_bids.activation.events import Events
 from hmt_bids.confounds.drift import cosine_basis
 from hmt_bids.confounds.table import Confounds
-from hmt_bids.geometry import POSE_NAMES, POWER_RADIUS_MM
+from hmt_bids.core.acquisition import Acquisition
+from hmt_bids.core.geometry import POSE_NAMES, POWER_RADIUS_MM
+from hmt_bids.core.settings import PAPER_METHODS, Settings
 from hmt_bids.numerics.linalg import orthonormal_basis, residuals, with_constant
-from hmt_bids.settings import PAPER_METHODS, Settings
 
 HRF_MODEL = "spm"
 HRF_LENGTH_S = 32.0

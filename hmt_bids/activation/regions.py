@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hmt_bids.geometry import FWHM_PER_SIGMA, voxel_sizes
-from hmt_bids.images import Volume
+from hmt_bids.core.geometry import FWHM_PER_SIGMA, voxel_sizes
+from hmt_bids.core.images import Volume
 from hmt_bids.numerics.voxels import CHUNK_VALUES
 
 #: Small enough that a region's arrays stay near the processor, and that every thread gets some.

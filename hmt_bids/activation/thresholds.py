@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, special, stats
 
-from hmt_bids.geometry import transform
+from hmt_bids.core.geometry import transform
 
 #: The false discovery rate of a run or subject, and the family-wise error rate of a group.
 CORRECTED_ALPHA = 0.05

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hmt_bids.anatomy.template import Template
-from hmt_bids.images import Volume
+from hmt_bids.core.images import Volume
 from hmt_bids.registration.coregistration_search import (
     affine_moves,
     climb,

@@ -4,8 +4,8 @@ import numpy as np
 import SimpleITK as sitk
 
 from hmt_bids.anatomy import itk
-from hmt_bids.geometry import voxel_sizes
-from hmt_bids.images import Volume
+from hmt_bids.core.geometry import voxel_sizes
+from hmt_bids.core.images import Volume
 from hmt_bids.registration.volumes import box_around, coarsened, cropped, resampled
 
 _SHRINK = 2.5

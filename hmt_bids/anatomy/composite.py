@@ -11,8 +11,8 @@ import numpy as np
 from nibabel.affines import from_matvec
 
 from hmt_bids.anatomy.warp import Warp
-from hmt_bids.geometry import voxel_sizes
-from hmt_bids.images import Volume
+from hmt_bids.core.geometry import voxel_sizes
+from hmt_bids.core.images import Volume
 
 _FLIP = np.array([-1, -1, 1], np.float32)
 _LPS_FROM_RAS = _RAS_FROM_LPS = np.diag([*_FLIP, 1.0])

@@ -9,8 +9,8 @@ from hmt_bids.anatomy import itk
 from hmt_bids.anatomy.stripping import strip
 from hmt_bids.anatomy.template import Template
 from hmt_bids.anatomy.warp import Warp
-from hmt_bids.geometry import voxel_sizes
-from hmt_bids.images import Volume
+from hmt_bids.core.geometry import voxel_sizes
+from hmt_bids.core.images import Volume
 from hmt_bids.registration.volumes import bias_field, coarsened, resampled
 
 _PADDING = 4  # voxels around the template's grid, over which the displacements fade to zero

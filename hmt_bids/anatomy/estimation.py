@@ -1,6 +1,5 @@
 """From a raw T1w to a subject's anatomy."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -14,41 +13,25 @@ from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.anatomy.template import Template, bundled_template, standard_brain, standard_priors
 from hmt_bids.anatomy.tissues import classify
 from hmt_bids.anatomy.warp import Warp
-from hmt_bids.errors import BadDataError
-from hmt_bids.geometry import transform
-from hmt_bids.images import Volume
-from hmt_bids.numerics.threads import in_background
+from hmt_bids.core.errors import BadDataError
+from hmt_bids.core.geometry import transform
+from hmt_bids.core.images import Volume
+from hmt_bids.numerics.threads import thread_count, together
 from hmt_bids.registration.masks import dilated
-from hmt_bids.registration.volumes import (
-    box_around,
-    coarsened,
-    cropped,
-    foreground,
-    resampled,
-    sample,
-)
+from hmt_bids.registration.volumes import box_around, coarsened, cropped, foreground, resampled, sample
 
 _WORKING_MM = 2.0  # of the registration and the bias field
 _DOUBTFUL_FIT = 0.6
 
 
-def estimate_anatomy(
-    t1w: Volume, threads: int = 1, meanwhile: Callable[[], object] = lambda: None
-) -> Anatomy:
-    """Align the template, correct the bias in its brain, warp, and classify what the warped brain holds.
-
-    N4 keeps only one thread busy. Where there are more, ``meanwhile`` is called during it.
-    """
+def estimate_anatomy(t1w: Volume) -> Anatomy:
+    """Align the template, correct the bias in its brain, warp, and classify what the warped brain holds."""
     working = coarsened(t1w, _WORKING_MM)
     _check(working)
     t1w_from_aligned = align_template(working, bundled_template())
     expected = _template_brain_on(working, t1w_from_aligned)
-    pending_bias = in_background(partial(bias_field, working, expected))
-    standard_priors()
-    if threads > 1:
-        meanwhile()
-    bias = pending_bias()
-    with itk.threads(threads):
+    _, bias = together(standard_priors, partial(bias_field, working, expected))  # N4 uses only one thread
+    with itk.threads(thread_count()):
         warp = deform(without_bias(working, bias), t1w_from_aligned, bundled_template())
     t1w = without_bias(t1w, bias)
 
@@ -60,10 +43,10 @@ def estimate_anatomy(
     return Anatomy(t1w, brain, gray, white, csf, warp, *_judged(t1w, working, warp, bundled_template()))
 
 
-def normalise(anatomy: Anatomy, template: Template, threads: int = 1) -> Anatomy:
+def normalise(anatomy: Anatomy, template: Template) -> Anatomy:
     """The same anatomy, with the warp to another template in place of its own."""
     working = coarsened(anatomy.t1w, _WORKING_MM)
-    with itk.threads(threads):
+    with itk.threads(thread_count()):
         warp = deform(working, align_template(working, template), template)
     fit, notes = _judged(anatomy.t1w, working, warp, template)
     return replace(anatomy, warp=warp, fit=fit, notes=notes)

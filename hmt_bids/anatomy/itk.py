@@ -6,8 +6,8 @@ from contextlib import contextmanager
 import numpy as np
 import SimpleITK as sitk
 
-from hmt_bids.geometry import voxel_sizes
-from hmt_bids.images import Volume
+from hmt_bids.core.geometry import voxel_sizes
+from hmt_bids.core.images import Volume
 
 _FLIP = np.array([-1.0, -1.0, 1.0])
 _LPS_FROM_RAS = _RAS_FROM_LPS = np.diag([*_FLIP, 1.0])

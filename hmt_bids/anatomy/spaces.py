@@ -6,8 +6,8 @@ import numpy as np
 
 from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.anatomy.template import STANDARD_GRID, Grid
-from hmt_bids.geometry import grid_points, transform, voxel_sizes
-from hmt_bids.images import Volume
+from hmt_bids.core.geometry import grid_points, transform, voxel_sizes
+from hmt_bids.core.images import Volume
 from hmt_bids.numerics.threads import in_threads
 from hmt_bids.registration.volumes import box_around, cropped, resampled, sample, smoothed
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from hmt_bids.images import Volume
+from hmt_bids.core.images import Volume
 from hmt_bids.registration.masks import dilated
 
 _DOUBT_MM = 7.0  # how far an affine alignment may leave the brain's surface from the template's

@@ -7,8 +7,8 @@ import numpy as np
 
 from hmt_bids.anatomy.template import STANDARD_GRID, Grid
 from hmt_bids.anatomy.warp import Warp
-from hmt_bids.geometry import grid_points
-from hmt_bids.images import Volume
+from hmt_bids.core.geometry import grid_points
+from hmt_bids.core.images import Volume
 from hmt_bids.registration.volumes import sample
 
 

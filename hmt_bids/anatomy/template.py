@@ -10,8 +10,8 @@ import numpy as np
 from nibabel.affines import from_matvec
 
 from hmt_bids.anatomy.stripping import strip
-from hmt_bids.geometry import transform, voxel_sizes
-from hmt_bids.images import Volume
+from hmt_bids.core.geometry import transform, voxel_sizes
+from hmt_bids.core.images import Volume
 from hmt_bids.registration.volumes import coarsened, resampled
 
 #: A box around the brain in 2 mm voxels, whose centres have even coordinates.

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage, special
 
-from hmt_bids.geometry import voxel_sizes
-from hmt_bids.images import Volume
+from hmt_bids.core.geometry import voxel_sizes
+from hmt_bids.core.images import Volume
 from hmt_bids.numerics.threads import in_threads
 
 # The priors keep deep gray matter, which is nearly as bright as white, in its class. The floor lets intensity

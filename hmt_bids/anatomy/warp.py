@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hmt_bids.geometry import transform
-from hmt_bids.images import Volume
+from hmt_bids.core.geometry import transform
+from hmt_bids.core.images import Volume
 from hmt_bids.registration.volumes import sample
 
 

@@ -12,8 +12,9 @@ from pathlib import Path
 import numpy as np
 from nibabel.nifti1 import Nifti1Header
 
-from hmt_bids.errors import BadDataError, Remark
-from hmt_bids.geometry import transform, voxel_sizes
+from hmt_bids.core.errors import BadDataError
+from hmt_bids.core.geometry import transform, voxel_sizes
+from hmt_bids.core.notes import Note, remark, warn
 
 MIN_VOLUMES = 4  # in steady state
 MIN_SLICES = 3
@@ -66,7 +67,7 @@ class Storage:
         return np.moveaxis(unflipped, (0, 1, 2), self.axes)
 
 
-def storage_of(path: Path, header: Nifti1Header, slice_axis: int | None, warnings: list[str]) -> Storage:
+def storage_of(path: Path, header: Nifti1Header, slice_axis: int | None, warnings: list[Note]) -> Storage:
     """Without a ``slice_axis``, all three axes follow the world's, as near as they can."""
     affine, code = _placement(path, header, warnings)
     directions = (affine[:3, :3] / voxel_sizes(affine)).T
@@ -139,7 +140,7 @@ def _check_grid(found: str, shape: tuple[int, ...]) -> None:
         )
 
 
-def _placement(path: Path, header: Nifti1Header, warnings: list[str]) -> tuple[np.ndarray, int]:
+def _placement(path: Path, header: Nifti1Header, warnings: list[Note]) -> tuple[np.ndarray, int]:
     """The affine in millimetres, and its code: the sform, else the qform."""
     sform, sform_code = header.get_sform(coded=True)
     try:
@@ -172,8 +173,9 @@ def _placement(path: Path, header: Nifti1Header, warnings: list[str]) -> tuple[n
         <= (extent := (sizes * header.get_data_shape()[:3]).max())
         <= _FIELD_OF_VIEW_MM[1]
     ):
-        warnings.append(
-            f"{path.name} is {extent:.0f} mm across, unlike a human head. Check the unit of its voxel sizes."
+        warn(
+            warnings,
+            f"{path.name} is {extent:.0f} mm across, unlike a human head. Check the unit of its voxel sizes.",
         )
     if sform is not None and qform is not None:
         corners = np.indices((2, 2, 2)).reshape(3, -1).T * header.get_data_shape()[:3]
@@ -181,24 +183,26 @@ def _placement(path: Path, header: Nifti1Header, warnings: list[str]) -> tuple[n
             unit_mm * np.linalg.norm(transform(sform, corners) - transform(qform, corners), axis=1).max()
         )
         if apart_mm > _FORMS_AGREE_MM:
-            warnings.append(
-                f"The qform and sform of {path.name} are up to {apart_mm:.1f} mm apart. The sform was used."
+            warn(
+                warnings,
+                f"The qform and sform of {path.name} are up to {apart_mm:.1f} mm apart. The sform was used.",
             )
     return affine, int(code)
 
 
-def _unit_mm(path: Path, header: Nifti1Header, sizes: np.ndarray, warnings: list[str]) -> float:
+def _unit_mm(path: Path, header: Nifti1Header, sizes: np.ndarray, warnings: list[Note]) -> float:
     """The length of the header's spatial unit. Voxels that suit only millimetres overrule it."""
     name, length = _UNITS.get(int(header["xyzt_units"]) & 0b111, ("", 1.0))
     if not name:
         return length
     if _is_plausible(sizes):
-        warnings.append(
-            f"The header of {path.name} says {name}, but only millimetres can be right, and were used."
+        warn(
+            warnings,
+            f"The header of {path.name} says {name}, but only millimetres can be right, and were used.",
         )
         return 1.0
     warnings.append(
-        Remark(f"{path.name} is in {name}, and was converted to millimetres, as all outputs are.")
+        remark(f"{path.name} is in {name}, and was converted to millimetres, as all outputs are.")
     )
     return length
 

@@ -10,7 +10,7 @@ import numpy as np
 from hmt_bids.bids.headers import Storage, check_volume_shape, storage_of
 from hmt_bids.bids.nifti import read_header, read_volumes
 from hmt_bids.bids.overflow import unwrap
-from hmt_bids.images import Volume
+from hmt_bids.core.images import Volume
 
 _TYPICAL_OF = 15  # volumes
 

@@ -16,7 +16,7 @@ from nibabel.nifti2 import Nifti2Header
 from nibabel.spatialimages import HeaderDataError
 
 from hmt_bids.bids.text import read_bytes
-from hmt_bids.errors import BadDataError
+from hmt_bids.core.errors import BadDataError
 
 _COPY_AGAIN = "Copy or convert it again."
 

@@ -3,6 +3,8 @@
 import numpy as np
 from nibabel.nifti1 import Nifti1Header
 
+from hmt_bids.core.notes import Note
+
 
 def unwrap(data: np.ndarray, header: Nifti1Header) -> int:
     """Put them right in place, in a magnitude image (i, j, k[, volume]), and count them.
@@ -33,6 +35,6 @@ def unwrap(data: np.ndarray, header: Nifti1Header) -> int:
     return count
 
 
-def overflow_note(name: str, count: int) -> list[str]:
+def overflow_note(name: str, count: int) -> list[Note]:
     found = f"{name} has an integer overflow: {count:,} unsigned values were stored as signed ones, and wrapped around."
-    return [f"{found} They were unwrapped."] if count else []
+    return [Note(f"{found} They were unwrapped.")] if count else []

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hmt_bids.bids import headers, nifti
-from hmt_bids.errors import BadDataError, MissingInputError
+from hmt_bids.core.errors import BadDataError, MissingInputError
 
 #: In most templates these are voxels of 2 mm, and else of 1 mm.
 _USUAL_RESOLUTIONS = ("2", "", "1")

@@ -5,7 +5,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-from hmt_bids.errors import BadDataError, MissingInputError
+from hmt_bids.core.errors import BadDataError, MissingInputError
+from hmt_bids.core.notes import Note, warn
 
 #: UTF-32 comes first, because its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -36,7 +37,7 @@ def read_bytes(path: Path, limit: int = -1) -> bytes:
     return content
 
 
-def read_text(path: Path, warnings: list[str]) -> str:
+def read_text(path: Path, warnings: list[Note]) -> str:
     """A file's text, without byte-order mark and with ``\\n`` ending its lines."""
     content = read_bytes(path)
     encoding = _encoding(content)
@@ -46,16 +47,17 @@ def read_text(path: Path, warnings: list[str]) -> str:
         if encoding != "utf-8":
             raise BadDataError(f"{path}: is not valid {encoding.upper()} text. Save it as UTF-8.") from None
         text = content.decode("cp1252", errors="replace")
-        warnings.append(
+        warn(
+            warnings,
             f"{path.name} is not UTF-8 and was read as Windows-1252. If accented letters look wrong, save it as "
-            "UTF-8."
+            "UTF-8.",
         )
     if "\0" in text:
         raise BadDataError(f"{path}: holds binary data where text was expected. Save it as UTF-8 text.")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_json(path: Path, warnings: list[str] | None = None) -> dict[str, Any]:
+def read_json(path: Path, warnings: list[Note] | None = None) -> dict[str, Any]:
     """The object in a JSON file."""
     try:
         value = json.loads(read_text(path, [] if warnings is None else warnings))

@@ -1,31 +1,27 @@
 """The ``hmt-bids`` command. Nothing numerical is imported until the arguments are known to be good."""
 
 import logging
-import os
 import shlex
 import sys
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hmt_bids import __version__
 from hmt_bids.bids.raw.selection import Selection, read_filters
-from hmt_bids.cli.console import keep_log_in, run_command
+from hmt_bids.cli.console import keep_log_in, run_command, show
 from hmt_bids.cli.parser import make_parser, settings_from
-from hmt_bids.errors import UsageError
-from hmt_bids.runtime.environment import import_numerics, prepare_caches
+from hmt_bids.core.errors import UsageError
+from hmt_bids.core.settings import Settings
 from hmt_bids.runtime.resources import Resources, allowed_resources
-from hmt_bids.settings import Settings
 
 if TYPE_CHECKING:
     from hmt_bids.bids.raw.runs import Run
     from hmt_bids.workflows.plan import Failure
 
 _LOG = logging.getLogger("hmt_bids")
-#: So few are checked in a moment, and nobody waits for word of the progress.
-_SUBJECTS_PLANNED_AT_ONCE = 20
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -82,26 +78,21 @@ def participant_level(
         _LOG.warning("--motion-only writes the native series alone, so --output-spaces has no effect.")
 
     from hmt_bids.bids.derivatives.dataset import describe_dataset
-    from hmt_bids.bids.raw.discovery import list_subjects
     from hmt_bids.cli import summary
-    from hmt_bids.runtime.forking import in_a_copy
     from hmt_bids.workflows.participant import run_participants
     from hmt_bids.workflows.plan import make_plan
 
-    planning = partial(
-        make_plan, bids_dir, selection, settings, resources.memory_bytes, not arguments.skip_bids_validation
+    plan = make_plan(
+        bids_dir, selection, settings, resources.memory_bytes, not arguments.skip_bids_validation
     )
-    few = len(selection.subjects or list_subjects(bids_dir)) <= _SUBJECTS_PLANNED_AT_ONCE
-    overlap = few and resources.cpus > 1 and not arguments.dry_run
-    plan = in_a_copy(planning, meanwhile=import_numerics) if overlap else planning()
     if arguments.dry_run:
-        _show(summary.describe_plan(plan, output_dir, settings, resources, arguments.force))
+        show(summary.describe_plan(plan, output_dir, settings, resources, arguments.force))
         return summary.exit_code(plan.refused)
     summary.log_findings(plan)
     if plan.runs:
         describe_dataset(output_dir, bids_dir)
-        _open_output(output_dir, arguments, "participant")
-    tally = run_participants(plan, output_dir, settings, resources, arguments.force, arguments.command)
+    with _opened(output_dir, arguments, "participant") if plan.runs else nullcontext():
+        tally = run_participants(plan, output_dir, settings, resources, arguments.force, arguments.command)
     finished = {*tally.corrected, *tally.up_to_date}
     tally.failures += then([run for run in plan.runs if run.stem in finished])
     summary.log_tally(tally, output_dir)
@@ -112,7 +103,8 @@ def _group_level(
     arguments: Namespace, bids_dir: Path, output_dir: Path, settings: Settings, resources: Resources
 ) -> int:
     from hmt_bids.bids.derivatives.dataset import finished_runs
-    from hmt_bids.runtime.jobs import limited_to
+    from hmt_bids.bids.raw.discovery import list_subjects
+    from hmt_bids.numerics.threads import limited_to
 
     if arguments.session_label or arguments.task_id or arguments.bids_filter_file:
         _LOG.warning(
@@ -121,30 +113,28 @@ def _group_level(
     labels = _distinct(arguments.participant_label)
     runs = finished_runs(output_dir, labels or None)
     if arguments.dry_run:
-        _show(
-            "\n".join([f"The group level would read {len(runs)} runs:", *(f"  {run.stem}" for run in runs)])
-        )
+        show("\n".join([f"The group level would read {len(runs)} runs:", *(f"  {run.stem}" for run in runs)]))
         return 0
-    _open_output(output_dir, arguments, "group")
+    with _opened(output_dir, arguments, "group"), limited_to(resources.share([0])[1]):
+        from hmt_bids.workflows.group import covariates_named, run_group
 
-    from hmt_bids.bids.raw.discovery import list_subjects
-    from hmt_bids.workflows.group import covariates_named, run_group
-
-    covariates = covariates_named(bids_dir, _distinct(arguments.covariates))
-    with limited_to(resources.share([0])[1]):
+        covariates = covariates_named(bids_dir, _distinct(arguments.covariates))
         page = run_group(output_dir, settings, labels, list_subjects(bids_dir), arguments.command, covariates)
     _LOG.info("The group's report is %s", page)
     return 0
 
 
-def _open_output(output_dir: Path, arguments: Namespace, level: str) -> None:
-    """Start the log file and find room for caches, which must precede the import of kernels and matplotlib."""
+@contextmanager
+def _opened(output_dir: Path, arguments: Namespace, level: str) -> Iterator[None]:
+    """With a log file, and room for caches."""
     from hmt_bids.bids.derivatives.staging import explained_write_errors
+    from hmt_bids.runtime.caches import writable_caches
 
     with explained_write_errors(output_dir / "logs"):
         (output_dir / "logs").mkdir(exist_ok=True)
     keep_log_in(output_dir / "logs", level)
-    prepare_caches(arguments.work_dir and arguments.work_dir.resolve(), output_dir)
+    with writable_caches(arguments.work_dir and arguments.work_dir.resolve(), output_dir):
+        yield
 
 
 def check_apart(bids_dir: Path, folder: Path) -> None:
@@ -155,13 +145,6 @@ def check_apart(bids_dir: Path, folder: Path) -> None:
             f"{folder} is the input folder or part of a subject's raw data, which are never written to. "
             f"Choose another folder, such as {bids_dir / 'derivatives' / 'hmt-bids'}."
         )
-
-
-def _show(text: str) -> None:
-    try:
-        print(text, flush=True)
-    except BrokenPipeError:  # as into ``head``. Python would try again when it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _distinct(labels: list[str] | None) -> tuple[str, ...]:

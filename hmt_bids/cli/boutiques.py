@@ -5,8 +5,9 @@ import math
 from pathlib import Path
 from typing import Any
 
-from hmt_bids import __version__, errors
+from hmt_bids import __version__
 from hmt_bids.cli import values
+from hmt_bids.core import errors
 
 _ERRORS = {
     errors.HmtError: "A worker was killed, or an unexpected fault occurred",

@@ -1,20 +1,18 @@
 """Where messages go, and how a command's end becomes an exit code."""
 
-import io
 import logging
 import os
 import signal
 import sys
-import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from hmt_bids.errors import HmtError
-from hmt_bids.runtime.environment import tune_process
-from hmt_bids.runtime.jobs import unexpected
+from hmt_bids.core.errors import HmtError, unexpected
+from hmt_bids.runtime.process import environment
+from hmt_bids.runtime.signals import interruptible
 
 _LOG = logging.getLogger("hmt_bids")
 
@@ -48,14 +46,10 @@ def run_command(command: Callable[[], int], verbose: bool = False, quiet: bool =
     """Call ``command`` with messages going to standard error, and turn any exception into an exit code."""
     console = _Console(sys.stderr)
     console.setLevel(logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a condition's name may not fit the locale
-    tune_process()
-    if quiet:
-        os.environ["TQDM_DISABLE"] = "1"
-    with _logging_to(console, _LogFile()), _terminable():
+    with _logging_to(console, _LogFile()), environment(**{"TQDM_DISABLE": "1"} if quiet else {}):
         try:
-            return command()
+            with interruptible():
+                return command()
         except KeyboardInterrupt as interruption:
             _LOG.error("Interrupted. What was finished is kept, and the same command does the rest.")
             return 128 + int(interruption.args[0] if interruption.args else signal.SIGINT)
@@ -88,18 +82,10 @@ def _logging_to(*handlers: logging.Handler) -> Iterator[None]:
         _LOG.setLevel(level)
 
 
-@contextmanager
-def _terminable() -> Iterator[None]:
-    """Treat the SIGTERM of Slurm and Docker like Ctrl-C, so that the workers are stopped too."""
-
-    def interrupt(number: int, _: object) -> None:
-        raise KeyboardInterrupt(number)
-
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, interrupt)
+def show(text: str) -> None:
+    """Print, although a name may not fit the locale, or the pipe may have closed, as ``head``'s does."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except BrokenPipeError:  # Python would try again when it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,7 +1,6 @@
 """The ``hmt-eval`` command. Nothing numerical is imported until the arguments are known to be good."""
 
 import logging
-import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,15 +10,13 @@ from typing import TYPE_CHECKING
 
 from hmt_bids import __version__
 from hmt_bids.cli import app, flags
-from hmt_bids.cli.console import run_command
+from hmt_bids.cli.console import show
 from hmt_bids.cli.parser import Parser
 from hmt_bids.cli.values import Number
-from hmt_bids.errors import NothingSelectedError, UsageError
+from hmt_bids.core.errors import NothingSelectedError, UsageError
+from hmt_bids.core.settings import METHODS, Settings
 from hmt_bids.evaluation.scenarios import DEMO, FIELDMAPS, SCENARIOS
-from hmt_bids.runtime.environment import prepare_caches
-from hmt_bids.runtime.jobs import limited_to
 from hmt_bids.runtime.resources import allowed_resources
-from hmt_bids.settings import METHODS, Settings
 
 if TYPE_CHECKING:
     from hmt_bids.evaluation.head import Head
@@ -28,11 +25,7 @@ _LOG = logging.getLogger("hmt_bids")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    try:
-        arguments = make_parser().parse_args([str(word) for word in (sys.argv[1:] if argv is None else argv)])
-    except SystemExit as stop:  # after --help, --version or a usage error
-        return int(stop.code or 0)
-    return run_command(lambda: arguments.run(arguments), arguments.verbose, arguments.quiet)
+    return app.parse_and_run(make_parser(), argv, lambda arguments: arguments.run(arguments))
 
 
 def make_parser() -> Parser:
@@ -106,9 +99,10 @@ def _add_shared(parser: ArgumentParser) -> None:
 
 @contextmanager
 def _numerical_work(arguments: Namespace) -> Iterator[None]:
-    """Modules with kernels or figures may be imported only inside this."""
-    prepare_caches(None, arguments.folder)
-    with limited_to(allowed_resources(arguments.nprocs).cpus):
+    from hmt_bids.numerics.threads import limited_to
+    from hmt_bids.runtime.caches import writable_caches
+
+    with writable_caches(None, arguments.folder), limited_to(allowed_resources(arguments.nprocs).cpus):
         yield
 
 
@@ -127,7 +121,7 @@ def _demo(arguments: Namespace) -> int:
     _LOG.info("Running hmt-bids %s %s participant", bids_dir, output_dir)
     if code := app.main([bids_dir, output_dir, "participant", *options]):
         return code
-    print(demo.describe_gain(files, output_dir))
+    show(demo.describe_gain(files, output_dir))
     return 0
 
 
@@ -187,6 +181,6 @@ def _compare(arguments: Namespace) -> int:
             )
         simulations = (dataset.read_simulation(subjects[label]) for label in labels)
         tables = compare.compare(simulations, methods, settings, arguments.folder)
-    print("\n\n".join(map(compare.as_markdown, tables)))
+    show("\n\n".join(map(compare.as_markdown, tables)))
     _LOG.info("The tables and figures are in %s", arguments.folder)
     return 0

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from hmt_bids.cli.values import Number, label
-from hmt_bids.settings import SIMILARITIES, Settings
+from hmt_bids.core.settings import SIMILARITIES, Settings
 
 Add = Callable[..., object]
 

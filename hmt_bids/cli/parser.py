@@ -12,8 +12,8 @@ from hmt_bids import __version__
 from hmt_bids.cli import flags, values
 from hmt_bids.cli.boutiques import descriptor
 from hmt_bids.cli.values import Number
-from hmt_bids.errors import UsageError
-from hmt_bids.settings import ANATOMICAL_REFERENCES, IGNORABLE, METHODS, SLICE_ORDERS, SPACES, Settings
+from hmt_bids.core.errors import UsageError
+from hmt_bids.core.settings import ANATOMICAL_REFERENCES, IGNORABLE, METHODS, SLICE_ORDERS, SPACES, Settings
 
 _EXIT_CODES = (
     "Long flags take hyphens or underscores. Exit codes: 0 done, 1 killed worker or unexpected fault, "

@@ -11,9 +11,9 @@ from hmt_bids.activation.contrasts import plan_contrasts
 from hmt_bids.bids.derivatives.staging import is_current
 from hmt_bids.bids.headers import describe_shape
 from hmt_bids.bids.raw.runs import Run
-from hmt_bids.errors import CannotWriteError
+from hmt_bids.core.errors import CannotWriteError
+from hmt_bids.core.settings import Settings
 from hmt_bids.runtime.resources import Resources
-from hmt_bids.settings import Settings
 from hmt_bids.workflows.anatomy_names import choose_stem
 from hmt_bids.workflows.participant import Tally, by_t1w, fingerprint, run_memory_bytes, with_anatomy_at
 from hmt_bids.workflows.plan import Failure, Plan
@@ -86,7 +86,7 @@ def _facts(run: Run, settings: Settings) -> Iterator[tuple[str, str]]:
         contrasts, notes = plan_contrasts(run.events.names, settings.contrasts)
         yield "contrasts", " ".join([", ".join(contrast.label for contrast in contrasts), *notes])
     yield "memory", _gib(run_memory_bytes(run, settings))
-    yield from (("warning", warning) for warning in run.warnings)
+    yield from (("warning", warning.text) for warning in run.warnings)
 
 
 def _fieldmap(run: Run) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from hmt_bids.activation.contrasts import check_syntax
-from hmt_bids.errors import UsageError
+from hmt_bids.core.errors import UsageError
 
 _BYTES = {"K": 2**10, "M": 2**20, "G": 2**30, "T": 2**40}
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hmt_bids.geometry import POWER_RADIUS_MM, matrix_from_pose
-from hmt_bids.motion import SliceMotion, Status
+from hmt_bids.core.geometry import POWER_RADIUS_MM, matrix_from_pose
+from hmt_bids.core.motion import SliceMotion, Status
 
 #: Jenkinson (1999) averages over a ball of this radius, as MCFLIRT does.
 JENKINSON_RADIUS_MM = 80.0

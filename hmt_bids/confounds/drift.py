@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hmt_bids.acquisition import Acquisition
+from hmt_bids.core.acquisition import Acquisition
 
 HIGH_PASS_PERIOD_S = 128.0
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from hmt_bids.acquisition import Acquisition
 from hmt_bids.confounds.displacement import largest_within_volumes
 from hmt_bids.confounds.quality import SignalQuality
 from hmt_bids.confounds.table import Confounds
-from hmt_bids.motion import SliceMotion
+from hmt_bids.core.acquisition import Acquisition
+from hmt_bids.core.motion import SliceMotion
 
 #: A volume is still disturbed where its DVARS is this many times the run's lower quartile.
 DISTURBED_DVARS = 1.5

@@ -9,10 +9,10 @@ from hmt_bids.confounds import displacement, signals
 from hmt_bids.confounds.drift import HIGH_PASS_PERIOD_S, cosine_basis
 from hmt_bids.confounds.quality import SignalQuality
 from hmt_bids.confounds.signals import Components, Tissues
-from hmt_bids.geometry import POSE_NAMES, transform
-from hmt_bids.images import Series, Volume
-from hmt_bids.kept import KeptVolumes
-from hmt_bids.motion import SliceMotion, Status
+from hmt_bids.core.geometry import POSE_NAMES, transform
+from hmt_bids.core.images import Series, Volume
+from hmt_bids.core.kept import KeptVolumes
+from hmt_bids.core.motion import SliceMotion, Status
 from hmt_bids.numerics.linalg import orthonormal_basis, with_constant
 
 #: fMRIPrep's limits for a motion outlier.
@@ -52,9 +52,9 @@ def for_stored_volumes(table: Confounds, kept: KeptVolumes) -> Confounds:
             f"{name.removesuffix('_power2').removesuffix('_filtered')}_derivative1" in table.columns
             or name in ("csf_wm", "tcompcor")
         ):
-            stored.columns[name] = kept.held(values)
+            stored.columns[name] = kept.restore_by_repeating(values)
         else:
-            stored.columns[name] = kept.filled(np.nan_to_num(values), 0)
+            stored.columns[name] = kept.restore_with(np.nan_to_num(values), 0)
             if np.isnan(values[0]):
                 stored.columns[name][0] = np.nan
     stored.add_spikes(

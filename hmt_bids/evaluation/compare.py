@@ -9,6 +9,10 @@ import numpy as np
 
 from hmt_bids.bids.derivatives.staging import explained_write_errors
 from hmt_bids.bids.derivatives.writers import write_bytes, write_table
+from hmt_bids.core.geometry import grid_points, transform
+from hmt_bids.core.images import Volume
+from hmt_bids.core.motion import SliceMotion
+from hmt_bids.core.settings import Settings
 from hmt_bids.evaluation import figures
 from hmt_bids.evaluation.detection import Detection, detect
 from hmt_bids.evaluation.distance import (
@@ -19,15 +23,11 @@ from hmt_bids.evaluation.distance import (
     voxel_distances,
 )
 from hmt_bids.evaluation.simulator import Simulation
-from hmt_bids.geometry import grid_points
-from hmt_bids.images import Volume
 from hmt_bids.model.distortion import Distortion
-from hmt_bids.motion import SliceMotion
-from hmt_bids.reconstruction.correction import Correction, correct
+from hmt_bids.pipeline.apply import apply
+from hmt_bids.pipeline.fit import Fitted, fit
 from hmt_bids.registration.coregistration import coregister
-from hmt_bids.registration.volumes import resampled
-from hmt_bids.settings import Settings
-from hmt_bids.tracking.methods import track
+from hmt_bids.tracking.methods import Tracking
 
 _LOG = logging.getLogger("hmt_bids")
 
@@ -50,44 +50,38 @@ def score(simulation: Simulation, method: str, settings: Settings) -> Score:
     if not simulation.scenario.realistic:
         # The paper's response switches between volumes, and its test takes them for independent.
         settings = replace(settings, ignore=(*settings.ignore, "slicetiming"))
-    own, model = simulation.motion, None
-    if method != TRUTH:
-        settings = replace(settings, method=method)
-        own, model = track(simulation.series, settings, simulation.t1w)
-        for note in own.notes:
-            _LOG.warning("%s: %s", method, note)
-    motion = own if method == TRUTH else in_true_frame(own, simulation)
-    if simulation.field_hz is None:
-        correction = correct(simulation.series, motion, settings)
-        boldref, data = correction.boldref, correction.native()
-    else:
-        boldref, data = _undistorted(simulation, own, correct(simulation.series, own, settings, model))
-    if motion.t1w_from_boldref is None:
-        found = coregister(boldref, simulation.t1w)
-        motion = replace(motion, t1w_from_boldref=found.t1w_from_boldref)
+    series, known = simulation.series, Tracking(simulation.motion) if method == TRUTH else None
+    fitted = fit(
+        series, settings if known else replace(settings, method=method), t1w=simulation.t1w, tracking=known
+    )
+    for note in fitted.notes:
+        _LOG.warning("%s: %s", method, note)
+    motion, data = in_true_frame(fitted.motion, simulation), series_in_true_frame(fitted, simulation)
+    t1w_from_boldref = motion.t1w_from_boldref
+    if t1w_from_boldref is None:
+        t1w_from_boldref = coregister(
+            Volume(data.mean(axis=3), series.affine), simulation.t1w
+        ).t1w_from_boldref
     return Score(
         motion,
         voxel_distances(motion, simulation),
-        mean_distance(t1w_distances(motion, simulation)),
+        mean_distance(t1w_distances(replace(motion, t1w_from_boldref=t1w_from_boldref), simulation)),
         detect(data, simulation, settings),
     )
 
 
-def _undistorted(
-    simulation: Simulation, motion: SliceMotion, correction: Correction
-) -> tuple[Volume, np.ndarray]:
-    """The mean and the series in the truth's frame. Every method gets the true static field, so only motion differs."""
-    series = simulation.series
-    field_hz = simulation.field_hz
-    true_from_own = joining_matrix(motion, simulation)
-    assert field_hz is not None and series.acquisition.phase_encoding
-    field = resampled(
-        Volume(field_hz, series.affine), field_hz.shape, true_from_own @ series.affine, extend=True
-    )
-    distortion = Distortion(Volume(field.data, series.affine), series.acquisition.phase_encoding)
-    points = grid_points(field_hz.shape, np.linalg.solve(true_from_own, series.affine))
-    data = np.array([volume.T for volume in replace(correction, distortion=distortion).volumes_at(points)]).T
-    return Volume(data.mean(axis=3), series.affine), data
+def series_in_true_frame(fitted: Fitted, simulation: Simulation) -> np.ndarray:
+    """Every method is read where the true static field has put each voxel, so that only their motion differs."""
+    series, encoding = simulation.series, simulation.series.acquisition.phase_encoding
+    voxels, jacobian = grid_points(series.data.shape, np.eye(4)), np.ones(series.data.shape[:3], np.float32)
+    if simulation.field_hz is not None and encoding:
+        true = Distortion(Volume(simulation.field_hz, series.affine), encoding)
+        voxels[..., encoding.axis] += true.shift
+        jacobian = true.jacobian
+    own_from_true = np.linalg.solve(joining_matrix(fitted.motion, simulation) @ series.affine, series.affine)
+    # Where the two grids' edges differ, the nearest voxel of the run's own stands in.
+    voxels = np.clip(transform(own_from_true, voxels), -0.49, np.array(jacobian.shape) - 0.51)
+    return apply(fitted, series, transform(series.affine, voxels)).to_array() * jacobian[..., None]
 
 
 def compare(

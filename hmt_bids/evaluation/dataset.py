@@ -8,14 +8,17 @@ from pathlib import Path
 import numpy as np
 
 from hmt_bids import __version__
-from hmt_bids.acquisition import Acquisition
 from hmt_bids.bids.derivatives import writers
 from hmt_bids.bids.derivatives.dataset import read_json, read_table
 from hmt_bids.bids.derivatives.names import Output, sidecar_of
 from hmt_bids.bids.derivatives.staging import explained_write_errors
 from hmt_bids.bids.images import load_volume, read_array
 from hmt_bids.bids.nifti import read_header
-from hmt_bids.errors import BadDataError, MissingInputError, UsageError
+from hmt_bids.core.acquisition import Acquisition
+from hmt_bids.core.errors import BadDataError, MissingInputError, UsageError
+from hmt_bids.core.geometry import POSE_NAMES, transform
+from hmt_bids.core.images import Series, Volume
+from hmt_bids.core.motion import SliceMotion, Status
 from hmt_bids.evaluation.fieldmaps import ENDINGS
 from hmt_bids.evaluation.head import Head, reshaped
 from hmt_bids.evaluation.scenarios import Scenario
@@ -26,9 +29,6 @@ from hmt_bids.evaluation.simulator import (
     phase_encoding,
     simulate,
 )
-from hmt_bids.geometry import POSE_NAMES, transform
-from hmt_bids.images import Series, Volume
-from hmt_bids.motion import SliceMotion, Status
 
 _LOG = logging.getLogger("hmt_bids")
 
@@ -166,7 +166,7 @@ def _write_raw(files: SubjectFiles, simulation: Simulation) -> None:
     writers.write_series(
         files.bold,
         (volume.T for volume in series.data.T),
-        replace(writers.Grid.in_space(series.data.shape, series.affine), dim_info=(0, 1, 2)),
+        replace(writers.FileGrid.in_space(series.data.shape, series.affine), dim_info=(0, 1, 2)),
         acquisition.n_volumes,
         acquisition.repetition_time_s,
         {key: value for key, value in sidecar.items() if value is not None},
@@ -200,7 +200,7 @@ def _write_truth(files: SubjectFiles, simulation: Simulation) -> None:
     affine, maps, signals = simulation.series.affine, simulation.network_maps, simulation.network_signals
     if simulation.field_hz is not None and maps is not None and signals is not None:
         writers.write_volume(files.truth(_FIELD), Volume(simulation.field_hz, affine), {"Units": "Hz"})
-        grid = writers.Grid.in_space(maps.shape, affine)
+        grid = writers.FileGrid.in_space(maps.shape, affine)
         writers.write_series(files.truth(_NETWORK_MAPS), np.moveaxis(maps, 3, 0), grid, maps.shape[3], 1.0)
         writers.write_table(
             files.truth(_NETWORK_SIGNALS), {f"network_{n}": s for n, s in enumerate(signals.T)}

@@ -7,9 +7,9 @@ import numpy as np
 from hmt_bids.activation import reliability
 from hmt_bids.activation.design import HAEMODYNAMIC_DELAY_S, delayed_labels
 from hmt_bids.activation.permutation import ALPHA, draw_orders, permutation_test
+from hmt_bids.core.settings import Settings
 from hmt_bids.evaluation.simulator import Simulation
 from hmt_bids.numerics.voxels import map_voxels
-from hmt_bids.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from hmt_bids.core.geometry import best_rigid, grid_points, pose_from_matrix
+from hmt_bids.core.motion import SliceMotion
 from hmt_bids.evaluation.simulator import Simulation
-from hmt_bids.geometry import best_rigid, grid_points, pose_from_matrix
-from hmt_bids.motion import SliceMotion
 
 
 def _brain_pixels(simulation: Simulation, most: int) -> dict[int, np.ndarray]:

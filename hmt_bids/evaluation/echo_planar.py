@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hmt_bids.core.geometry import transform
 from hmt_bids.evaluation.magnet import Magnet
 from hmt_bids.evaluation.networks import Networks
-from hmt_bids.evaluation.scanner import apply, linear, modulated
-from hmt_bids.geometry import transform
+from hmt_bids.evaluation.scanner import Excited, apply, linear, modulated
 from hmt_bids.numerics.compiled import inlined, kernel
 
 _HALF_SPAN = 0.3  # in slices: the field is read this far above and below a slice's middle
@@ -29,14 +29,13 @@ class EchoPlanar:
     echo_time_s: float  # 0 for a spin echo, which refocuses the dephasing
 
     def read_out(
-        self, k: int, head_from_scanner: np.ndarray, time_s: float, offset_hz: float, excited: tuple
+        self, k: int, head_from_scanner: np.ndarray, time_s: float, offset_hz: float, excited: Excited
     ) -> np.ndarray:
-        """Slice ``k`` (i, j). ``excited`` holds the arguments of ``scanner.read_out`` up to its output."""
+        """Slice ``k`` (i, j)."""
         scanner_from_slice = self.affine.copy()
         scanner_from_slice[:, 3] += k * self.affine[:, 2]
         head_from_slice = head_from_scanner @ scanner_from_slice
-        _, _, near, _, tissue_from_slice, *_ = excited
-        around = _around(near, tissue_from_slice, 2 * self.shape[0], 2 * self.shape[1])
+        around = _around(excited.near, excited.tissue_from_slice, 2 * self.shape[0], 2 * self.shape[1])
         own = np.linalg.solve(self.magnet.affine, head_from_slice), self.magnet.weights(head_from_scanner)
         below, above = (
             _weighted_maps(self.magnet.tensor_hz, *own, depth, around)
@@ -44,7 +43,7 @@ class EchoPlanar:
             for depth in (-_HALF_SPAN, _HALF_SPAN)
         )
         signal = np.zeros_like(below)
-        _rays(*excited, around, 2 * np.pi * self.echo_time_s * (above - below) / (2 * _HALF_SPAN), signal)
+        _rays(excited, around, 2 * np.pi * self.echo_time_s * (above - below) / (2 * _HALF_SPAN), signal)
         networks = (
             np.linalg.solve(self.networks.affine, head_from_slice),
             self.networks.time_courses(np.array(time_s)),
@@ -73,8 +72,7 @@ def _around(near: np.ndarray, tissue_from_slice: np.ndarray, columns: int, rows:
     out = np.empty((columns, rows))
     for u in range(columns):
         for v in range(rows):
-            x, y, z = apply(tissue_from_slice, u / 2 - 0.25, v / 2 - 0.25, 0.0)
-            out[u, v] = linear(near, x, y, z)
+            out[u, v] = linear(near, apply(tissue_from_slice, u / 2 - 0.25, v / 2 - 0.25, 0.0))
     return out
 
 
@@ -102,33 +100,19 @@ def _weighted_maps(
 
 
 @kernel
-def _rays(
-    tissue: np.ndarray,
-    active: np.ndarray,
-    near: np.ndarray,
-    response: float,
-    tissue_from_slice: np.ndarray,
-    magnetisation: np.ndarray,
-    cell_from_slice: np.ndarray,
-    depths: np.ndarray,
-    weights: np.ndarray,
-    around: np.ndarray,
-    radians_per_slice: np.ndarray,
-    out: np.ndarray,
-) -> None:
+def _rays(excited: Excited, around: np.ndarray, radians_per_slice: np.ndarray, out: np.ndarray) -> None:
     """The magnitude of each ray's complex sum through the slice profile."""
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
             u, v = i / 2 - 0.25, j / 2 - 0.25
             if around[i, j] == 0:
                 continue
-            total, turn = 0j, np.exp(1j * radians_per_slice[i, j] * (depths[1] - depths[0]))
-            for step in range(len(depths)):
-                x, y, z = apply(tissue_from_slice, u, v, depths[step])
-                total = total * turn + weights[step] * modulated(
-                    linear(tissue, x, y, z), u, v, depths[step], around[i, j], active, response, tissue_from_slice,
-                    magnetisation, cell_from_slice,
-                )  # fmt: skip
+            total, turn = 0j, np.exp(1j * radians_per_slice[i, j] * (excited.depths[1] - excited.depths[0]))
+            for step, depth in enumerate(excited.depths):
+                signal = linear(excited.tissue, apply(excited.tissue_from_slice, u, v, depth))
+                total = total * turn + excited.weights[step] * modulated(
+                    signal, u, v, depth, around[i, j], excited
+                )
             out[i, j] = abs(total)
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from hmt_bids.core.geometry import MM_AND_DEGREE, grid_points, matrix_from_pose
 from hmt_bids.evaluation.echo_planar import EchoPlanar
-from hmt_bids.geometry import MM_AND_DEGREE, grid_points, matrix_from_pose
 
 _LABELS = {"j-": "AP", "j": "PA", "i-": "RL", "i": "LR"}
 #: Of the names of all images that may be simulated.

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from hmt_bids.acquisition import Acquisition
+from hmt_bids.core.acquisition import Acquisition
+from hmt_bids.core.motion import SliceMotion
 from hmt_bids.evaluation.detection import Roc
-from hmt_bids.motion import SliceMotion
 
 #: The paper shows this many slices of each trajectory.
 SHOWN_EXCITATIONS = 200

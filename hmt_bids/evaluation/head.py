@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from hmt_bids.errors import BadDataError
-from hmt_bids.geometry import grid_points, transform, voxel_sizes
-from hmt_bids.images import Volume
+from hmt_bids.core.errors import BadDataError
+from hmt_bids.core.geometry import grid_points, transform, voxel_sizes
+from hmt_bids.core.images import Volume
 from hmt_bids.registration.masks import epi_brain_mask
 
 

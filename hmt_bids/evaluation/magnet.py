@@ -10,9 +10,9 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import fft, ndimage
 
+from hmt_bids.core.geometry import grid_points, transform
+from hmt_bids.core.images import Volume
 from hmt_bids.evaluation.head import Head, values_at
-from hmt_bids.geometry import grid_points, transform
-from hmt_bids.images import Volume
 
 _TISSUE_AGAINST_AIR_HZ = -9.4 * 3 * 42.577  # 9.4 ppm
 _PAIRS = tuple(combinations_with_replacement(range(3), 2))

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hmt_bids.core.geometry import grid_points, transform
 from hmt_bids.evaluation.head import Head, values_at
-from hmt_bids.geometry import grid_points, transform
 
 COUNT = 8
 _PAIRS_OF_REGIONS, _REGION_SIGMA_MM, _SPACING_MM = 3, 14.0, 4.0

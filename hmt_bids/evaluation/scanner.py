@@ -4,12 +4,14 @@ A pixel is the sum of 2×2 rays through the slice profile. Longitudinal magnetis
 with the head: it recovers with the local T1, and every pulse tips it by the flip angle at its depth.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import erf
 
+from hmt_bids.core.geometry import grid_points
+from hmt_bids.core.images import Volume
 from hmt_bids.evaluation.head import values_at
-from hmt_bids.geometry import grid_points
-from hmt_bids.images import Volume
 from hmt_bids.numerics.compiled import inlined, kernel
 
 PROFILE_REACH = 0.85  # in slice thicknesses, each way
@@ -22,8 +24,8 @@ def slice_profile(depth: np.ndarray) -> np.ndarray:
 
 
 @inlined
-def linear(image: np.ndarray, x: float, y: float, z: float) -> float:
-    nx, ny, nz = image.shape
+def linear(image: np.ndarray, point: tuple[float, float, float]) -> float:
+    (x, y, z), (nx, ny, nz) = point, image.shape
     if not (0 <= x < nx - 1 and 0 <= y < ny - 1 and 0 <= z < nz - 1):
         return 0.0
     i, j, k = np.uint32(x), np.uint32(y), np.uint32(z)
@@ -73,73 +75,42 @@ def _pulse(
                 spins[i, j, k, 1] = time
 
 
+class Excited(NamedTuple):
+    """One slice of a head, just after its pulse."""
+
+    tissue: np.ndarray
+    active: np.ndarray
+    near: np.ndarray  # positive within a pixel's reach of tissue, and above 1 within reach of activation
+    response: float
+    tissue_from_slice: np.ndarray
+    magnetisation: np.ndarray  # relative to the steady state, or empty where it is always 1
+    cell_from_slice: np.ndarray
+    depths: np.ndarray  # and weights, of the slice profile
+    weights: np.ndarray
+
+
 @inlined
-def modulated(
-    signal: float,
-    u: float,
-    v: float,
-    depth: float,
-    around: float,
-    active: np.ndarray,
-    response: float,
-    tissue_from_slice: np.ndarray,
-    magnetisation: np.ndarray,
-    cell_from_slice: np.ndarray,
-) -> float:
+def modulated(signal: float, u: float, v: float, depth: float, around: float, excited: Excited) -> float:
     """The signal at one place in a slice, with its activation and magnetisation."""
     if around > 1.01:
-        x, y, z = apply(tissue_from_slice, u, v, depth)
-        signal *= 1 + response * linear(active, x, y, z)
-    if signal > 0 and magnetisation.size:
-        x, y, z = apply(cell_from_slice, u, v, depth)
-        signal *= linear(magnetisation, x, y, z)
+        signal *= 1 + excited.response * linear(excited.active, apply(excited.tissue_from_slice, u, v, depth))
+    if signal > 0 and excited.magnetisation.size:
+        signal *= linear(excited.magnetisation, apply(excited.cell_from_slice, u, v, depth))
     return signal
 
 
 @kernel
-def read_out(
-    tissue: np.ndarray,
-    active: np.ndarray,
-    near: np.ndarray,
-    response: float,
-    tissue_from_slice: np.ndarray,
-    magnetisation: np.ndarray,
-    cell_from_slice: np.ndarray,
-    depths: np.ndarray,
-    weights: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """One slice (i, j).
-
-    ``near`` is positive within a pixel's reach of tissue, and above 1 within reach of activation.
-    ``magnetisation`` is relative to the steady state, or empty where it is always 1.
-    """
+def read_out(excited: Excited, out: np.ndarray) -> None:
+    """One slice (i, j)."""
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
-            x, y, z = apply(tissue_from_slice, i, j, 0.0)
-            around = linear(near, x, y, z)
-            if around == 0:
-                continue
-            total = 0.0
-            for step in range(len(depths)):
+            around, total = linear(excited.near, apply(excited.tissue_from_slice, i, j, 0.0)), 0.0
+            for step, depth in enumerate(excited.depths[: len(excited.depths) if around else 0]):
                 signal = 0.0
                 for ray in range(4):
                     u, v = i + ray // 2 * 0.5 - 0.25, j + ray % 2 * 0.5 - 0.25
-                    x, y, z = apply(tissue_from_slice, u, v, depths[step])
-                    signal += linear(tissue, x, y, z) / 4
-                signal = modulated(
-                    signal,
-                    i,
-                    j,
-                    depths[step],
-                    around,
-                    active,
-                    response,
-                    tissue_from_slice,
-                    magnetisation,
-                    cell_from_slice,
-                )
-                total += weights[step] * signal
+                    signal += linear(excited.tissue, apply(excited.tissue_from_slice, u, v, depth)) / 4
+                total += excited.weights[step] * modulated(signal, i, j, depth, around, excited)
             out[i, j] = total
 
 

@@ -1,56 +1,40 @@
 """The simulated sequence: each slice in its turn is excited, and read out at the head's pose."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import ndimage
 
-from hmt_bids.acquisition import Acquisition
+from hmt_bids.core.acquisition import Acquisition
+from hmt_bids.core.geometry import voxel_sizes
+from hmt_bids.core.images import Volume
+from hmt_bids.core.motion import SliceMotion
 from hmt_bids.evaluation import scanner
 from hmt_bids.evaluation.echo_planar import EchoPlanar
 from hmt_bids.evaluation.head import Head, smoothed
 from hmt_bids.evaluation.scenarios import Scenario
-from hmt_bids.geometry import voxel_sizes
-from hmt_bids.images import Volume
-from hmt_bids.motion import SliceMotion
 from hmt_bids.numerics.threads import in_threads
 
 
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """A head as ``scanner.read_out`` takes it."""
+def sample_of(head: Head, scenario: Scenario, activation: Volume) -> scanner.Excited:
+    """The head at rest and in its steady state, for a slice whose frame is the head's world."""
+    # Rays lie half a pixel apart, so the tissue is smoothed just enough for them to sample it.
+    tissue = np.ascontiguousarray(smoothed(head.t2w, np.hypot(scenario.blur_mm, scenario.voxel_mm[0] / 7)))
+    active = np.ascontiguousarray(activation.data)
+    reach = 2 * np.ceil(max(scenario.voxel_mm) / voxel_sizes(head.t2w.affine)).astype(int) + 1
+    near = ndimage.maximum_filter((tissue > 1e-3 * tissue.max()) + active, reach).astype(np.float32)
+    depths = np.linspace(-1, 1, scanner.PROFILE_STEPS + 2)[1:-1] * scanner.PROFILE_REACH
+    weights = np.sin(np.radians(scenario.flip_angle_deg) * scanner.slice_profile(depths))
+    steady, tissue_from_head = np.zeros((0, 0, 0), np.float32), np.linalg.inv(head.t2w.affine)
+    return scanner.Excited(tissue, active, near, 0.0, tissue_from_head, steady, np.eye(4), depths, weights)
 
-    head: Head
-    tissue: np.ndarray
-    active: np.ndarray
-    near: np.ndarray
-    depths: np.ndarray  # and weights, of the slice profile
-    weights: np.ndarray
 
-    @classmethod
-    def of(cls, head: Head, scenario: Scenario, activation: Volume) -> "Sample":
-        # Rays lie half a pixel apart, so the tissue is smoothed just enough for them to sample it.
-        tissue = np.ascontiguousarray(
-            smoothed(head.t2w, np.hypot(scenario.blur_mm, scenario.voxel_mm[0] / 7))
-        )
-        active = np.ascontiguousarray(activation.data)
-        reach = 2 * np.ceil(max(scenario.voxel_mm) / voxel_sizes(head.t2w.affine)).astype(int) + 1
-        near = ndimage.maximum_filter((tissue > 1e-3 * tissue.max()) + active, reach).astype(np.float32)
-        depths = np.linspace(-1, 1, scanner.PROFILE_STEPS + 2)[1:-1] * scanner.PROFILE_REACH
-        weights = np.sin(np.radians(scenario.flip_angle_deg) * scanner.slice_profile(depths))
-        return cls(head, tissue, active, near, depths, weights)
-
-    def excited(
-        self, head_from_slice: np.ndarray, response: float = 0.0, spins: scanner.Magnetisation | None = None
-    ) -> tuple:
-        """The arguments of ``scanner.read_out`` for one slice, up to its output."""
-        found, cell_from_head = np.zeros((0, 0, 0), np.float32), np.eye(4)
-        if spins:
-            found, cell_from_head = spins.found, np.linalg.inv(spins.world_from_cell)
-        return (
-            self.tissue, self.active, self.near, response, np.linalg.inv(self.head.t2w.affine) @ head_from_slice,
-            found, cell_from_head @ head_from_slice, self.depths, self.weights,
-        )  # fmt: skip
+def excited_at(
+    sample: scanner.Excited, head_from_slice: np.ndarray, spins: scanner.Magnetisation | None = None
+) -> scanner.Excited:
+    placed = sample._replace(tissue_from_slice=sample.tissue_from_slice @ head_from_slice)
+    if spins is None:
+        return placed
+    cell_from_slice = np.linalg.inv(spins.world_from_cell) @ head_from_slice
+    return placed._replace(magnetisation=spins.found, cell_from_slice=cell_from_slice)
 
 
 def scanner_from_slices(affine: np.ndarray, count: int) -> np.ndarray:
@@ -61,7 +45,8 @@ def scanner_from_slices(affine: np.ndarray, count: int) -> np.ndarray:
 
 
 def scan(
-    sample: Sample,
+    head: Head,
+    sample: scanner.Excited,
     scenario: Scenario,
     acquisition: Acquisition,
     affine: np.ndarray,
@@ -76,7 +61,7 @@ def scan(
     rest = motion.t1w_from_boldref @ affine
     planes, order = scanner_from_slices(affine, acquisition.n_slices), np.concatenate(acquisition.groups)
     data = np.zeros((*scenario.shape, scenario.n_volumes), np.float32, order="F")
-    relaxation, tr_s = _relaxation(sample.head), scenario.repetition_time_s
+    relaxation, tr_s = _relaxation(head), scenario.repetition_time_s
 
     def scan_volumes(span: slice) -> None:
         spins = None
@@ -91,11 +76,11 @@ def scan(
                     spins.excite(pose @ planes[k], time_s)
                 if volume < span.start:
                     continue
-                excited = sample.excited(pose @ planes[k], response[volume, k], spins)
+                excited = excited_at(sample._replace(response=response[volume, k]), pose @ planes[k], spins)
                 if epi:
                     data[:, :, k, volume] = epi.read_out(k, pose, time_s, breath_hz[volume, k], excited)
                 else:
-                    scanner.read_out(*excited, data[:, :, k, volume])
+                    scanner.read_out(excited, data[:, :, k, volume])
 
     in_threads(
         scan_volumes, [slice(v, min(v + 60, scenario.n_volumes)) for v in range(0, scenario.n_volumes, 60)]

@@ -9,16 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import gammainc
 
-from hmt_bids.acquisition import Acquisition, PhaseEncoding
-from hmt_bids.evaluation.echo_planar import EchoPlanar
-from hmt_bids.evaluation.fieldmaps import FieldmapImage, scan_fieldmap
-from hmt_bids.evaluation.head import Head, smoothed, values_at
-from hmt_bids.evaluation.magnet import shimmed_magnet
-from hmt_bids.evaluation.networks import draw_networks
-from hmt_bids.evaluation.scenarios import Scenario
-from hmt_bids.evaluation.sequence import Sample, scan, scanner_from_slices
-from hmt_bids.evaluation.trajectories import TRAJECTORIES, breathing
-from hmt_bids.geometry import (
+from hmt_bids.core.acquisition import Acquisition, PhaseEncoding
+from hmt_bids.core.geometry import (
     MM_AND_DEGREE,
     grid_points,
     matrix_from_pose,
@@ -26,9 +18,18 @@ from hmt_bids.geometry import (
     transform,
     voxel_sizes,
 )
-from hmt_bids.images import Series, Volume
-from hmt_bids.motion import SliceMotion, Status
-from hmt_bids.slice_orders import SliceOrder
+from hmt_bids.core.images import Series, Volume
+from hmt_bids.core.motion import SliceMotion, Status
+from hmt_bids.core.slice_orders import SliceOrder
+from hmt_bids.evaluation.echo_planar import EchoPlanar
+from hmt_bids.evaluation.fieldmaps import FieldmapImage, scan_fieldmap
+from hmt_bids.evaluation.head import Head, smoothed, values_at
+from hmt_bids.evaluation.magnet import shimmed_magnet
+from hmt_bids.evaluation.networks import draw_networks
+from hmt_bids.evaluation.scanner import Excited
+from hmt_bids.evaluation.scenarios import Scenario
+from hmt_bids.evaluation.sequence import excited_at, sample_of, scan, scanner_from_slices
+from hmt_bids.evaluation.trajectories import TRAJECTORIES, breathing
 
 PAPER_UNCORRECTED_MM = 4.5
 BRAIN_SIGNAL = 1000.0
@@ -84,7 +85,7 @@ def simulate(head: Head, scenario: Scenario, seed: int, active: np.ndarray | Non
     onsets = np.arange(scenario.block_s, duration_s, 2 * scenario.block_s)
 
     response = scenario.activation * task_response(scenario, onsets, acquisition.slice_times_s)
-    sample = Sample.of(head, scenario, activation)
+    sample = sample_of(head, scenario, activation)
     epi = (
         _echo_planar(head, scenario, affine, t1w_from_rest, voxels[brain], field_rng)
         if scenario.readout_s
@@ -92,7 +93,7 @@ def simulate(head: Head, scenario: Scenario, seed: int, active: np.ndarray | Non
     )
     # The chest is nearest to the lowest slices.
     breath_hz = _BREATHING_HZ * breath * np.linspace(1.0, 0.35, acquisition.n_slices)
-    data = scan(sample, scenario, acquisition, affine, motion, response, epi, breath_hz)
+    data = scan(head, sample, scenario, acquisition, affine, motion, response, epi, breath_hz)
     coil = _coil(voxels - centre, noise_rng) if scenario.realistic else np.ones(scenario.shape, np.float32)
     data *= coil[..., None]
     level = data[..., 0][brain].mean()
@@ -140,7 +141,7 @@ def _echo_planar(
 
 
 def _with_field(
-    simulation: Simulation, epi: EchoPlanar, sample: Sample, gain: np.ndarray, rng: np.random.Generator
+    simulation: Simulation, epi: EchoPlanar, sample: Excited, gain: np.ndarray, rng: np.random.Generator
 ) -> Simulation:
     """With the truth about the field and the networks, and a field map."""
     at_rest, acquisition = simulation.motion.t1w_from_boldref, simulation.series.acquisition
@@ -150,7 +151,7 @@ def _with_field(
     def image(readout: EchoPlanar, head_from_scanner: np.ndarray) -> np.ndarray:
         placed = head_from_scanner @ scanner_from_slices(epi.affine, acquisition.n_slices)
         slices = [
-            readout.read_out(k, head_from_scanner, 0.0, 0.0, sample.excited(matrix))
+            readout.read_out(k, head_from_scanner, 0.0, 0.0, excited_at(sample, matrix))
             for k, matrix in enumerate(placed)
         ]
         return np.stack(slices, axis=-1) * gain

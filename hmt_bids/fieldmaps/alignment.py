@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hmt_bids.acquisition import PhaseEncoding
-from hmt_bids.errors import BadDataError
+from hmt_bids.core.acquisition import PhaseEncoding
+from hmt_bids.core.errors import BadDataError
+from hmt_bids.core.geometry import grid_points, transform, voxel_sizes
+from hmt_bids.core.images import Volume
 from hmt_bids.fieldmaps.fieldmap import Fieldmap
-from hmt_bids.geometry import grid_points, transform, voxel_sizes
-from hmt_bids.images import Volume
 from hmt_bids.model.distortion import Distortion
 from hmt_bids.numerics.splines import spline_at, volume_coefficients
 from hmt_bids.registration.coregistration_search import (
@@ -75,8 +75,8 @@ def align(
         if not len(starts):
             raise BadDataError("it covers too little of the run's brain")
         start, _ = match.best(reference.data, starts, far=True)
-        start, _ = match.best(placed(start).undone(reference.data), start[None])
-    matrix, _ = match.best(placed(start).undone(reference.data), start[None])
+        start, _ = match.best(placed(start).unwarp(reference.data), start[None])
+    matrix, _ = match.best(placed(start).unwarp(reference.data), start[None])
     return Alignment(placed(matrix), matrix, float(match.coverage(matrix).mean()))
 
 
@@ -87,7 +87,7 @@ def _centroid(volume: Volume) -> np.ndarray:
 def versions_of(reference: Volume, distortion: Distortion) -> list[Volume]:
     """Corrected, uncorrected, and corrected with the opposite polarity."""
     opposite = replace(distortion, encoding=replace(distortion.encoding, sign=-distortion.encoding.sign))
-    images = distortion.undone(reference.data), reference.data, opposite.undone(reference.data)
+    images = distortion.unwarp(reference.data), reference.data, opposite.unwarp(reference.data)
     return [Volume(image, reference.affine) for image in images]
 
 

@@ -1,11 +1,23 @@
-"""What every kind of field map becomes."""
+"""A field map as it was scanned, and what every kind becomes."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from hmt_bids.images import Volume
+from hmt_bids.core.acquisition import PhaseEncoding
+from hmt_bids.core.images import Volume
 from hmt_bids.numerics.compiled import kernel
+
+
+@dataclass(frozen=True, eq=False)
+class FieldmapScans:
+    name: str  # for messages
+    kind: str  # "pepolar", "phasediff", "phases" or "fieldmap"
+    #: A pair, or one image that is opposite to the run; else the phase or field images, and then the magnitude.
+    images: tuple[Volume, ...]
+    encodings: tuple[PhaseEncoding, ...] = ()  # of the EPI images
+    same_contrast: bool = True  # of the two EPI images
+    hz_per_unit: float = 1.0  # of the field image, or per radian of phase
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, ndimage
 
-from hmt_bids.acquisition import PhaseEncoding
-from hmt_bids.errors import BadDataError
+from hmt_bids.core.acquisition import PhaseEncoding
+from hmt_bids.core.errors import BadDataError
+from hmt_bids.core.geometry import grid_points, matrix_from_pose, transform, voxel_sizes
+from hmt_bids.core.images import Volume
 from hmt_bids.fieldmaps.fieldmap import Fieldmap, laplacian
-from hmt_bids.geometry import grid_points, matrix_from_pose, transform, voxel_sizes
-from hmt_bids.images import Volume
 from hmt_bids.numerics.linalg import conjugate_gradients
 from hmt_bids.numerics.splines import read_displaced, spline_at, volume_coefficients
 from hmt_bids.registration.masks import eroded, tissue_level

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from hmt_bids.errors import BadDataError
+from hmt_bids.core.errors import BadDataError
+from hmt_bids.core.geometry import voxel_sizes
+from hmt_bids.core.images import Volume
 from hmt_bids.fieldmaps.fieldmap import Fieldmap, laplacian
-from hmt_bids.geometry import voxel_sizes
-from hmt_bids.images import Volume
 from hmt_bids.numerics.linalg import conjugate_gradients
 from hmt_bids.registration.masks import dilated, epi_brain_mask, eroded, tissue_level
 

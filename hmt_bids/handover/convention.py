@@ -11,8 +11,8 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from hmt_bids.confounds.displacement import rms_deviation
-from hmt_bids.geometry import transform, voxel_sizes
-from hmt_bids.images import Volume
+from hmt_bids.core.geometry import transform, voxel_sizes
+from hmt_bids.core.images import Volume
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,11 +16,11 @@ from hmt_bids.bids.derivatives.writers import write_bytes, write_json, write_tab
 from hmt_bids.bids.images import read_array, read_grid
 from hmt_bids.confounds.displacement import framewise_displacement
 from hmt_bids.confounds.table import OUTLIER_FD_MM, Confounds
-from hmt_bids.errors import BadDataError, HmtError, MissingInputError
-from hmt_bids.geometry import POSE_NAMES, matrix_from_pose
+from hmt_bids.core.errors import BadDataError, HmtError, MissingInputError
+from hmt_bids.core.geometry import POSE_NAMES, matrix_from_pose
+from hmt_bids.core.images import Volume
 from hmt_bids.handover.convention import FslFrame
 from hmt_bids.handover.folder import RESULTS
-from hmt_bids.images import Volume
 
 _LOG = logging.getLogger("hmt_bids")
 #: An extension that pybids does not take for a table's or a sidecar's.

@@ -10,7 +10,7 @@ from hmt_bids.bids.derivatives.staging import atomic
 from hmt_bids.bids.derivatives.writers import write_json, write_text
 from hmt_bids.bids.raw.discovery import HANDED_OVER
 from hmt_bids.bids.text import read_bytes, read_json
-from hmt_bids.errors import HmtError, UsageError
+from hmt_bids.core.errors import HmtError, UsageError
 
 MIRROR, PRECOMPUTED, RESULTS, SCRIPT = "bids", "precomputed", "hmt-bids", "run_fmriprep.sh"
 _DESCRIPTION = "dataset_description.json"

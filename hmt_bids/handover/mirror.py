@@ -15,7 +15,7 @@ from hmt_bids.bids.raw.discovery import HANDED_OVER, files_of, without_echo
 from hmt_bids.bids.raw.fieldmap_links import intended_target, listed
 from hmt_bids.bids.raw.inheritance import find_events, read_metadata, suffix_of
 from hmt_bids.bids.raw.runs import Run
-from hmt_bids.errors import HmtError
+from hmt_bids.core.errors import HmtError
 from hmt_bids.handover.folder import MIRROR, PRECOMPUTED, RESULTS, SCRIPT, describe, link_or_copy
 from hmt_bids.workflows.plan import Failure
 

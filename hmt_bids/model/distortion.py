@@ -4,15 +4,14 @@ The reference keeps it, as the slices do, so tracking never has to model a pile-
 series is read: a corrected voxel is the distorted head at its displaced point, times the Jacobian.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
-from hmt_bids.acquisition import PhaseEncoding
-from hmt_bids.images import Volume
+from hmt_bids.core.acquisition import PhaseEncoding
+from hmt_bids.core.images import Volume
 from hmt_bids.numerics.splines import read_displaced
 
 _LEAST_JACOBIAN = 0.05  # where a measured field folds, the image cannot be unfolded
@@ -40,8 +39,7 @@ class Distortion:
         )
         return shift, jacobian
 
-    def undone(self, image: np.ndarray) -> np.ndarray:
-        """A distorted image (i, j, k), without its distortion."""
+    def unwarp(self, image: np.ndarray) -> np.ndarray:
         return self._read(image, self.shift) * self.jacobian
 
     def shift_where_seen(self) -> np.ndarray:
@@ -56,7 +54,3 @@ class Distortion:
         return np.moveaxis(
             read_displaced(np.moveaxis(image, axis, -1), np.moveaxis(shift, axis, -1))[0], -1, axis
         )
-
-
-#: Gives the run's distortion, if any. Its field map is still being placed while the tracker begins.
-PendingDistortion = Callable[[], Distortion | None]

@@ -63,7 +63,7 @@ NO_FIELD_CHANGE = FieldChange(
 
 @inlined
 def apply_field_change(
-    field: FieldChange, volume: int, k: int, placement: np.ndarray, count: int, located: np.ndarray
+    field: FieldChange, volume: int, k: int, voxel_from_pixel: np.ndarray, count: int, located: np.ndarray
 ) -> None:
     nodes, x, y, z, factor = field.nodes, located[X], located[Y], located[Z], located[FACTOR]
     if len(nodes) == 0:
@@ -71,7 +71,7 @@ def apply_field_change(
     depth, rows, columns, _ = nodes.shape
     pose = load(field.mm_deg, LANES * (volume * field.mm_deg.shape[1] + k))
     (sx, sy, sz), (ox, oy, oz) = field.node_from_voxel
-    ex, ey, ez = placement[0, field.axis], placement[1, field.axis], placement[2, field.axis]
+    ex, ey, ez = voxel_from_pixel[:, field.axis]
     turned_x, turned_y = ex - np.float32(field.axis == 0), ey - np.float32(field.axis == 1)
     shifts, corners = located[SHIFT], np.empty(LANES, np.int32)
     weights, values = np.empty((8, LANES), np.float32), np.empty((LANES, CHANNELS), np.float32)

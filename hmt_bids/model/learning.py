@@ -40,7 +40,7 @@ def learn_reference(
     slices: PlacedSlices, model: SignalModel | None = None, regularisation: Regularisation = WEAK
 ) -> SignalModel:
     """A new reference, after undoing the effects that ``model`` knows of."""
-    series, placement = slices.series, slices.placement
+    series, voxel_from_pixel = slices.series, slices.voxel_from_pixel
     count = min(regularisation.volumes, max(8, int(_REFERENCE_BYTES / series.data[..., 0].nbytes)))
     volumes = spread_out(slices.weights.mean(axis=1), count)
     columns, rows, depth = series.data.shape[:3]
@@ -49,7 +49,7 @@ def learn_reference(
     def prepare(n: int) -> None:
         data = series.data.T[volumes[n]]
         if model and model.has_effects:
-            predicted = model.predict(int(volumes[n]), placement[volumes[n]], anatomy=False)
+            predicted = model.predict(int(volumes[n]), voxel_from_pixel[volumes[n]], read_reference=False)
             data = data / predicted.factor
             if model.field_change.present:
                 data = shifted_planes(in_plane_coefficients(data), -predicted.shift, model.field_change.axis)
@@ -57,7 +57,7 @@ def learn_reference(
 
     in_threads(prepare, range(len(volumes)))
     reference = fit_reference(
-        coefficients, placement[volumes], slices.weights[volumes], regularisation.penalty
+        coefficients, voxel_from_pixel[volumes], slices.weights[volumes], regularisation.penalty
     )
     if model:
         return replace(model, reference=reference)

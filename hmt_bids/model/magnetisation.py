@@ -5,11 +5,11 @@ This is the physics behind ``spin_history``, for one typical T1.
 
 import numpy as np
 
-from hmt_bids.acquisition import Acquisition
-from hmt_bids.geometry import voxel_sizes
-from hmt_bids.images import Series
+from hmt_bids.core.acquisition import Acquisition
+from hmt_bids.core.geometry import voxel_sizes
+from hmt_bids.core.images import Series
 from hmt_bids.model.maps import MARGIN
-from hmt_bids.model.placement import crossings
+from hmt_bids.model.planes import crossings
 from hmt_bids.numerics.compiled import kernel
 from hmt_bids.numerics.simd import LANES, floats, load, store, total
 from hmt_bids.numerics.threads import in_threads, spans
@@ -33,14 +33,14 @@ def flip_angle(acquisition: Acquisition) -> float:
     return float(np.arccos(np.exp(-acquisition.repetition_time_s / tissue_t1_s(acquisition))))
 
 
-def follow_magnetisation(series: Series, placement: np.ndarray) -> tuple[np.ndarray, float]:
+def follow_magnetisation(series: Series, voxel_from_pixel: np.ndarray) -> tuple[np.ndarray, float]:
     """Maps (volumes, slices, line rows, line columns, 2), and the lines per voxel.
 
     Against a still head, they hold the relative change of each slice's signal, and its shift of depth in slices.
     """
     acquisition = series.acquisition
     order = np.concatenate(acquisition.groups)
-    depth = crossings(placement)[:, order, 2]
+    depth = crossings(voxel_from_pixel)[:, order, 2]
     step = _line_spacing(series, depth)
     columns, rows = (np.ceil((np.array(series.data.shape[:2]) - 1) / step) + 1).astype(int)
     depth *= np.array([step, step, 1], np.float32)

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import ndimage
 
-from hmt_bids.geometry import voxel_sizes
-from hmt_bids.images import Series
+from hmt_bids.core.geometry import voxel_sizes
+from hmt_bids.core.images import Series
 from hmt_bids.numerics.compiled import inlined
 from hmt_bids.numerics.simd import Lanes, clip, integers
 from hmt_bids.numerics.threads import in_threads

@@ -13,7 +13,7 @@ X, Y, Z, FACTOR, SHIFT, SPIN_CHANGE, LOCATED_ROWS = range(7)
 class Prediction:
     """For each pixel: (slices, rows, columns)."""
 
-    anatomy: np.ndarray  # the reference, where the pixel's tissue lies
+    reference: np.ndarray  # where the pixel's tissue lies
     factor: np.ndarray  # what the effects multiply it by
     shift: np.ndarray  # in pixels of the phase-encoding axis, to where the reference's distortion puts it
     spin_change: np.ndarray  # of the signal, before the tissue's sensitivity to it
@@ -21,8 +21,8 @@ class Prediction:
 
     @property
     def signal(self) -> np.ndarray:
-        return self.anatomy * self.factor
+        return self.reference * self.factor
 
 
-#: From a volume's number and its placement. An effect learns from the rest of the model through this.
+#: From a volume's number and its ``voxel_from_pixel``. An effect learns from the rest of the model through this.
 Predictor = Callable[[int, np.ndarray], Prediction]

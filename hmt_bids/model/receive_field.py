@@ -46,17 +46,17 @@ class ReceiveField:
         x, y, z = [(2 * np.arange(size) + 1) / size - 1 for size in self.shape]
         return np.ascontiguousarray(_exponential(legendre.leggrid3d(x, y, z, cube)).T)
 
-    def learnt(self, slices: PlacedSlices, predict: Predictor, anatomy: np.ndarray) -> "ReceiveField":
-        """A better field, after which the reference is out of date. ``anatomy`` (i, j, k) is that reference."""
+    def learnt(self, slices: PlacedSlices, predict: Predictor, reference: np.ndarray) -> "ReceiveField":
+        """A better field, after which the reference is out of date. ``reference`` is on the grid, (i, j, k)."""
         rng = np.random.default_rng(0)
-        bright = np.argwhere(0.5 * tissue_level(anatomy.T) < anatomy.T)
+        bright = np.argwhere(0.5 * tissue_level(reference.T) < reference.T)
 
         def sample(draw: tuple[int, np.ndarray]) -> np.ndarray:
             volume, (k, row, column) = draw
-            placement, weight = slices.placement[volume], slices.weights[volume, k] ** 0.25
-            tissue = np.einsum("nab,bn->na", placement[k], [column, row, np.ones_like(row)])
-            predicted = predict(volume, placement)
-            expected = predicted.anatomy[k, row, column] * predicted.factor[k, row, column]
+            voxel_from_pixel, weight = slices.voxel_from_pixel[volume], slices.weights[volume, k] ** 0.25
+            tissue = np.einsum("nab,bn->na", voxel_from_pixel[k], [column, row, np.ones_like(row)])
+            predicted = predict(volume, voxel_from_pixel)
+            expected = predicted.reference[k, row, column] * predicted.factor[k, row, column]
             residual = slices.series.data[column, row, k, volume] - expected
             return self._equations(
                 np.column_stack([column, row, k]), tissue, weight * expected, weight * residual

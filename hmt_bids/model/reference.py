@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hmt_bids.model.maps import MARGIN
-from hmt_bids.model.placement import crossings, in_view, mapped
+from hmt_bids.model.planes import crossings, in_view, mapped
 from hmt_bids.numerics.compiled import inlined, kernel
 from hmt_bids.numerics.simd import (
     LANES,
@@ -59,16 +59,16 @@ def knot_position(depth: Lanes) -> Lanes:
 
 
 def fit_reference(
-    coefficients: np.ndarray, placement: np.ndarray, slice_weights: np.ndarray, regularisation: float
+    coefficients: np.ndarray, voxel_from_pixel: np.ndarray, slice_weights: np.ndarray, regularisation: float
 ) -> Reference:
-    """From the in-plane coefficients of volumes (volumes, slices, rows + 4, columns + 4), and their placement.
+    """From the in-plane coefficients of volumes (volumes, slices, rows + 4, columns + 4), and where they lie.
 
     ``regularisation`` penalises curvature across slices, in proportion to the weight of the data.
     """
     _, slices, rows, columns = np.subtract(coefficients.shape, (0, 0, 4, 4))
     knots = KNOTS_PER_SLICE * (slices + 2 * MARGIN) + 4
     planes = coefficients.reshape(-1, rows + 4, columns + 4)
-    crossing = crossings(placement).reshape(-1, 3, 3)
+    crossing = crossings(voxel_from_pixel).reshape(-1, 3, 3)
     plane_weights = slice_weights.astype(np.float32).ravel()
     # Slice by slice, so that the sums being added to stay in cache.
     order = np.arange(len(planes)).reshape(-1, slices).T.ravel()

@@ -16,7 +16,7 @@ import numpy as np
 
 from hmt_bids.model.field_change import NO_FIELD_CHANGE, FieldChange, apply_field_change
 from hmt_bids.model.maps import MARGIN, nearest
-from hmt_bids.model.placement import mapped
+from hmt_bids.model.planes import mapped
 from hmt_bids.model.prediction import FACTOR, LOCATED_ROWS, Prediction, X, Y, Z
 from hmt_bids.model.receive_field import ReceiveField
 from hmt_bids.model.reference import Reference, knot_position
@@ -51,13 +51,18 @@ class SignalModel:
             self.spin_history.present or self.field_change.present or bool(self.receive_field.weights.any())
         )
 
-    def predict(self, volume: int, placement: np.ndarray, anatomy: bool = True) -> Prediction:
-        """For one volume's placement. With ``anatomy`` off, that costly part is left unset."""
+    def on_grid(self) -> np.ndarray:
+        """(i, j, k): the head as the scanner sees it at the reference pose."""
+        return self.reference.on_grid() * self.receive_field.on_slices.T
+
+    def predict(self, volume: int, voxel_from_pixel: np.ndarray, read_reference: bool = True) -> Prediction:
+        """For one volume. Without ``read_reference``, that costly part is left unset."""
         shape = self.effects.receive_field.shape
         size, pixel = math.prod(shape), padded(np.arange(shape[1] * shape[2], dtype=np.uint32))
         # Each slice's padding spills into the next one's place, and the last one's into spare room.
         values, voxel = np.empty((4, size + LANES), np.float32), np.empty(size + LANES, np.uint32)
-        _predict(self.reference.coefficients, self.effects, volume, placement, pixel, anatomy, values, voxel)
+        reference = self.reference.coefficients[: None if read_reference else 0]
+        _predict(reference, self.effects, volume, voxel_from_pixel, pixel, values, voxel)
         return Prediction(*(each[:size].reshape(shape) for each in (*values, voxel)))
 
 
@@ -66,7 +71,7 @@ def locate(
     effects: Effects,
     volume: int,
     k: int,
-    placement: np.ndarray,
+    voxel_from_pixel: np.ndarray,
     pixel: np.ndarray,
     located: np.ndarray,
     voxel: np.ndarray,
@@ -82,13 +87,13 @@ def locate(
     for n in range(0, count, LANES):
         index = floats(load(pixel, n))
         row = floats(integers((index + 0.5) * per_column))
-        position = mapped(placement, index - row * columns, row)
+        position = mapped(voxel_from_pixel, index - row * columns, row)
         store(x, n, position[0])
         store(y, n, position[1])
         store(z, n, position[2])
     for n in range(count):
         factor[n] = receive_field[pixel[n]]
-    apply_field_change(effects.field_change, volume, k, placement, count, located)
+    apply_field_change(effects.field_change, volume, k, voxel_from_pixel, count, located)
     for n in range(0, count, LANES):
         store(voxel, n, nearest((slices + 2 * MARGIN, rows, columns), load(x, n), load(y, n), load(z, n)))
     apply_spin_history(effects.spin_history, volume, k, voxel[:count], located)
@@ -101,17 +106,16 @@ def _predict(
     coefficients: np.ndarray,
     effects: Effects,
     volume: int,
-    placement: np.ndarray,
+    voxel_from_pixel: np.ndarray,
     pixel: np.ndarray,
-    anatomy: bool,
     out: np.ndarray,
     voxels: np.ndarray,
 ) -> None:
     located = np.zeros((LOCATED_ROWS, len(pixel) + LANES), np.float32)
-    for k in range(len(placement)):
+    for k in range(len(voxel_from_pixel)):
         start = k * effects.receive_field[k].size
-        locate(effects, volume, k, placement[k], pixel, located, voxels[start:])
-        if anatomy:
+        locate(effects, volume, k, voxel_from_pixel[k], pixel, located, voxels[start:])
+        if len(coefficients):
             tricubic(coefficients, located, len(pixel), out[0, start:])
         for row in range(FACTOR, LOCATED_ROWS):
             source, target = row * located.shape[1], (1 + row - FACTOR) * out.shape[1] + start

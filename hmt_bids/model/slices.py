@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hmt_bids.images import Series
+from hmt_bids.core.images import Series
+from hmt_bids.core.motion import SliceMotion
+from hmt_bids.model.planes import pixel_matrices
 
 
 @dataclass(frozen=True, eq=False)
@@ -12,8 +14,14 @@ class PlacedSlices:
     """A run whose poses are known, at least roughly."""
 
     series: Series
-    placement: np.ndarray  # (volumes, slices, 3, 3), see ``placement.voxel_from_pixel``
+    voxel_from_pixel: np.ndarray  # (volumes, slices, 3, 3), see ``planes.pixel_matrices``
     weights: np.ndarray  # (volumes, slices), see ``slice_weights``
+
+    @classmethod
+    def of(cls, series: Series, motion: SliceMotion) -> "PlacedSlices":
+        slices, residual = np.arange(series.acquisition.n_slices), motion.relative_residual
+        matrices = pixel_matrices(motion.boldref_from_scanner, series.affine, slices)
+        return cls(series, matrices, slice_weights(series, 1.0 if residual is None else residual))
 
 
 def slice_weights(series: Series, relative_residual: np.ndarray | float = 1.0) -> np.ndarray:

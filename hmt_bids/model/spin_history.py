@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hmt_bids.model.magnetisation import follow_magnetisation
-from hmt_bids.model.maps import map_shape, sum_into_maps
+from hmt_bids.model.maps import MARGIN, map_shape, sum_into_maps
 from hmt_bids.model.prediction import FACTOR, SPIN_CHANGE, Predictor, X, Y, Z
 from hmt_bids.model.slices import PlacedSlices, spread_out
 from hmt_bids.numerics.compiled import inlined, kernel
@@ -43,21 +43,25 @@ class SpinHistory(NamedTuple):
         ]
         return np.sqrt(np.einsum("vkji,vkji->vk", middle, middle) / np.prod(middle.shape[2:]))
 
+    def strength(self, reference: np.ndarray) -> float:
+        """The typical sensitivity of the tissue in an image (i, j, k)."""
+        return float(np.average(self.sensitivity[MARGIN:-MARGIN], weights=reference.T**2))
+
     def at_poses(self, slices: PlacedSlices) -> "SpinHistory":
         """Predicted anew, with the sensitivity as it was."""
         sensitivity = self.sensitivity if self.present else np.zeros(map_shape(slices.series), np.float32)
-        return SpinHistory(*follow_magnetisation(slices.series, slices.placement), sensitivity)
+        return SpinHistory(*follow_magnetisation(slices.series, slices.voxel_from_pixel), sensitivity)
 
     def learnt(self, slices: PlacedSlices, predict: Predictor) -> "SpinHistory":
         """With the sensitivity that the residuals show, or none where they do not bear the prediction out.
 
         ``predict`` must include this spin history.
         """
-        series, placement, weights = slices.series, slices.placement, slices.weights
+        series, voxel_from_pixel, weights = slices.series, slices.voxel_from_pixel, slices.weights
         volumes = spread_out(self.load().mean(axis=1) * weights.any(axis=1), _VOLUMES)
 
         def add(volume: int, sums: np.ndarray) -> None:
-            predicted = predict(volume, placement[volume])
+            predicted = predict(volume, voxel_from_pixel[volume])
             _add_regression(
                 series.data.T[volume], predicted.signal, predicted.spin_change, predicted.voxel,
                 self.sensitivity.reshape(-1), np.sqrt(weights[volume]), sums,

@@ -1,17 +1,19 @@
 """Spreading work over threads.
 
 A plain thread pool over kernels that release the GIL compiles several times faster than numba's own parallel
-loops, needs no OpenMP, and is safe inside forked or threaded workers.
+loops, and needs no OpenMP. The pool lives only as long as ``limited_to``, outside which all work is serial.
 """
 
 from collections import deque
-from collections.abc import Callable, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
 from operator import call
 from typing import Any, TypeVar
 
-import numba
+import scipy.linalg  # noqa: F401  (its BLAS must be loaded, to be limited)
+from threadpoolctl import threadpool_limits
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -19,26 +21,27 @@ Result = TypeVar("Result")
 #: For work in which each thread holds megabytes of its own, which must fit the fixed allowance of memory.
 FEW_THREADS = 4
 
-_allowances: list[Callable[[], int]] = [numba.get_num_threads]
+_COUNT: ContextVar[Callable[[], int]] = ContextVar("threads", default=lambda: 1)
+_HELPERS: ContextVar[ThreadPoolExecutor] = ContextVar("helpers")
 
 
-def also_allow(count: Callable[[], int]) -> None:
-    """Use so many threads whenever that is more than ``numba.set_num_threads`` allows."""
-    _allowances.append(count)
+@contextmanager
+def limited_to(threads: int, for_now: Callable[[], int] | None = None) -> Iterator[None]:
+    """``for_now`` gives a lower limit, which may change.
+
+    BLAS gets one thread, because it orders its sums by their number, and results must not depend on that.
+    """
+    with ThreadPoolExecutor(max(threads - 1, 1)) as pool, threadpool_limits(1, user_api="blas"):
+        count, helpers = _COUNT.set(for_now or (lambda: threads)), _HELPERS.set(pool)
+        try:
+            yield
+        finally:
+            _COUNT.reset(count)
+            _HELPERS.reset(helpers)
 
 
-def _allowed() -> int:
-    return max(count() for count in _allowances)
-
-
-def _start(task: Callable[[], Result], allowed: int) -> Future[Result]:
-    return _helpers(allowed - 1, numba.get_num_threads()).submit(task)
-
-
-@cache
-def _helpers(count: int, limit: int) -> ThreadPoolExecutor:
-    """Each inherits the caller's limit, which numba keeps by thread."""
-    return ThreadPoolExecutor(count, initializer=numba.set_num_threads, initargs=(limit,))
+def thread_count() -> int:
+    return _COUNT.get()()
 
 
 def in_threads(
@@ -46,26 +49,29 @@ def in_threads(
 ) -> list[Result]:
     """``function`` of each item, in order, on as many threads as are allowed.
 
-    The caller works too, and is joined by the threads that are free. So ``function`` may call this again.
+    The caller takes the first item, and is joined by the threads that are free. So ``function`` may call this again.
     """
-    pending, allowed = deque(enumerate(items)), _allowed()
+    pending = deque(enumerate(items))
     results: dict[int, Result] = {}
 
-    def work() -> None:
+    def take() -> tuple[int, Item] | None:
         try:
-            while True:
-                try:
-                    number, item = pending.popleft()
-                except IndexError:
-                    return
-                results[number] = function(item)
+            return pending.popleft()
+        except IndexError:
+            return None
+
+    def work(task: tuple[int, Item] | None) -> None:
+        try:
+            while task:
+                results[task[0]] = function(task[1])
+                task = take()
         finally:
             pending.clear()  # after an error the others stop too
 
-    threads = min(allowed, at_most or allowed, len(pending))
-    helping = [_start(work, allowed) for _ in range(threads - 1)]
+    threads, first = min(thread_count(), at_most or len(pending), len(pending)), take()
+    helping = [_HELPERS.get().submit(copy_context().run, lambda: work(take())) for _ in range(threads - 1)]
     try:
-        work()
+        work(first)
     finally:
         for helper in helping:
             if not helper.cancel():
@@ -78,14 +84,7 @@ def together(*tasks: Callable[[], Any]) -> list[Any]:
     return in_threads(call, tasks)
 
 
-def in_background(task: Callable[[], Result]) -> Callable[[], Result]:
-    """Start a task on a free thread. Asking for its result waits for it, or does it if no thread was free."""
-    allowed = _allowed()
-    started = _start(task, allowed) if allowed > 1 else None
-    return cache(lambda: task() if started is None or started.cancel() else started.result())
-
-
 def spans(count: int, per_thread: int = 4) -> list[slice]:
     """``range(count)`` cut into a few pieces for each thread. Only for items that are independent."""
-    pieces = max(1, min(count, per_thread * _allowed()))
+    pieces = max(1, min(count, per_thread * thread_count()))
     return [slice(count * piece // pieces, count * (piece + 1) // pieces) for piece in range(pieces)]

@@ -1,7 +1,7 @@
 """One volume's moved slices, read at any points of the boldref.
 
 Each slice is read once, where it crosses the line along k through a point. A cubic smoothing spline joins those
-readings across their gaps and overlaps. With no softness and evenly spaced slices it interpolates them exactly.
+readings across their gaps and overlaps. With a smoothing weight of 0 it interpolates evenly spaced slices exactly.
 """
 
 from dataclasses import dataclass, field
@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hmt_bids.model.placement import in_view, mapped
+from hmt_bids.model.planes import in_view, mapped
 from hmt_bids.numerics.compiled import inlined, kernel
 from hmt_bids.numerics.simd import (
     LANES,
@@ -31,12 +31,12 @@ from hmt_bids.numerics.simd import (
 from hmt_bids.numerics.splines import between, bicubic, blend
 
 _REACH = 3.5  # in slices; what lies farther from a point has next to no say in it
-_CROWDING = 0.04  # the softness of slices that coincide, whose difference is noise and not a slope
+_CROWDING = 0.04  # the smoothing weight of slices that coincide, whose difference is noise and not a slope
 _LEAST_GAP = 0.02
 
 #: Kernels take eight lines side by side, and keep a record for each reading in order of depth. These are its fields.
 #: A line that has fewer readings than its neighbours ends in some that are ``_NOWHERE``.
-_DEPTH, _VALUE, _SOFT, _TIME, _LINEAR, _SQUARE, _CUBIC, _TIME_SLOPE, _RECORD = range(0, 9 * LANES, LANES)
+_DEPTH, _VALUE, _SMOOTHING, _TIME, _LINEAR, _SQUARE, _CUBIC, _TIME_SLOPE, _RECORD = range(0, 9 * LANES, LANES)
 _NOWHERE = 1e6
 #: The fields of the spline's working records, which are in double precision and as long.
 _INVERSE_GAP, _FIRST, _SECOND, _BEND = range(0, 4 * LANES, LANES)
@@ -49,15 +49,15 @@ class Lines:
     starts: np.ndarray  # (lines, 3) float32, in boldref voxels; neighbours should be close in depth
     count: int
     #: (count, lines), or empty: how far along the phase-encoding axis each point is displaced in the reference
-    bends: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.float32))
+    static_shift: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.float32))
 
     @cached_property
     def in_lanes(self) -> tuple[np.ndarray, np.ndarray]:
-        return padded(self.starts.T), padded(self.bends)
+        return padded(self.starts.T), padded(self.static_shift)
 
 
 @dataclass(frozen=True, eq=False)
-class Shifts:
+class DynamicShift:
     """Where the volume's own distortion differs from the reference's."""
 
     axis: int = 1  # of phase encoding
@@ -68,23 +68,22 @@ class Shifts:
 def read_slices(
     planes: np.ndarray,
     crossing: np.ndarray,
-    softness: np.ndarray,
+    smoothing: np.ndarray,
     times: np.ndarray,
     lines: Lines,
-    shifts: Shifts | None = None,
+    dynamic_shift: DynamicShift | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Values (count, lines), and the time at which each was measured.
 
-    ``planes`` are in-plane spline coefficients. The spline minimises ``Σ residual² / softness + ∫ curvature²``,
-    and a slice of infinite softness is left out. Values fade to zero where no slice came near.
+    ``planes`` are in-plane spline coefficients. The spline minimises ``Σ residual² / smoothing + ∫ curvature²``,
+    and a slice of infinite ``smoothing`` is left out. Values fade to zero where no slice came near.
     """
-    (starts, bends), shifts = lines.in_lanes, shifts or Shifts()
+    (starts, static_shift), dynamic_shift = lines.in_lanes, dynamic_shift or DynamicShift()
     values, when = np.empty((2, lines.count, starts.shape[1]), np.float32)
     order = np.argsort(crossing[:, 2] @ [planes.shape[2] / 2, planes.shape[1] / 2, 1], kind="stable")
-    _read_lines(
-        planes, crossing, softness, times, order[np.isfinite(softness[order])], starts, bends, shifts.pixels,
-        shifts.axis, values, when,
-    )  # fmt: skip
+    order = order[np.isfinite(smoothing[order])]
+    shifts = static_shift, dynamic_shift.pixels, dynamic_shift.axis
+    _read_lines(planes, crossing, smoothing, times, order, starts, *shifts, values, when)
     return values[:, : len(lines.starts)], when[:, : len(lines.starts)]
 
 
@@ -92,17 +91,17 @@ def read_slices(
 def _read_lines(
     planes: np.ndarray,
     crossing: np.ndarray,
-    softness: np.ndarray,
+    smoothing: np.ndarray,
     times: np.ndarray,
     order: np.ndarray,
     starts: np.ndarray,
-    bends: np.ndarray,
-    shifts: np.ndarray,
+    static_shift: np.ndarray,
+    dynamic_shift: np.ndarray,
     axis: int,
     values: np.ndarray,
     when: np.ndarray,
 ) -> None:
-    (points, lines), (_, rows, columns) = values.shape, shifts.shape
+    (points, lines), (_, rows, columns) = values.shape, dynamic_shift.shape
     records, work = np.zeros((len(order) + 3, _RECORD), np.float32), np.zeros((len(order) + 3, _RECORD))
     for line in range(0, lines, LANES):
         x, y, start = load(starts, line), load(starts, lines + line), load(starts, 2 * lines + line)
@@ -110,25 +109,27 @@ def _read_lines(
         for k in order:
             matrix = crossing[k]
             u, v, depth = mapped(matrix, x, y)
-            if len(bends):
+            if len(static_shift):
                 point, fraction = between(depth - start, points)
                 at = point * lines + integers(lane_numbers())
-                bent = blend(gather(bends, line, at), gather(bends, line + lines, at), fraction)
-                u = u + bent * matrix[0, axis]
-                v = v + bent * matrix[1, axis]
-                depth = depth + bent * matrix[2, axis]
+                static = blend(
+                    gather(static_shift, line, at), gather(static_shift, line + lines, at), fraction
+                )
+                u = u + static * matrix[0, axis]
+                v = v + static * matrix[1, axis]
+                depth = depth + static * matrix[2, axis]
             near = (start - _REACH < depth) & (depth < start + (points - 1 + _REACH)) & in_view(planes, u, v)
             if not any_of(near):
                 continue
-            if len(shifts):
+            if len(dynamic_shift):
                 pixel = integers(clip(v + 0.499, 0, rows - 1)) * columns + integers(
                     clip(u + 0.499, 0, columns - 1)
                 )
-                shift = gather(shifts, k * rows * columns, pixel)
+                shift = gather(dynamic_shift, k * rows * columns, pixel)
                 u, v = u - shift * (1 - axis), v - shift * axis
             store(records, end + _DEPTH, where(near, depth, _NOWHERE))
             store(records, end + _VALUE, bicubic(planes, k, u, v))
-            store(records, end + _SOFT, floats(softness[k]))
+            store(records, end + _SMOOTHING, floats(smoothing[k]))
             store(records, end + _TIME, floats(times[k]))
             _sort_in(records, end)
             end += _RECORD
@@ -165,8 +166,8 @@ def _keep_apart(records: np.ndarray, end: int) -> None:
         depth = at_least(load(records, at + _DEPTH), before + _LEAST_GAP)
         overlap = at_least(1 - (depth - before), 0)
         store(records, at + _DEPTH, depth)
-        add_to(records, at - _RECORD + _SOFT, overlap * overlap * _CROWDING)
-        add_to(records, at + _SOFT, overlap * overlap * _CROWDING)
+        add_to(records, at - _RECORD + _SMOOTHING, overlap * overlap * _CROWDING)
+        add_to(records, at + _SMOOTHING, overlap * overlap * _CROWDING)
 
 
 @inlined
@@ -192,9 +193,13 @@ def _smoothing_spline(records: np.ndarray, end: int, work: np.ndarray) -> None:
         a = load(work, before + _INVERSE_GAP)
         c = load(work, at + _INVERSE_GAP)
         e = load(work, after + _INVERSE_GAP)
-        b, own, ahead = zero - a - c, _field(records, at + _SOFT), _field(records, after + _SOFT) * c
+        b, own, ahead = (
+            zero - a - c,
+            _field(records, at + _SMOOTHING),
+            _field(records, after + _SMOOTHING) * c,
+        )
         pivot = (_gap(records, before) + _gap(records, at)) * (1 / 3)
-        pivot += _field(records, before + _SOFT) * a * a + own * b * b + ahead * c
+        pivot += _field(records, before + _SMOOTHING) * a * a + own * b * b + ahead * c
         pivot = pivot - second2 * second2 * pivot2 - first1 * pivot1 * first1
         beside = _gap(records, at) * (1 / 6) + c * own * b - ahead * (c + e)
         right = a * _field(records, before + _VALUE) + b * _field(records, at + _VALUE)
@@ -215,7 +220,7 @@ def _smoothing_spline(records: np.ndarray, end: int, work: np.ndarray) -> None:
     left = zero
     for at in range(0, end, _RECORD):
         third = (load(work, at + _RECORD + _BEND) - load(work, at + _BEND)) * load(work, at + _INVERSE_GAP)
-        add_to(records, at + _VALUE, floats(_field(records, at + _SOFT) * (left - third)))
+        add_to(records, at + _VALUE, floats(_field(records, at + _SMOOTHING) * (left - third)))
         left = third
 
 

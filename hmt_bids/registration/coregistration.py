@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hmt_bids.errors import BadDataError
-from hmt_bids.geometry import voxel_sizes
-from hmt_bids.images import Volume
+from hmt_bids.core.errors import BadDataError
+from hmt_bids.core.geometry import voxel_sizes
+from hmt_bids.core.images import Volume
 from hmt_bids.registration.coregistration_search import (
     climb,
     mutual_information,

@@ -12,8 +12,8 @@ from nibabel.affines import from_matvec
 from scipy import fft
 from scipy.linalg import expm
 
-from hmt_bids.geometry import rotation_matrix, transform
-from hmt_bids.images import Volume
+from hmt_bids.core.geometry import rotation_matrix, transform
+from hmt_bids.core.images import Volume
 from hmt_bids.numerics.threads import in_threads
 from hmt_bids.registration.similarity import Samples, Target, similarity
 from hmt_bids.registration.volumes import foreground, resampled, sample, smoothed

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from hmt_bids.geometry import voxel_sizes
-from hmt_bids.images import Volume
+from hmt_bids.core.geometry import voxel_sizes
+from hmt_bids.core.images import Volume
 
 _BIAS_SIGMA_MM = 12.0
 

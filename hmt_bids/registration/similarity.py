@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hmt_bids.images import Volume
+from hmt_bids.core.images import Volume
 from hmt_bids.numerics.compiled import inlined, kernel
 from hmt_bids.numerics.simd import LANES, Lanes, floats, gather_four, integers, load, padded, store
 from hmt_bids.numerics.splines import between, blend
@@ -51,11 +51,7 @@ class Samples:
 
 
 def similarity(
-    target: Target,
-    samples: Samples,
-    target_from_samples: np.ndarray,
-    bins: int = 32,
-    measure: str = "mi",
+    target: Target, samples: Samples, target_from_samples: np.ndarray, bins: int = 32, measure: str = "mi"
 ) -> np.ndarray:
     """``mi`` in nats, or ``nmi``, which is (H(X) + H(Y)) / H(X, Y), under each world matrix (m, 4, 4).
 

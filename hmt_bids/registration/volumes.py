@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage, sparse
 
-from hmt_bids.geometry import FWHM_PER_SIGMA, transform, voxel_sizes
-from hmt_bids.images import Volume
+from hmt_bids.core.geometry import FWHM_PER_SIGMA, transform, voxel_sizes
+from hmt_bids.core.images import Volume
 from hmt_bids.numerics.compiled import inlined, kernel
 from hmt_bids.numerics.threads import in_threads, spans
 from hmt_bids.registration.masks import tissue_level

@@ -2,7 +2,7 @@
 
 from matplotlib.figure import Figure
 
-from hmt_bids.motion import Breathing
+from hmt_bids.core.motion import Breathing
 from hmt_bids.report.drawing import AFTER, BEFORE, WIDTH_IN, picture
 
 _SHOWN_PER_MIN = (3, 90)

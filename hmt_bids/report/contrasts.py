@@ -10,7 +10,7 @@ import numpy as np
 from hmt_bids.bids.derivatives.dataset import read_json, read_table
 from hmt_bids.bids.derivatives.names import Output, anatomy_path, entities_of, sidecar_of
 from hmt_bids.bids.images import load_volume
-from hmt_bids.images import Volume
+from hmt_bids.core.images import Volume
 from hmt_bids.report.overlays import draw_activation
 
 _CLUSTERS_SHOWN, _ANATOMIES_AVERAGED = 6, 20

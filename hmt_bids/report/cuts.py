@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
-from hmt_bids.geometry import transform
-from hmt_bids.images import Volume
+from hmt_bids.core.geometry import transform
+from hmt_bids.core.images import Volume
 from hmt_bids.registration.volumes import sample
 from hmt_bids.report.drawing import WIDTH_IN
 

@@ -6,10 +6,10 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from hmt_bids.anatomy.subject import Anatomy
-from hmt_bids.geometry import voxel_sizes
-from hmt_bids.images import Volume
-from hmt_bids.model.field_change import SHIFTS
-from hmt_bids.reconstruction.correction import Correction
+from hmt_bids.core.geometry import voxel_sizes
+from hmt_bids.core.images import Volume
+from hmt_bids.model.field_change import SHIFTS, FieldChange
+from hmt_bids.pipeline.fit import Fitted
 from hmt_bids.registration.volumes import flattened
 from hmt_bids.report.cuts import (
     AXIAL,
@@ -29,21 +29,17 @@ from hmt_bids.report.drawing import picture
 
 
 @picture
-def draw_distortion(
-    correction: Correction,
-    mask: Volume,
-    anatomy: Anatomy | None = None,
-    t1w_from_boldref: np.ndarray | None = None,
-) -> Figure:
+def draw_distortion(fitted: Fitted, anatomy: Anatomy | None = None) -> Figure:
     """The reference before and after under the T1w's outline, or without one the corrected brain's, and the field."""
-    assert correction.distortion
-    affine = mask.affine if t1w_from_boldref is None else t1w_from_boldref @ mask.affine
+    assert fitted.distortion
+    mask, found = fitted.mask, fitted.coregistration
+    affine = found.t1w_from_boldref @ mask.affine if found else mask.affine
     brain = Volume(mask.data, affine)
     cuts = _cuts(brain)
     figure, (*rows, last) = cuts.figure(3, COLOUR_BAR_IN)
     inside = cuts.of(brain)
     for axes, name, reference in zip(
-        rows, ("Before", "After"), (correction.distorted_boldref, correction.boldref), strict=True
+        rows, ("Before", "After"), (fitted.distorted_boldref, fitted.boldref), strict=True
     ):
         image = cuts.of(Volume(flattened(reference, 40.0).data, affine))
         show_gray(axes, image, white_level(image, inside))
@@ -51,7 +47,7 @@ def draw_distortion(
             outline(axes, cuts.of(Volume(anatomy.white, anatomy.t1w.affine)), BLUE)
         outline(axes, cuts.of(Volume(anatomy.brain, anatomy.t1w.affine)) if anatomy else inside, RED)
         title(axes, name)
-    field = cuts.of(Volume(correction.distortion.field_hz.data, affine))
+    field = cuts.of(Volume(fitted.distortion.field_hz.data, affine))
     colour_bar(figure, _show_signed(last, field, inside, _limit([field], inside)), "Hz")
     title(last, "Field")
     cuts.annotate(last)
@@ -59,8 +55,8 @@ def draw_distortion(
 
 
 @picture
-def draw_field_change(correction: Correction, mask: Volume) -> Figure:
-    change, cuts = correction.model.field_change, _cuts(mask)
+def draw_field_change(change: FieldChange, mask: Volume) -> Figure:
+    cuts = _cuts(mask)
     scale, offset = change.node_from_voxel
     voxel_from_node = np.diag([*(1 / scale), 1.0])
     voxel_from_node[:3, 3] = -offset / scale

@@ -15,9 +15,9 @@ from hmt_bids.bids.derivatives.staging import recorded_command
 from hmt_bids.bids.derivatives.writers import write_text
 from hmt_bids.confounds.summary import filtered
 from hmt_bids.confounds.verdict import LEVELS, Verdict, judge
+from hmt_bids.core.settings import STANDARD_SPACE
 from hmt_bids.report import methods, page
 from hmt_bids.report.contrasts import Background, ContrastView, contrast_views, template_background
-from hmt_bids.settings import STANDARD_SPACE
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from hmt_bids.core.settings import SPACES, STANDARD_SPACE
 from hmt_bids.report.contrasts import ContrastView
-from hmt_bids.settings import SPACES, STANDARD_SPACE
 
 REFERENCES = (
     "Chen Y-H, Mittelman R, Kim B, Meyer C, Hero A (2016). Particle filtering for slice-to-volume motion "

@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from hmt_bids.acquisition import Acquisition
-from hmt_bids.geometry import MM_AND_DEGREE
-from hmt_bids.motion import SliceMotion, Status
+from hmt_bids.core.acquisition import Acquisition
+from hmt_bids.core.geometry import MM_AND_DEGREE
+from hmt_bids.core.motion import SliceMotion, Status
 from hmt_bids.report.drawing import AFTER, ALARM, BEFORE, WIDTH_IN, picture
 
 _LABELS = ("right\n(mm)", "forward\n(mm)", "up\n(mm)", "pitch\n(°)", "roll\n(°)", "yaw\n(°)")

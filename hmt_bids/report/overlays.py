@@ -5,8 +5,8 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
 from hmt_bids.anatomy.subject import Anatomy
-from hmt_bids.geometry import transform
-from hmt_bids.images import Volume
+from hmt_bids.core.geometry import transform
+from hmt_bids.core.images import Volume
 from hmt_bids.registration.volumes import flattened
 from hmt_bids.report.cuts import (
     AXIAL,

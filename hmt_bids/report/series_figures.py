@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from hmt_bids.confounds.quality import DVARS_MEDIAN, SignalQuality
 from hmt_bids.confounds.table import OUTLIER_FD_MM
-from hmt_bids.geometry import voxel_sizes
-from hmt_bids.images import Series, Volume
-from hmt_bids.kept import KeptVolumes
+from hmt_bids.core.geometry import voxel_sizes
+from hmt_bids.core.images import Series, Volume
+from hmt_bids.core.kept import KeptVolumes
 from hmt_bids.report.cuts import (
     AXIAL,
     COLOUR_BAR_IN,
@@ -111,7 +111,7 @@ def draw_carpets(
     )
     if outliers.any():
         heights = np.nan_to_num(displacements_mm["framewise"])[outliers]
-        top.plot(kept.numbers[outliers], heights, ".", color=ALARM, markersize=4, zorder=3, label="outlier")
+        top.plot(kept.indices[outliers], heights, ".", color=ALARM, markersize=4, zorder=3, label="outlier")
     _draw_traces(top, "displacement\n(mm)", displacements_mm, (NEUTRAL, AFTER), kept)
     percent = np.where(np.arange(before.shape[1]) > series.dummy_scans, 100 / DVARS_MEDIAN, np.nan)
     dvars = {"before": quality[0].dvars * percent, "after": quality[1].dvars * percent}
@@ -122,7 +122,7 @@ def draw_carpets(
     edges = np.cumsum([0, *map(len, rows.voxels.values())])
     for axes, name, carpet in zip(carpet_axes, ("Before", "After"), carpets, strict=True):
         image = axes.imshow(
-            kept.filled(carpet.T, np.nan).T,
+            kept.restore_with(carpet.T, np.nan).T,
             cmap="gray",
             vmin=-limit,
             vmax=limit,
@@ -144,7 +144,7 @@ def _draw_traces(
     axes: Axes, label: str, traces: dict[str, np.ndarray], colours: tuple[str, str], kept: KeptVolumes
 ) -> None:
     for (name, trace), colour in zip(traces.items(), colours, strict=False):
-        axes.plot(kept.filled(trace, np.nan), color=colour, label=name, linewidth=1.1)
+        axes.plot(kept.restore_with(trace, np.nan), color=colour, label=name, linewidth=1.1)
     axes.set_ylim(0, 1.25 * axes.get_ylim()[1])
     axes.set_ylabel(label)
     axes.legend(loc="upper right", ncols=4, borderaxespad=0, borderpad=0, bbox_to_anchor=(1, 1.15))

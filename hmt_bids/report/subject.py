@@ -21,10 +21,10 @@ from hmt_bids.bids.derivatives.staging import recorded_command
 from hmt_bids.bids.derivatives.writers import write_text
 from hmt_bids.bids.images import load_volume
 from hmt_bids.confounds.verdict import Verdict, judge
+from hmt_bids.core.settings import STANDARD_SPACE
 from hmt_bids.numerics.threads import in_threads
 from hmt_bids.report import methods, overlays, page
 from hmt_bids.report.contrasts import Background, ContrastView, contrast_views, template_background
-from hmt_bids.settings import STANDARD_SPACE
 
 _RUN_FIGURES = (
     "motion",

@@ -7,9 +7,9 @@ left out and bridged by the breathing on either side. What is subtracted from th
 import numpy as np
 from scipy import ndimage
 
-from hmt_bids.acquisition import Acquisition
-from hmt_bids.geometry import POWER_RADIUS_MM
-from hmt_bids.motion import Breathing
+from hmt_bids.core.acquisition import Acquisition
+from hmt_bids.core.geometry import POWER_RADIUS_MM
+from hmt_bids.core.motion import Breathing
 
 _RATES_HZ = (0.14, 0.68)
 #: With one pose per volume, adults' breathing stays under the Nyquist frequency up to this repetition time.

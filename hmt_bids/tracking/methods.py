@@ -1,52 +1,66 @@
 """The one entry to tracking: a method's name to its result, with its fallbacks."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from hmt_bids.acquisition import OrderFinding
-from hmt_bids.errors import MissingInputError, Remark
-from hmt_bids.geometry import transform
-from hmt_bids.images import Series, Volume
-from hmt_bids.model.distortion import PendingDistortion
+from hmt_bids.core.acquisition import OrderFinding
+from hmt_bids.core.errors import MissingInputError
+from hmt_bids.core.geometry import transform
+from hmt_bids.core.images import Series, Volume
+from hmt_bids.core.motion import SliceMotion, Status
+from hmt_bids.core.notes import Note, remark
+from hmt_bids.core.settings import METHODS_THAT_NEED_T1W, Settings
+from hmt_bids.model.distortion import Distortion
 from hmt_bids.model.signal import SignalModel
-from hmt_bids.motion import Breathing, SliceMotion, Status
-from hmt_bids.numerics.threads import in_background
-from hmt_bids.settings import METHODS_THAT_NEED_T1W, Settings
-from hmt_bids.tracking.breathing import find_breathing
+from hmt_bids.numerics.threads import together
 from hmt_bids.tracking.refined.options import TrackerOptions
 from hmt_bids.tracking.refined.tracker import track_refined
 from hmt_bids.tracking.refined.volume_level import Start, initialise
-from hmt_bids.tracking.slice_order.evidence import Evidence
 from hmt_bids.tracking.slice_order.inference import LEAST_VOLUMES, contradiction, infer_order
+from hmt_bids.tracking.slice_order.scoring import OrderScorer
+
+_NO_GAIN = remark(
+    "Slice-level poses fitted held-out pixels no better, so the result is the volume-level one."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Tracking:
+    motion: SliceMotion
+    model: SignalModel | None = None  # if the method fitted one
+    order: OrderFinding | None = None  # where the slice times were unknown, or the run contradicts them
+    notes: tuple[Note, ...] = ()  # on fallbacks
 
 
 def track(
     series: Series,
     settings: Settings,
     t1w: Volume | None = None,
-    distortion: PendingDistortion = lambda: None,
-) -> tuple[SliceMotion, SignalModel | None]:
-    """The motion, and the signal model if the method fitted one.
-
-    Where the slice times were unknown, all that follows needs ``acquisition.with_finding(motion.order)``.
-    """
-    if settings.method == "none" and not (
-        series.acquisition.timing_source == "unknown" and settings.slice_order
-    ):
-        return _no_motion(series), None
-    start = initialise(series, TrackerOptions.of(settings), distortion)
-    order, model = in_background(partial(read_order, series, start)), None
-    if series.acquisition.timing_source == "unknown":  # stated times are only checked
-        series = replace(series, acquisition=series.acquisition.with_finding(order()))
-    if settings.method == "none":
-        motion = _no_motion(series)
-    elif settings.method in METHODS_THAT_NEED_T1W:
-        motion = _against_t1w(series, settings, t1w)
-    else:
-        motion, model = track_refined(series, start)
-    return replace(motion, order=order(), breathing=motion.breathing or _breathing(series, motion)), model
+    distortion: Distortion | None = None,
+    brain: np.ndarray | None = None,
+) -> Tracking:
+    unknown = series.acquisition.timing_source == "unknown"
+    if settings.method == "none" and not (unknown and settings.slice_order):
+        return Tracking(_no_motion(series))
+    if settings.method in METHODS_THAT_NEED_T1W and t1w is None:
+        raise MissingInputError(
+            f"--method {settings.method} needs a T1w. The default method works without one."
+        )
+    start = initialise(series, TrackerOptions.of(settings), distortion, brain)
+    if unknown:
+        order = read_order(series, start)
+        timed = replace(series, acquisition=series.acquisition.with_inferred_timing(order))
+        motion, model = _by_method(timed, settings, t1w, start)
+    else:  # stated times are only checked
+        (motion, model), order = together(
+            partial(_by_method, series, settings, t1w, start), partial(read_order, series, start)
+        )
+    notes = [_NO_GAIN] if motion.cross_validation and not motion.slice_level else []
+    if motion.method != settings.method:
+        notes.append(remark(f"Without slice times, {motion.method} was used in place of {settings.method}."))
+    return Tracking(motion, model, order, tuple(notes))
 
 
 def read_order(series: Series, start: Start) -> OrderFinding | None:
@@ -61,30 +75,22 @@ def read_order(series: Series, start: Start) -> OrderFinding | None:
         )
     if not (unknown or acquisition.has_slice_times):
         return None
-    evidence = Evidence.of(*start.slices_alone(), acquisition.repetition_time_s)
-    return (infer_order if unknown else contradiction)(evidence, acquisition)
+    scorer = OrderScorer.of(*start.slices_alone(), acquisition.repetition_time_s)
+    return (infer_order if unknown else contradiction)(scorer, acquisition)
 
 
-def _breathing(series: Series, motion: SliceMotion) -> Breathing | None:
-    if motion.method == "none":
-        return None
-    groups = series.acquisition.groups if motion.slice_level else series.acquisition.groups[:1]
-    return find_breathing(series.acquisition, motion.poses[:, [group[0] for group in groups]].reshape(-1, 6))
+def _by_method(
+    series: Series, settings: Settings, t1w: Volume | None, start: Start
+) -> tuple[SliceMotion, SignalModel | None]:
+    if settings.method == "none":
+        return _no_motion(series), None
+    if settings.method not in METHODS_THAT_NEED_T1W:
+        return track_refined(series, start)
+    from hmt_bids.tracking.paper.methods import track_against_t1w  # its optimiser is slow to import
 
-
-def _against_t1w(series: Series, settings: Settings, t1w: Volume | None) -> SliceMotion:
-    if t1w is None:
-        raise MissingInputError(
-            f"--method {settings.method} needs a T1w. The default method works without one."
-        )
-    from hmt_bids.tracking.paper.methods import track_against_t1w
-
-    if settings.method == "v2v" or series.acquisition.has_slice_times:
-        return track_against_t1w(series, t1w, settings)
-    motion = track_against_t1w(series, t1w, replace(settings, method="v2v"))
-    return replace(
-        motion, notes=(Remark(f"Without slice times, v2v was used in place of {settings.method}."),)
-    )
+    assert t1w
+    method = settings.method if series.acquisition.has_slice_times else "v2v"
+    return track_against_t1w(series, t1w, replace(settings, method=method)), None
 
 
 def _no_motion(series: Series) -> SliceMotion:

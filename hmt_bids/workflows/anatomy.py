@@ -3,10 +3,7 @@
 import logging
 from collections.abc import Sequence
 from functools import cache
-from importlib import import_module
 from pathlib import Path
-
-import numba
 
 from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.anatomy.template import Template
@@ -24,9 +21,9 @@ from hmt_bids.bids.derivatives.writers import Metadata, write_bytes
 from hmt_bids.bids.images import load_volume, read_grid
 from hmt_bids.bids.raw.runs import Run
 from hmt_bids.bids.templateflow import TemplateFiles
-from hmt_bids.errors import BadDataError
+from hmt_bids.core.errors import BadDataError
+from hmt_bids.core.settings import STANDARD_SPACE
 from hmt_bids.registration.volumes import coarsened
-from hmt_bids.settings import STANDARD_SPACE
 from hmt_bids.workflows.anatomy_names import choose_stem, other_users
 
 _LOG = logging.getLogger("hmt_bids")
@@ -76,7 +73,7 @@ def _ensure_template(
         if name != STANDARD_SPACE and (force or not is_current(output_dir, stage.key, fingerprint)):
             from hmt_bids.anatomy.estimation import normalise
 
-            warped = normalise(anatomy(), template(), numba.get_num_threads())
+            warped = normalise(anatomy(), template())
             for note in warped.notes:
                 _LOG.warning("%s, in %s: %s", t1w, name, note)
             write_warp(stage, warped, files.space, sources)
@@ -100,14 +97,9 @@ def _estimate(t1w_path: Path) -> Anatomy:
 
     t1w = coarsened(load_volume(t1w_path), _FINEST_MM)
     try:
-        return estimate_anatomy(t1w, numba.get_num_threads(), _import_what_follows)
+        return estimate_anatomy(t1w)
     except BadDataError as error:
         raise BadDataError(
             f"{t1w_path}: {error}. Expected a T1-weighted image of the whole brain. Check the file, or "
             "choose another with --bids-filter-file."
         ) from error
-
-
-def _import_what_follows() -> None:
-    for module in ("workflows.run", "workflows.run_analysis", "report.subject"):
-        import_module(f"hmt_bids.{module}")

@@ -7,7 +7,7 @@ from hmt_bids.bids.derivatives.dataset import finished_runs, read_json
 from hmt_bids.bids.derivatives.names import Output, anatomy_path, entities_of, sidecar_of
 from hmt_bids.bids.raw.discovery import stem_of
 from hmt_bids.bids.raw.runs import Run
-from hmt_bids.errors import HmtError
+from hmt_bids.core.errors import HmtError
 
 
 def choose_stem(runs: Sequence[Run], output_dir: Path) -> str:

@@ -21,9 +21,10 @@ from hmt_bids.bids.derivatives.writers import write_json, write_table
 from hmt_bids.bids.raw.participants import read_covariates
 from hmt_bids.confounds.outliers import outlying_runs
 from hmt_bids.confounds.summary import filtered
-from hmt_bids.errors import BadDataError, MissingInputError, NothingSelectedError
+from hmt_bids.core.errors import BadDataError, MissingInputError, NothingSelectedError
+from hmt_bids.core.notes import Note
+from hmt_bids.core.settings import STANDARD_SPACE, Settings
 from hmt_bids.report.group import write_group_report
-from hmt_bids.settings import STANDARD_SPACE, Settings
 from hmt_bids.workflows.group_maps import (
     MOTION_COVARIATES,
     GroupModel,
@@ -86,7 +87,7 @@ def run_group(
 
 def covariates_named(bids_dir: Path, names: Sequence[str]) -> list[Covariate]:
     """Those of motion get their values from the runs that each contrast pools."""
-    warnings: list[str] = []
+    warnings: list[Note] = []
     columns = [name for name in names if name not in MOTION_COVARIATES]
     found = {each.name: each for each in read_covariates(bids_dir, columns, warnings)} if columns else {}
     for warning in warnings:

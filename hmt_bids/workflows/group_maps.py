@@ -14,8 +14,8 @@ from hmt_bids.anatomy.template import standard_brain
 from hmt_bids.bids.derivatives.dataset import FinishedRun
 from hmt_bids.bids.derivatives.staging import Stage
 from hmt_bids.bids.derivatives.statmaps import MapWriter, Metadata, StoredContrast, conflict
-from hmt_bids.errors import BadDataError
-from hmt_bids.settings import STANDARD_SPACE, Settings
+from hmt_bids.core.errors import BadDataError
+from hmt_bids.core.settings import STANDARD_SPACE, Settings
 from hmt_bids.workflows.pooling import coverage, doubtful_runs, notes_on_subjects, pool_runs
 
 MIN_SUBJECTS = 3

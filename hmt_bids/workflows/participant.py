@@ -16,10 +16,11 @@ from hmt_bids.bids.derivatives.names import Output, anatomy_folder
 from hmt_bids.bids.derivatives.staging import fingerprint_of, is_current, staging
 from hmt_bids.bids.raw.checks import memory_needed
 from hmt_bids.bids.raw.runs import Run
-from hmt_bids.errors import Remark
-from hmt_bids.runtime.jobs import Job, run_jobs
+from hmt_bids.core.notes import Note, remark
+from hmt_bids.core.settings import Settings
+from hmt_bids.runtime.attempts import Job
+from hmt_bids.runtime.jobs import run_jobs
 from hmt_bids.runtime.resources import Resources
-from hmt_bids.settings import Settings
 from hmt_bids.workflows.plan import Failure, Plan, fieldmap_failure
 
 _LOG = logging.getLogger("hmt_bids")
@@ -120,7 +121,7 @@ def with_anatomy_at(run: Run, stem: str) -> Run:
         f"sub-{run.subject}/anat holds another T1w, which other runs need. This run's is "
         f"{anatomy_folder(stem) / stem}_*."
     )
-    return replace(run, anatomy=stem, warnings=(*run.warnings, Remark(note)))
+    return replace(run, anatomy=stem, warnings=(*run.warnings, remark(note)))
 
 
 def _with_anatomy(study: _Study, runs: list[Run]) -> list[Run]:
@@ -146,9 +147,9 @@ def _with_anatomy(study: _Study, runs: list[Run]) -> list[Run]:
             result = with_anatomy_at(run, stems[name])
         else:
             warning = f"The T1w could not be processed, so the run was corrected in native space only. {errors[name]}"
-            result = replace(run, anatomy=None, warnings=(*run.warnings, warning))
-        for warning in result.warnings[len(run.warnings) :]:
-            _LOG.warning("%s: %s", run.stem, warning)
+            result = replace(run, anatomy=None, warnings=(*run.warnings, Note(warning)))
+        for note in result.warnings[len(run.warnings) :]:
+            _LOG.warning("%s: %s", run.stem, note)
         return result
 
     return [informed(run) for run in runs]
@@ -211,13 +212,10 @@ def _correct_run(
 ) -> Failure | None:
     if not force and is_current(output_dir, run.stem, mark):  # another job has done it meanwhile
         return None
-    from hmt_bids.bids.raw.series import ReadAhead
-
-    _LOG.info("%s: correcting", run.stem)
-    ahead = ReadAhead(run)
     from hmt_bids.workflows.run import process_run
 
-    broken = process_run(run, output_dir, settings, mark, command, ahead)
+    _LOG.info("%s: correcting", run.stem)
+    broken = process_run(run, output_dir, settings, mark, command)
     return fieldmap_failure(run, broken) if broken else None
 
 

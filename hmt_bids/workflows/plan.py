@@ -14,9 +14,10 @@ from hmt_bids.bids.raw.fieldmap_links import SubjectFieldmaps
 from hmt_bids.bids.raw.runs import Run
 from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.bids.templateflow import find_template
-from hmt_bids.errors import HmtError, MissingInputError, NothingSelectedError, Remark, UsageError
-from hmt_bids.progress import progress
-from hmt_bids.settings import METHODS_THAT_NEED_T1W, SPACES, Settings
+from hmt_bids.core.errors import HmtError, MissingInputError, NothingSelectedError, UsageError
+from hmt_bids.core.notes import Note, remark
+from hmt_bids.core.progress import progress
+from hmt_bids.core.settings import METHODS_THAT_NEED_T1W, SPACES, Settings
 
 _LOG = logging.getLogger("hmt_bids")
 
@@ -107,7 +108,7 @@ def _selected_files(bids_dir: Path, subject: str, selection: Selection) -> disco
 
 def _choose_t1w(
     subject: str, files: discovery.SubjectFiles, selection: Selection, settings: Settings, session: str | None
-) -> tuple[Path | None, list[str], list[HmtError]]:
+) -> tuple[Path | None, list[Note], list[HmtError]]:
     """The subject's or session's T1w if one will be used, and the warnings and problems that it brings to every run."""
     required = settings.method in METHODS_THAT_NEED_T1W
     if settings.motion_only and not required:
@@ -122,13 +123,13 @@ def _choose_t1w(
             )
             return None, [], [MissingInputError(f"{lack}, and {needs}")]
         skipped = "coregistration, tissue confounds and all spaces but native are skipped."
-        return None, [Remark(f"{lack}, so {skipped}")], []
+        return None, [remark(f"{lack}, so {skipped}")], []
     own = [path for path in files.t1ws if path.parents[1].name == f"ses-{session}"]
     t1w, *rest = own or files.t1ws
     others = f", the first of {1 + len(rest)} (--bids-filter-file chooses another)" if rest else ""
     _LOG.info("sub-%s: the T1w is %s%s", subject, t1w.name, others)
     warnings = (
-        [f"ses-{session} has no T1w of its own, so {t1w.name} was used."] if session and not own else []
+        [Note(f"ses-{session} has no T1w of its own, so {t1w.name} was used.")] if session and not own else []
     )
     problems: list[HmtError] = []
     with checks.collecting(problems):
@@ -148,7 +149,7 @@ def _with_twins_named(runs: list[Run]) -> list[Run]:
             f"{' and '.join(twins)} is another reconstruction of this scan, and not independent of it. The fixed "
             "effects and the group count the scan once. --bids-filter-file chooses which."
         )
-        return replace(run, warnings=(*run.warnings, Remark(note)))
+        return replace(run, warnings=(*run.warnings, remark(note)))
 
     return [informed(run) for run in runs]
 

@@ -28,7 +28,7 @@ from hmt_bids.bids.derivatives.statmaps import (
 )
 from hmt_bids.bids.text import read_bytes
 from hmt_bids.confounds.drift import HIGH_PASS_PERIOD_S
-from hmt_bids.settings import STANDARD_SPACE
+from hmt_bids.core.settings import STANDARD_SPACE
 from hmt_bids.workflows.pooling import doubtful_runs, pool_runs
 
 _LOG = logging.getLogger("hmt_bids")

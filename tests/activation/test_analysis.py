@@ -5,14 +5,14 @@ import pytest
 from scipy import stats
 from scipy.signal import lfilter
 
-from hmt_bids.acquisition import Acquisition
 from hmt_bids.activation.analysis import analyse_run
 from hmt_bids.activation.events import Events
 from hmt_bids.confounds.table import motion_confounds
-from hmt_bids.images import Volume
-from hmt_bids.motion import SliceMotion
-from hmt_bids.runtime.jobs import limited_to
-from hmt_bids.settings import Settings
+from hmt_bids.core.acquisition import Acquisition
+from hmt_bids.core.images import Volume
+from hmt_bids.core.motion import SliceMotion
+from hmt_bids.core.settings import Settings
+from hmt_bids.numerics.threads import limited_to
 
 SHAPE, VOLUMES = (22, 20, 18), 120
 MASK = Volume(np.indices(SHAPE)[0] > 0, np.diag([3.0, 3.0, 3.0, 1.0]))
@@ -118,7 +118,7 @@ def test_conditions_that_cannot_be_modelled_are_named_and_the_rest_go_ahead():
     result = analyse(noise()[..., :60], events, Settings(permutations=50))
     assert list(result.maps) == ["brief"]
     for name in ("'late'", "'twin'", "'other twin'", "No reliability"):
-        assert any(name in note for note in result.notes)
+        assert any(name in note.text for note in result.notes)
 
 
 @pytest.mark.parametrize(("conditions", "labels"), [(("a", "a"), ["a"]), (("a", "b", "c"), [])])
@@ -127,7 +127,7 @@ def test_six_volumes_give_maps_or_say_why_not(conditions, labels):
     result = analyse(noise()[..., :6], events, Settings())
     assert list(result.maps) == labels
     assert all(np.isfinite(maps.z).all() for maps in result.maps.values())
-    assert any("too few" in note for note in result.notes)
+    assert any("too few" in note.text for note in result.notes)
 
 
 @pytest.mark.parametrize(("block_s", "warned"), [(16.0, False), (100.0, True)])
@@ -135,4 +135,4 @@ def test_a_contrast_that_the_high_pass_takes_is_named(block_s, warned):
     onsets = np.arange(10, 230, 2 * block_s)
     events = Events(onsets, np.full(len(onsets), block_s), ("task",) * len(onsets))
     notes = analyse(noise(), events, Settings(smoothing_fwhm=0, permutations=10)).notes
-    assert any("high-pass" in note for note in notes) == warned
+    assert any("high-pass" in note.text for note in notes) == warned

@@ -11,7 +11,7 @@ from hmt_bids.activation.contrasts import (
     parse_expression,
     plan_contrasts,
 )
-from hmt_bids.errors import UsageError
+from hmt_bids.core.errors import UsageError
 
 CONDITIONS = ["left", "right", "go", "go-left", "2-back", "0-back", "01", "2", "face (old)", "é<b>", "it's"]
 

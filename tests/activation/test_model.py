@@ -7,7 +7,6 @@ from nilearn.image import smooth_img
 from scipy import linalg, stats
 from scipy.signal import lfilter
 
-from hmt_bids.acquisition import Acquisition
 from hmt_bids.activation import design, noise, regions
 from hmt_bids.activation.design import build_design
 from hmt_bids.activation.events import Events
@@ -15,9 +14,10 @@ from hmt_bids.activation.glm import fit_contrasts
 from hmt_bids.activation.maps import z_from_t
 from hmt_bids.bids.raw.events import read_events
 from hmt_bids.confounds.table import Confounds
-from hmt_bids.geometry import POSE_NAMES
-from hmt_bids.images import Volume
-from hmt_bids.settings import Settings
+from hmt_bids.core.acquisition import Acquisition
+from hmt_bids.core.geometry import POSE_NAMES
+from hmt_bids.core.images import Volume
+from hmt_bids.core.settings import Settings
 from tests.datasets import make_dataset, only_run
 
 TIMES = 2.0 * np.arange(100)

@@ -11,9 +11,9 @@ from scipy.spatial.transform import Rotation
 
 from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.anatomy.warp import Warp
+from hmt_bids.core.geometry import grid_points, transform
+from hmt_bids.core.images import Volume
 from hmt_bids.evaluation.head import Head, smoothed, template_head, values_at
-from hmt_bids.geometry import grid_points, transform
-from hmt_bids.images import Volume
 
 CENTRE = np.array([0.0, -18.0, 10.0])
 

@@ -9,8 +9,8 @@ from nibabel.affines import from_matvec
 
 from hmt_bids.anatomy.composite import decode, encode
 from hmt_bids.anatomy.warp import Warp
-from hmt_bids.geometry import grid_points
-from hmt_bids.images import Volume
+from hmt_bids.core.geometry import grid_points
+from hmt_bids.core.images import Volume
 from hmt_bids.registration.volumes import sample
 from tests.anatomy.phantoms import far_away
 

@@ -9,10 +9,11 @@ from hmt_bids.anatomy.bias import bias_field, without_bias
 from hmt_bids.anatomy.estimation import estimate_anatomy
 from hmt_bids.anatomy.template import STANDARD_AFFINE, STANDARD_SHAPE, standard_brain, standard_template
 from hmt_bids.anatomy.tissues import classify
-from hmt_bids.errors import BadDataError
+from hmt_bids.core.errors import BadDataError
+from hmt_bids.core.geometry import grid_points, transform, voxel_sizes
+from hmt_bids.core.images import Volume
 from hmt_bids.evaluation.head import smoothed
-from hmt_bids.geometry import grid_points, transform, voxel_sizes
-from hmt_bids.images import Volume
+from hmt_bids.numerics.threads import limited_to
 from tests.anatomy.phantoms import bent_head, dice, jacobians, plain_head, slab
 
 
@@ -23,7 +24,8 @@ def phantom():
 
 @cache
 def anatomy():
-    return estimate_anatomy(phantom().t1w)
+    with limited_to(1):
+        return estimate_anatomy(phantom().t1w)
 
 
 def brain_points():
@@ -73,7 +75,8 @@ def test_ventricles_and_deep_white_matter_land_where_an_atlas_has_them():
 
 
 def test_result_does_not_depend_on_threads():
-    threaded = estimate_anatomy(phantom().t1w, threads=3)
+    with limited_to(3):
+        threaded = estimate_anatomy(phantom().t1w)
     np.testing.assert_array_equal(threaded.t1w.data, anatomy().t1w.data)
     np.testing.assert_array_equal(threaded.warp.to_aligned.data, anatomy().warp.to_aligned.data)
     np.testing.assert_array_equal(threaded.warp.to_standard.data, anatomy().warp.to_standard.data)

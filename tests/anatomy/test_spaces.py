@@ -3,9 +3,9 @@ import pytest
 from nibabel.affines import from_matvec
 
 from hmt_bids.anatomy.spaces import output_space, tissues_on
-from hmt_bids.geometry import grid_points, transform
-from hmt_bids.images import Volume
-from hmt_bids.settings import STANDARD_SPACE
+from hmt_bids.core.geometry import grid_points, transform
+from hmt_bids.core.images import Volume
+from hmt_bids.core.settings import STANDARD_SPACE
 from tests.anatomy.phantoms import ball_anatomy, far_away
 
 ANATOMY = ball_anatomy()

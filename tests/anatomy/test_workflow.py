@@ -13,7 +13,7 @@ from hmt_bids.anatomy import estimation
 from hmt_bids.bids.derivatives.anatomy_files import load_anatomy
 from hmt_bids.bids.derivatives.dataset import describe_dataset
 from hmt_bids.bids.raw.selection import Selection
-from hmt_bids.errors import BadDataError
+from hmt_bids.core.errors import BadDataError
 from hmt_bids.workflows.anatomy import ensure_anatomy
 from hmt_bids.workflows.anatomy_names import source_of
 from tests.anatomy.phantoms import ball_anatomy
@@ -137,5 +137,5 @@ def test_one_sessions_t1w_does_not_replace_anothers(sessions, estimations, tmp_p
 def test_sessionwise_takes_each_sessions_own_t1w_or_says_that_it_has_none(sessions):
     runs = plan_for(sessions, Selection(t1w_per_session=True)).runs
     assert [run.anatomy for run in runs] == ["sub-01_ses-a", "sub-01_ses-b", "sub-01_ses-a"]
-    assert ["no T1w of its own" in " ".join(run.warnings) for run in runs] == [False, False, True]
+    assert ["no T1w of its own" in " ".join(map(str, run.warnings)) for run in runs] == [False, False, True]
     assert {run.t1w.name for run in plan_for(sessions).runs} == {"sub-01_ses-a_T1w.nii.gz"}

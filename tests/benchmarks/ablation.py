@@ -16,9 +16,10 @@ from hmt_bids.bids.raw.series import load_series
 from hmt_bids.evaluation.dataset import read_simulation
 from hmt_bids.evaluation.distance import mean_distance, voxel_distances
 from hmt_bids.model.learning import ModelOptions
-from hmt_bids.reconstruction.correction import correct
-from hmt_bids.registration.masks import epi_brain_mask
-from hmt_bids.runtime.jobs import limited_to
+from hmt_bids.numerics.threads import limited_to
+from hmt_bids.pipeline.apply import apply
+from hmt_bids.pipeline.fit import fit
+from hmt_bids.tracking.methods import Tracking
 from hmt_bids.tracking.refined.options import TrackerOptions
 from hmt_bids.tracking.refined.tracker import track_refined
 from hmt_bids.tracking.refined.volume_level import initialise
@@ -53,8 +54,8 @@ def distance(simulation, options):
 def dvars(series, options, slice_weights=True):
     motion, model = track_refined(series, initialise(series, options))
     motion = motion if slice_weights else replace(motion, relative_residual=None)
-    correction = correct(series, motion, SPATIAL, model)
-    values = smoothed(correction.native(), series)[epi_brain_mask(correction.boldref)]
+    fitted = fit(series, SPATIAL, tracking=Tracking(motion, model))
+    values = smoothed(apply(fitted, series).to_array(), series)[fitted.mask.data]
     return tsnr_and_dvars(values[:, series.dummy_scans :])[1]
 
 

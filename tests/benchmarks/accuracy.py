@@ -14,16 +14,15 @@ import numpy as np
 from hmt_bids.activation.analysis import analyse_run
 from hmt_bids.activation.events import Events
 from hmt_bids.confounds.table import motion_confounds
-from hmt_bids.evaluation.compare import TRUTH, score
+from hmt_bids.core.geometry import pose_from_matrix
+from hmt_bids.core.images import Volume
+from hmt_bids.core.settings import Settings
+from hmt_bids.evaluation.compare import TRUTH, score, series_in_true_frame
 from hmt_bids.evaluation.dataset import read_simulation
 from hmt_bids.evaluation.distance import in_true_frame, mean_distance, t1w_distances, voxel_distances
-from hmt_bids.geometry import pose_from_matrix
-from hmt_bids.images import Volume
-from hmt_bids.reconstruction.correction import correct
+from hmt_bids.numerics.threads import limited_to
+from hmt_bids.pipeline.fit import fit
 from hmt_bids.registration.coregistration import coregister
-from hmt_bids.runtime.jobs import limited_to
-from hmt_bids.settings import Settings
-from hmt_bids.tracking.methods import track
 from tests.benchmarks.common import add_data_arguments, print_header, print_row, simulated
 
 SCENARIOS = ("paper", "jerks", "tremor", "multiband", "still")
@@ -38,10 +37,10 @@ def coverage(motion, simulation):
 
 
 def pose_errors(simulation):
-    motion, model = track(simulation.series, Settings())
+    fitted = fit(simulation.series, Settings())
+    motion = fitted.motion
     by_volume = replace(motion, poses=np.broadcast_to(motion.volume_level_poses[:, None], motion.poses.shape))
-    boldref = correct(simulation.series, motion, Settings(), model).boldref
-    placed = replace(motion, t1w_from_boldref=coregister(boldref, simulation.t1w).t1w_from_boldref)
+    placed = replace(motion, t1w_from_boldref=coregister(fitted.boldref, simulation.t1w).t1w_from_boldref)
     distances = (
         voxel_distances(by_volume, simulation),
         voxel_distances(motion, simulation),
@@ -52,10 +51,11 @@ def pose_errors(simulation):
 
 def false_positives(simulation):
     series, settings = simulation.series, Settings()
-    motion = in_true_frame(track(series, settings)[0], simulation)
+    fitted = fit(series, settings)
+    motion = in_true_frame(fitted.motion, simulation)
     onsets, mask = simulation.block_onsets_s, Volume(simulation.brain, series.affine)
     events = Events(onsets, np.full(len(onsets), simulation.scenario.block_s), ("task",) * len(onsets))
-    corrected, confounds = correct(series, motion, settings).native(), motion_confounds(motion, mask, 0)
+    corrected, confounds = series_in_true_frame(fitted, simulation), motion_confounds(motion, mask, 0)
     found = analyse_run(corrected, mask, series.acquisition, 0, events, confounds, settings)
     hits = np.abs(found.maps["task"].z) > Z_AT_P_0_005, found.permutation["task"].p < 0.005
     return (f"{each[simulation.brain].mean():.2%}" for each in hits)

@@ -14,11 +14,11 @@ from nilearn import datasets
 
 from hmt_bids.anatomy.estimation import estimate_anatomy
 from hmt_bids.bids.images import load_volume
+from hmt_bids.core.geometry import best_rigid, grid_points, transform
+from hmt_bids.core.images import Volume
 from hmt_bids.evaluation.head import Head, head_from_pair, values_at
 from hmt_bids.evaluation.scenarios import SCENARIOS
 from hmt_bids.evaluation.simulator import simulate
-from hmt_bids.geometry import best_rigid, grid_points, transform
-from hmt_bids.images import Volume
 from hmt_bids.registration.coregistration import coregister
 from tests.anatomy import phantoms
 

@@ -21,8 +21,8 @@ from hmt_bids.anatomy.alignment import align_template
 from hmt_bids.anatomy.bias import bias_field, without_bias
 from hmt_bids.anatomy.template import bundled_template, standard_brain, standard_priors
 from hmt_bids.bids.images import load_volume
-from hmt_bids.geometry import grid_points, transform
-from hmt_bids.images import Volume
+from hmt_bids.core.geometry import grid_points, transform
+from hmt_bids.core.images import Volume
 from hmt_bids.registration.volumes import coarsened, resampled
 from tests.anatomy.phantoms import bent_head, dice, jacobians
 

@@ -15,11 +15,11 @@ from nilearn.glm.second_level import SecondLevelModel
 
 from hmt_bids.activation.covariates import Covariate, make_terms
 from hmt_bids.activation.second_level import group_test
+from hmt_bids.core.geometry import grid_points
 from hmt_bids.evaluation.dataset import write_dataset
 from hmt_bids.evaluation.scenarios import TINY
 from hmt_bids.evaluation.simulator import ACTIVE_RADIUS_MM, active_centres, simulate
-from hmt_bids.geometry import grid_points
-from hmt_bids.runtime.jobs import limited_to
+from hmt_bids.numerics.threads import limited_to
 from tests.benchmarks.common import print_header, print_row, tool
 from tests.benchmarks.timing import coarse_head
 

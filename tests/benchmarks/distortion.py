@@ -17,13 +17,13 @@ from hmt_bids.activation.events import Events
 from hmt_bids.bids.images import load_volume, read_array
 from hmt_bids.cli.app import main as hmt_bids
 from hmt_bids.confounds.table import motion_confounds
+from hmt_bids.core.geometry import grid_points, transform
+from hmt_bids.core.images import Volume
+from hmt_bids.core.settings import Settings
 from hmt_bids.evaluation.dataset import read_motion, read_simulation
 from hmt_bids.evaluation.distance import joining_matrix, mean_distance, voxel_distances
 from hmt_bids.evaluation.simulator import task_response
-from hmt_bids.geometry import grid_points, transform
-from hmt_bids.images import Volume
 from hmt_bids.registration.volumes import sample
-from hmt_bids.settings import Settings
 from tests.benchmarks.accuracy import Z_AT_P_0_005
 from tests.benchmarks.common import add_data_arguments, print_header, print_row, simulated
 from tests.benchmarks.real import smoothed

@@ -14,10 +14,10 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
+from hmt_bids.core.images import Volume
 from hmt_bids.evaluation.scenarios import DEMO
 from hmt_bids.evaluation.simulator import simulate
-from hmt_bids.images import Volume
-from hmt_bids.runtime.jobs import limited_to
+from hmt_bids.numerics.threads import limited_to
 from tests.benchmarks.common import print_header, print_row, tool
 from tests.benchmarks.timing import coarse_head
 from tests.datasets import add_run, make_dataset, make_image

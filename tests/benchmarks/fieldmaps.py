@@ -9,7 +9,6 @@ are several pairs under one shim, how their fields agree. ``--routes`` takes a r
 import argparse
 import subprocess
 import tempfile
-from dataclasses import replace
 from pathlib import Path
 
 import nibabel as nib
@@ -21,19 +20,20 @@ from hmt_bids.bids.nifti import read_header
 from hmt_bids.bids.raw.encoding import with_readout
 from hmt_bids.bids.raw.fieldmap_checks import source_of
 from hmt_bids.bids.raw.fieldmap_links import SubjectFieldmaps
+from hmt_bids.bids.raw.fieldmap_scans import load_fieldmap
 from hmt_bids.bids.raw.inheritance import read_metadata
 from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.bids.raw.series import load_series
 from hmt_bids.bids.raw.timing import Sidecar
+from hmt_bids.core.images import Volume
+from hmt_bids.core.settings import Settings
 from hmt_bids.fieldmaps.alignment import versions_of
 from hmt_bids.fieldmaps.pepolar import Encoded, from_pair
-from hmt_bids.images import Volume
 from hmt_bids.model.distortion import Distortion
+from hmt_bids.numerics.threads import limited_to
+from hmt_bids.pipeline.distortion import place_fieldmap
 from hmt_bids.registration.coregistration import best_information, coregister
 from hmt_bids.registration.masks import epi_brain_mask
-from hmt_bids.runtime.jobs import limited_to
-from hmt_bids.settings import Settings
-from hmt_bids.workflows.distortion import place_fieldmap
 from hmt_bids.workflows.plan import make_plan
 from tests.benchmarks.common import print_header, print_row
 
@@ -83,7 +83,7 @@ def pairs(root, program):
         fieldmap = from_pair(*pair)
         distortions = [Distortion(fieldmap.hz, each.encoding) for each in pair]
         after = [
-            distortion.undone(each.volume.data) for distortion, each in zip(distortions, pair, strict=True)
+            distortion.unwarp(each.volume.data) for distortion, each in zip(distortions, pair, strict=True)
         ]
         least = min(1 + np.diff(each.shift, axis=each.encoding.axis).min() for each in distortions)
         peer = pyhysco(program, pair) if program else "n/a"
@@ -114,8 +114,8 @@ def routes(root):
         "route", "mutual information with the T1w", "uncorrected", "wrong polarity", "r with the first field"
     )
     for group in candidates.linked(Sidecar(run.bolds[0], run.metadata), run.bolds, []):
-        source = source_of(group, run, candidates, [])
-        distortion = place_fieldmap(replace(run, fieldmap=source), series, []).on(mean)
+        source = source_of(group, run.storage, run.acquisition.phase_encoding, candidates, [])
+        distortion = place_fieldmap(load_fieldmap(source), series, t1w)[0].on(mean)
         fields.append(distortion.field_hz.data[epi_brain_mask(mean)])
         matches = (f"{best_information(each, t1w, start):.3f}" for each in versions_of(mean, distortion))
         print_row(source.kind, *matches, correlation([fields[0], fields[-1]]))

@@ -9,12 +9,12 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.figure import Figure
 
+from hmt_bids.core.settings import Settings
 from hmt_bids.evaluation.head import template_head
 from hmt_bids.evaluation.scenarios import SCENARIOS
 from hmt_bids.evaluation.simulator import simulate
-from hmt_bids.reconstruction.correction import correct
-from hmt_bids.settings import Settings
-from hmt_bids.tracking.methods import track
+from hmt_bids.pipeline.apply import apply, apply_by_volume
+from hmt_bids.pipeline.fit import fit
 
 SPATIAL = Settings(ignore=("slicetiming",))
 
@@ -22,14 +22,13 @@ SPATIAL = Settings(ignore=("slicetiming",))
 def main(path):
     scenario = replace(SCENARIOS["jerks"], n_volumes=40, motion_scale=3.0)
     series = simulate(template_head(), scenario, seed=0).series
-    motion, model = track(series, SPATIAL)
-    by_volume = np.broadcast_to(motion.volume_level_poses[:, None], motion.poses.shape)
-    by_volume = replace(motion, poses=by_volume, method="v2v", relative_residual=None)
+    fitted = fit(series, SPATIAL)
+    motion = fitted.motion
     worst = motion.poses[..., 3].std(axis=1).argmax()
     panels = {
         "As acquired": series.data,
-        "One pose per volume": correct(series, by_volume, SPATIAL).native(),
-        "One pose per slice (hmt-bids)": correct(series, motion, SPATIAL, model).native(),
+        "One pose per volume": apply_by_volume(fitted, series).to_array(),
+        "One pose per slice (hmt-bids)": apply(fitted, series).to_array(),
     }
     figure = Figure((10, 2.4), facecolor="black", layout="constrained")
     for axes, (title, data) in zip(figure.subplots(1, 3), panels.items(), strict=True):

@@ -26,15 +26,15 @@ from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.bids.raw.series import load_series
 from hmt_bids.confounds.drift import cosine_basis
 from hmt_bids.confounds.table import motion_confounds
-from hmt_bids.geometry import grid_points, transform, voxel_sizes
-from hmt_bids.images import Volume
-from hmt_bids.reconstruction.correction import correct
+from hmt_bids.core.geometry import grid_points, transform, voxel_sizes
+from hmt_bids.core.images import Volume
+from hmt_bids.core.settings import METHODS_THAT_NEED_T1W, Settings
+from hmt_bids.numerics.threads import limited_to
+from hmt_bids.pipeline.apply import apply
+from hmt_bids.pipeline.fit import fit
 from hmt_bids.registration.coregistration import coregister
 from hmt_bids.registration.masks import epi_brain_mask
 from hmt_bids.registration.volumes import sample
-from hmt_bids.runtime.jobs import limited_to
-from hmt_bids.settings import METHODS_THAT_NEED_T1W, Settings
-from hmt_bids.tracking.methods import track
 from hmt_bids.workflows.plan import make_plan
 from tests.benchmarks.common import print_header, print_row, tool
 
@@ -93,8 +93,7 @@ def planted_share(series, motion, corrected, mask):
         inside = np.linalg.norm(transform(matrix, points[:, :, k]) - middle, axis=-1) < 17.5
         data[:, :, k, volume] *= 1 + signs[volume] * inside
     planted = replace(series, data=data)
-    motion, model = track(planted, SPATIAL)
-    again = correct(planted, motion, SPATIAL, model).native()
+    again = apply(fit(planted, SPATIAL), planted).to_array()
     ball = np.linalg.norm(points - middle, axis=-1) < 17.5
     return np.polyfit(signs, (again[ball] - corrected[ball]).sum(axis=0) / corrected[ball].sum(axis=0), 1)[0]
 
@@ -122,11 +121,11 @@ def measure(run, methods, contrast):
             data = niimath(run, series)
         else:
             settings = replace(SPATIAL, method=method)
-            motion, model = track(
-                series, settings, load_volume(run.t1w) if method in METHODS_THAT_NEED_T1W else None
+            fitted = fit(
+                series, settings, t1w=load_volume(run.t1w) if method in METHODS_THAT_NEED_T1W else None
             )
-            series = replace(series, acquisition=series.acquisition.with_finding(motion.order))
-            data = correct(series, motion, settings, model).native()
+            motion, data = fitted.motion, apply(fitted, series).to_array()
+            series = replace(series, acquisition=fitted.acquisition)
         mean = Volume(np.median(data[..., steady], axis=-1), series.affine)
         mask = epi_brain_mask(mean)
         sharp, smooth = data[mask][:, steady], smoothed(data, series)[mask][:, steady]

@@ -24,10 +24,10 @@ import nibabel as nb
 import numpy as np
 from isal import igzip
 
+from hmt_bids.core.geometry import pose_from_matrix
+from hmt_bids.core.motion import SliceMotion
 from hmt_bids.evaluation.dataset import read_motion, read_simulation
 from hmt_bids.evaluation.distance import mean_distance, voxel_distances
-from hmt_bids.geometry import pose_from_matrix
-from hmt_bids.motion import SliceMotion
 from tests.benchmarks.common import add_data_arguments, print_header, print_row, simulated, tool
 
 SEED = 11

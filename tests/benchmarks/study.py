@@ -19,11 +19,11 @@ from scipy import ndimage
 from hmt_bids.bids.derivatives.dataset import read_json, read_table
 from hmt_bids.bids.derivatives.names import GROUP_FOLDER, Output, sidecar_of
 from hmt_bids.bids.derivatives.writers import write_json
+from hmt_bids.core.settings import STANDARD_SPACE
 from hmt_bids.evaluation.dataset import CONDITION, TASK, simulated_subjects
 from hmt_bids.evaluation.head import template_head
 from hmt_bids.evaluation.scenarios import SCENARIOS
 from hmt_bids.evaluation.simulator import ACTIVE_RADIUS_MM, active_centres
-from hmt_bids.settings import STANDARD_SPACE
 
 NULL_TASK = "null"
 

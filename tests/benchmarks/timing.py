@@ -15,13 +15,13 @@ from joblib import Memory, Parallel, delayed
 from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.bids.raw.series import load_series
 from hmt_bids.confounds.displacement import framewise_displacement
+from hmt_bids.core.images import Volume
+from hmt_bids.core.settings import Settings
+from hmt_bids.core.slice_orders import known_orders
 from hmt_bids.evaluation.head import Head, template_head
 from hmt_bids.evaluation.scenarios import DEMO
 from hmt_bids.evaluation.simulator import simulate
-from hmt_bids.images import Volume
-from hmt_bids.runtime.jobs import limited_to
-from hmt_bids.settings import Settings
-from hmt_bids.slice_orders import known_orders
+from hmt_bids.numerics.threads import limited_to
 from hmt_bids.tracking.methods import read_order, track
 from hmt_bids.tracking.refined.options import TrackerOptions
 from hmt_bids.tracking.refined.volume_level import initialise
@@ -109,7 +109,7 @@ def real(arguments):
         "run",
         "volumes",
         "likeliest order",
-        "lead",
+        "margin",
         "result",
         "warned as it is",
         "warned as ascending",
@@ -120,12 +120,12 @@ def real(arguments):
     for root in arguments.real:
         for run in make_plan(root.resolve(), Selection(), Settings(motion_only=True)).runs:
             series = load_series(run)[0]
-            (found, stated, ascending), motion = findings(series), track(series, Settings())[0]
+            (found, stated, ascending), motion = findings(series), track(series, Settings()).motion
             known = run.acquisition.has_slice_times
             result = outcome(found, run.acquisition) if known or found.declined else "accepted"
             order = (
                 found.order,
-                f"{found.lead:.1f}",
+                f"{found.margin:.1f}",
                 result,
                 *((bool(stated), bool(ascending)) if known else ("", "")),
             )
@@ -157,7 +157,7 @@ def orders(arguments):
         "right",
         "declined",
         "wrong",
-        "greatest lead of a wrong order",
+        "greatest margin of a wrong order",
         "error of the last time over 0.1 TR",
         "warned as they are",
         "interleaved",
@@ -182,7 +182,7 @@ def orders(arguments):
                     abs(found.offsets_s.max() - true.slice_offsets_s.max()) > 0.1 * true.repetition_time_s
                 )
             if outcome(replace(found, declined=""), true) == "wrong":
-                wrong_leads.append(found.lead)
+                wrong_leads.append(found.margin)
         print_row(
             name,
             *map(counts.__getitem__, ("right", "declined", "wrong")),
@@ -193,7 +193,7 @@ def orders(arguments):
 
 def without_order(arguments):
     """Runs that have no order to find. With a gap of nearly TR, all slices are taken at once."""
-    print_header("runs", "declined", "greatest lead")
+    print_header("runs", "declined", "greatest margin")
     for name, changes in (
         ("all slices at once", {"repetition_time_s": 2.0, "delay_s": 1.99}),
         ("no motion", {"motion": "still", "breaths_per_min": 0}),
@@ -208,7 +208,7 @@ def without_order(arguments):
         print_row(
             name,
             f"{sum(bool(each.declined) for each in found)} of {len(found)}",
-            f"{max(each.lead for each in found):.1f}",
+            f"{max(each.margin for each in found):.1f}",
         )
 
 
@@ -226,7 +226,7 @@ def one_breathing(work, seed, repetition_time_s, rate):
         breaths_per_min=rate,
     )
     with limited_to(1):
-        return track(kept(work, scenario, seed), Settings())[0]
+        return track(kept(work, scenario, seed), Settings()).motion
 
 
 def breathing(arguments):

@@ -20,7 +20,7 @@ from hmt_bids.bids.headers import Storage
 from hmt_bids.bids.raw import discovery, inheritance, timing
 from hmt_bids.bids.raw.events import UNNAMED_CONDITION, read_events
 from hmt_bids.bids.raw.selection import Selection
-from hmt_bids.errors import HmtError, NotBidsError
+from hmt_bids.core.errors import HmtError, NotBidsError
 
 
 def expected_events_file(layout, bold):

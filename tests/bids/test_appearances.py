@@ -12,7 +12,7 @@ from scipy import ndimage
 from hmt_bids.bids.images import load_volume
 from hmt_bids.bids.raw.series import load_series
 from hmt_bids.cli.app import main
-from hmt_bids.errors import BadDataError
+from hmt_bids.core.errors import BadDataError
 from tests.datasets import (
     AFFINE,
     SHAPE,
@@ -35,7 +35,7 @@ EVENTS = "onset\tduration\n6\t10\n30\t10\n"
 def loaded(root, image, sidecar=SIDECAR):
     run = only_run(make_dataset(root, image=image, sidecar=sidecar), motion_only=True)
     series, damage = load_series(run)
-    return series, " ".join((*run.warnings, *damage.notes))
+    return series, " ".join(map(str, (*run.warnings, *damage.notes)))
 
 
 def test_raw_data_get_no_warning(tmp_path):

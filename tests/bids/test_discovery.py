@@ -6,8 +6,8 @@ import bids
 import pytest
 
 from hmt_bids.bids.raw.selection import Selection, read_filters
-from hmt_bids.errors import NotBidsError, NothingSelectedError, UsageError
-from hmt_bids.settings import Settings
+from hmt_bids.core.errors import NotBidsError, NothingSelectedError, UsageError
+from hmt_bids.core.settings import Settings
 from hmt_bids.workflows.plan import make_plan
 from tests.datasets import (
     BOLD,
@@ -70,7 +70,7 @@ def test_the_lowest_events_win_and_never_another_tasks(root):
     add_run(root, "sub-01/func/sub-01_task-rest_bold.nii.gz")
     runs = plan_for(root, Selection(subjects=("01",))).runs
     assert [run.events and run.events.names for run in runs] == [None, ("top",), ("subject",), ("own",), None]
-    assert ["no events file" in " ".join(run.warnings) for run in runs] == [False] * 4 + [True]
+    assert ["no events file" in " ".join(map(str, run.warnings)) for run in runs] == [False] * 4 + [True]
 
 
 def test_two_events_files_at_one_level_are_refused(root):
@@ -159,7 +159,7 @@ def test_unlabelled_phase_is_not_taken_for_magnitude(root):
 
 def test_without_a_t1w_only_the_methods_that_need_one_refuse(root):
     add_run(root, events=EVENTS)
-    assert "has no T1w, so coregistration" in only_run(root).warnings[0]
+    assert "has no T1w, so coregistration" in only_run(root).warnings[0].text
     assert only_run(root, motion_only=True).warnings == ()
     assert "--method hmt needs one" in refusal(root, 66, method="hmt")
 

@@ -3,7 +3,7 @@
 import pytest
 
 from hmt_bids.bids.raw.events import read_events
-from hmt_bids.errors import BadDataError
+from hmt_bids.core.errors import BadDataError
 from tests.datasets import write
 
 PLAIN = "onset\tduration\ttrial_type\n2\t4\tleft hand\n8.5\t2.25\tmüde\n"
@@ -14,7 +14,7 @@ def read(tmp_path, content):
     warnings = []
     events = read_events(write(tmp_path / "events.tsv", content), 100.0, warnings)
     rows = events and list(zip(events.onsets_s, events.durations_s, events.conditions, strict=True))
-    return rows, " ".join(warnings)
+    return rows, " ".join(map(str, warnings))
 
 
 SAME = {

@@ -18,8 +18,8 @@ from hmt_bids.bids.raw.damage import levels_of, sample_of
 from hmt_bids.bids.raw.dummy_scans import count_dummy_scans
 from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.bids.raw.series import load_series
-from hmt_bids.errors import BadDataError
-from hmt_bids.settings import Settings
+from hmt_bids.core.errors import BadDataError
+from hmt_bids.core.settings import Settings
 from hmt_bids.workflows.plan import make_plan
 from tests.datasets import (
     AFFINE,
@@ -139,7 +139,7 @@ def test_the_sform_wins_with_a_warning(tmp_path):
     image.header.set_qform(turned((0, 0, 10)), 1)
     run = only_run(make_dataset(tmp_path, image=image))
     np.testing.assert_array_equal(run.storage.affine, AFFINE)
-    assert "The sform was used" in run.warnings[0]
+    assert "The sform was used" in run.warnings[0].text
 
 
 def with_forms(qform_code, sform_code, affine=AFFINE):
@@ -241,7 +241,7 @@ def test_non_finite_voxels_are_replaced_and_counted(tmp_path):
     data = DATA.copy()
     data[9, 9, 5, 2], data[9, 9, 5, 3], data[10, 12, 6, :] = np.nan, np.inf, np.nan
     series, damage = loaded(tmp_path, data)
-    assert damage.non_finite_voxels == 10 and "10 voxel values" in damage.notes[0]
+    assert damage.non_finite_voxels == 10 and "10 voxel values" in damage.notes[0].text
     assert series.data[9, 9, 5, 2] == pytest.approx(DATA[9, 9, 5, [0, 1, 4, 5, 6, 7]].mean())
     assert series.data[10, 12, 6, 0] == pytest.approx(np.nanmean(data[9:12, 11:14, 6]))
     np.testing.assert_array_equal(series.data[np.isfinite(data)], DATA[np.isfinite(data)])

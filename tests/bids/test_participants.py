@@ -4,7 +4,7 @@ import pytest
 
 from hmt_bids.activation.covariates import Covariate, make_terms
 from hmt_bids.bids.raw.participants import read_covariates
-from hmt_bids.errors import HmtError
+from hmt_bids.core.errors import HmtError
 from tests.datasets import write
 
 PLAIN = "participant_id\tage\tgroup\nsub-01\t21.5\tpatient\nsub-02\tn/a\tNone\nsub-03\t30\tn/a\nsub-04\t40\tpatient\n"

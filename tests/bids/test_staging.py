@@ -16,8 +16,8 @@ from hmt_bids.bids.derivatives import locks
 from hmt_bids.bids.derivatives.names import Output
 from hmt_bids.bids.derivatives.staging import is_current, staging
 from hmt_bids.bids.derivatives.writers import write_json, write_text, write_volume
-from hmt_bids.errors import BadDataError, CannotWriteError, MissingInputError, UsageError
-from hmt_bids.images import Volume
+from hmt_bids.core.errors import BadDataError, CannotWriteError, MissingInputError, UsageError
+from hmt_bids.core.images import Volume
 
 STEM, FOLDER = "sub-01_task-a", Path("sub-01/func")
 

@@ -7,7 +7,7 @@ from hmt_bids.bids.derivatives.names import space_of, warp_name
 from hmt_bids.bids.templateflow import find_template
 from hmt_bids.cli import values
 from hmt_bids.cli.app import main
-from hmt_bids.errors import MissingInputError
+from hmt_bids.core.errors import MissingInputError
 from tests.datasets import make_dataset, phantom, write
 
 

@@ -4,15 +4,7 @@ import numpy as np
 import pytest
 
 from hmt_bids.bids.derivatives.sidecars import carried_over
-from tests.datasets import (
-    SIDECAR,
-    SLICE_TIMING,
-    make_dataset,
-    make_image,
-    moving_phantom,
-    only_run,
-    refusal,
-)
+from tests.datasets import SIDECAR, SLICE_TIMING, make_dataset, make_image, moving_phantom, only_run, refusal
 
 TR_ONLY = {"RepetitionTime": 2.0}
 ONSETS = [0, 2, 4, 9, 11, 13, 20, 22]
@@ -35,7 +27,7 @@ def test_unknown_slice_times_are_not_guessed(tmp_path, sidecar, said):
     assert acquisition(tmp_path, sidecar).timing_source == ("none" if "3D" in said else "unknown")
     run = only_run(tmp_path, slice_order="none")
     assert not run.acquisition.slice_offsets_s.any() and run.acquisition.timing_source == "none"
-    assert said in run.warnings[0] and "per volume" in run.warnings[0]
+    assert said in run.warnings[0].text and "per volume" in run.warnings[0].text
 
 
 @pytest.mark.parametrize(
@@ -139,7 +131,7 @@ def test_the_sidecars_repetition_time_wins(tmp_path, value, unit, warned):
     image.header.set_xyzt_units("mm", unit)
     run = only_run(make_dataset(tmp_path, image=image), motion_only=True)
     assert run.acquisition.repetition_time_s == 2.0
-    assert ["sidecar's was used" in warning for warning in run.warnings] == [True] * warned
+    assert ["sidecar's was used" in warning.text for warning in run.warnings] == [True] * warned
 
 
 def test_the_sidecars_slice_axis_wins_over_the_headers(tmp_path):
@@ -147,7 +139,7 @@ def test_the_sidecars_slice_axis_wins_over_the_headers(tmp_path):
     image.header.set_dim_info(slice=0)
     run = only_run(make_dataset(tmp_path, image=image, sidecar=SIDECAR | {"SliceEncodingDirection": "k"}))
     assert run.storage.slice_axis == 2
-    assert "dim_info has the slices along i" in run.warnings[0]
+    assert "dim_info has the slices along i" in run.warnings[0].text
 
 
 def test_nonsense_in_an_optional_field_does_not_cost_the_run(tmp_path):
@@ -160,5 +152,6 @@ def test_nonsense_in_an_optional_field_does_not_cost_the_run(tmp_path):
 @pytest.mark.parametrize(("stated", "written"), [(24, 2.0), (1.9, 1.9)])
 def test_the_whole_runs_duration_is_not_written_as_a_frames(tmp_path, stated, written):
     sidecar = {"VolumeTiming": ONSETS, "SliceTiming": SLICE_TIMING, "AcquisitionDuration": stated}
-    fields = carried_over(only_run(make_dataset(tmp_path, sidecar=sidecar)), 0, native=True, retimed=True)
+    run = only_run(make_dataset(tmp_path, sidecar=sidecar))
+    fields = carried_over(run, run.acquisition, 0, native=True, retimed=True)
     assert fields["FrameAcquisitionDuration"] == pytest.approx(written, abs=1e-3)

@@ -13,14 +13,14 @@ from hypothesis import strategies as st
 from hmt_bids.bids.derivatives import writers
 from hmt_bids.bids.derivatives.dataset import read_table
 from hmt_bids.bids.derivatives.names import Output, entities_of, sidecar_of
-from hmt_bids.geometry import matrix_from_pose, transform
-from hmt_bids.images import Volume
+from hmt_bids.core.geometry import matrix_from_pose, transform
+from hmt_bids.core.images import Volume
 
 OBLIQUE = matrix_from_pose(np.array([-30, 12, 5, 0.2, -0.1, 0.3]), np.zeros(3)) @ np.diag([-2, 3, 4, 1.0])
 
 
 def write(path, series, threads=1):
-    grid = writers.Grid.in_space(series.shape, OBLIQUE)
+    grid = writers.FileGrid.in_space(series.shape, OBLIQUE)
     writers.write_series(path, np.moveaxis(series, 3, 0), grid, series.shape[3], 0.8, threads=threads)
 
 
@@ -64,7 +64,7 @@ def test_writing_holds_far_less_than_the_series(tmp_path):
 
 
 def test_a_series_that_ends_early_leaves_no_file(tmp_path):
-    grid = writers.Grid.in_space((2, 3, 4), OBLIQUE)
+    grid = writers.FileGrid.in_space((2, 3, 4), OBLIQUE)
     with pytest.raises(ValueError, match="shorter"):
         writers.write_series(tmp_path / "bold.nii.gz", [np.ones((2, 3, 4))], grid, 2, 1.0)
     assert not list(tmp_path.iterdir())

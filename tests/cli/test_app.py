@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from hmt_bids.cli.app import main
-from hmt_bids.errors import BadDataError
+from hmt_bids.core.errors import BadDataError
 from hmt_bids.workflows import participant
 from tests.datasets import (
     BOLD,
@@ -146,7 +146,7 @@ def test_a_kill_in_mid_write_or_a_full_disk_leaves_no_partial_result(bids, out, 
 
 
 def test_slurms_signal_ends_the_command_tidily(bids, out, monkeypatch, capsys):
-    monkeypatch.setattr("hmt_bids.workflows.run.track", lambda *_: signal.raise_signal(signal.SIGTERM))
+    monkeypatch.setattr("hmt_bids.pipeline.fit.track", lambda *_: signal.raise_signal(signal.SIGTERM))
     assert main([bids, out, *QUICK]) == 143
     assert "Interrupted" in capsys.readouterr().err
     assert sorted(path.name for path in out.iterdir()) == [".bidsignore", "dataset_description.json", "logs"]

@@ -12,7 +12,7 @@ import pytest
 from hmt_bids import __version__
 from hmt_bids.cli.app import main
 from hmt_bids.cli.parser import make_parser, settings_from
-from hmt_bids.settings import Settings
+from hmt_bids.core.settings import Settings
 
 ROOT = Path(__file__).parents[2]
 

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from hmt_bids.confounds import displacement
-from hmt_bids.geometry import matrix_from_pose, pose_from_matrix
-from hmt_bids.motion import SliceMotion
+from hmt_bids.core.geometry import matrix_from_pose, pose_from_matrix
+from hmt_bids.core.motion import SliceMotion
 
 
 def motion_of(poses, centre=(0.0, 0.0, 0.0)):

@@ -5,7 +5,7 @@ from scipy.signal import lfilter
 from hmt_bids.confounds.outliers import outlying_runs
 from hmt_bids.confounds.quality import signal_quality, streamed_quality
 from hmt_bids.numerics import voxels
-from hmt_bids.runtime.jobs import limited_to
+from hmt_bids.numerics.threads import limited_to
 
 MASK = np.random.default_rng(0).random((9, 8, 7)) < 0.7
 

@@ -5,14 +5,14 @@ import pytest
 from nilearn.interfaces.fmriprep import load_confounds
 from nilearn.signal import create_cosine_drift
 
-from hmt_bids.acquisition import Acquisition
 from hmt_bids.bids.derivatives.writers import write_table
 from hmt_bids.confounds.quality import signal_quality
 from hmt_bids.confounds.signals import Tissues, tissue_mask
 from hmt_bids.confounds.summary import quality_metrics
 from hmt_bids.confounds.table import all_confounds, motion_confounds
-from hmt_bids.images import Series, Volume
-from hmt_bids.motion import SliceMotion, Status
+from hmt_bids.core.acquisition import Acquisition
+from hmt_bids.core.images import Series, Volume
+from hmt_bids.core.motion import SliceMotion, Status
 
 SHAPE, VOLUMES, DUMMIES = (12, 9, 8), 102, 2
 MASK = Volume(np.ones(SHAPE, bool), np.diag([3.0, 3.0, 3.0, 1.0]))

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from hmt_bids.core.geometry import grid_points, matrix_from_pose, pose_from_matrix, transform
+from hmt_bids.core.images import Volume
 from hmt_bids.evaluation.distance import mean_distance, t1w_distances, voxel_distances
 from hmt_bids.evaluation.head import head_from_pair
 from hmt_bids.evaluation.magnet import Magnet, dipole_tensor
 from hmt_bids.evaluation.scenarios import SCENARIOS
 from hmt_bids.evaluation.simulator import simulate
-from hmt_bids.geometry import grid_points, matrix_from_pose, pose_from_matrix, transform
-from hmt_bids.images import Volume
 from tests import blobs
 
 SMALL = {"shape": (36, 40, 16), "voxel_mm": (4.0, 4.0, 4.0), "n_volumes": 12, "t1w_voxel_mm": (2.0, 2.0, 2.0)}

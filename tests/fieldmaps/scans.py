@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hmt_bids.geometry import grid_points
+from hmt_bids.core.geometry import grid_points
 from tests import blobs
 from tests.datasets import BOLD, make_dataset, make_image, write
 

@@ -9,12 +9,14 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
+from hmt_bids.bids.images import load_volume
+from hmt_bids.bids.raw.fieldmap_scans import load_fieldmap
 from hmt_bids.bids.raw.series import load_series
 from hmt_bids.cli.app import main
+from hmt_bids.core.geometry import MM_AND_DEGREE, grid_points, matrix_from_pose
 from hmt_bids.fieldmaps.fieldmap import laplacian
 from hmt_bids.fieldmaps.phase import in_radians
-from hmt_bids.geometry import MM_AND_DEGREE, grid_points, matrix_from_pose
-from hmt_bids.workflows.distortion import place_fieldmap
+from hmt_bids.pipeline.distortion import place_fieldmap
 from tests import blobs
 from tests.datasets import BOLD, add_run, make_image, only_run, write
 from tests.fieldmaps import scans
@@ -239,9 +241,12 @@ def test_the_t1w_is_asked_before_a_polarity_is_called_wrong(tmp_path, direction,
         root / "sub-01/anat/sub-01_T1w.nii.gz",
         make_image(noisy(np.where(HEAD > 500, 2000 - HEAD, 3 * HEAD)), blobs.AFFINE),
     )
-    planned, notes = only_run(root), []
-    assert bool(place_fieldmap(planned, load_series(planned)[0], notes)) == applied
-    assert ["against the T1w" in note for note in notes] == [True] * (not applied)
+    planned = only_run(root)
+    placed, notes = place_fieldmap(
+        load_fieldmap(planned.fieldmap), load_series(planned)[0], load_volume(planned.t1w)
+    )
+    assert bool(placed) == applied
+    assert ["against the T1w" in note.text for note in notes] == [True] * (not applied)
 
 
 def test_the_report_shows_the_field_and_what_each_part_gained(tmp_path):

@@ -3,7 +3,7 @@
 import pytest
 
 from hmt_bids.bids.raw.selection import Selection
-from hmt_bids.settings import Settings
+from hmt_bids.core.settings import Settings
 from hmt_bids.workflows.participant import fingerprint
 from tests.datasets import BOLD, add_run, make_dataset, only_run, plan_for, write
 from tests.fieldmaps import scans
@@ -18,7 +18,7 @@ def root(tmp_path):
 
 
 def warned(run, *words):
-    return any(all(word in warning for word in words) for warning in run.warnings)
+    return any(all(word in warning.text for word in words) for warning in run.warnings)
 
 
 @pytest.mark.parametrize(

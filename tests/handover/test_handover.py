@@ -18,9 +18,9 @@ from scipy.spatial.transform import Rotation
 
 from hmt_bids.cli import app
 from hmt_bids.cli.fmriprep import main
-from hmt_bids.geometry import POSE_NAMES, matrix_from_pose
+from hmt_bids.core.geometry import POSE_NAMES, matrix_from_pose
+from hmt_bids.core.images import Volume
 from hmt_bids.handover.convention import FslFrame
-from hmt_bids.images import Volume
 from tests.datasets import (
     AFFINE,
     SIDECAR,

@@ -7,17 +7,18 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hmt_bids.acquisition import PhaseEncoding
-from hmt_bids.geometry import MM_AND_DEGREE, grid_points, matrix_from_pose, transform
-from hmt_bids.images import Volume
+from hmt_bids.core.acquisition import PhaseEncoding
+from hmt_bids.core.geometry import MM_AND_DEGREE, grid_points, matrix_from_pose, transform
+from hmt_bids.core.images import Volume
+from hmt_bids.core.settings import Settings
 from hmt_bids.model.distortion import Distortion
 from hmt_bids.model.field_fit import parts
-from hmt_bids.model.field_fit.grid import Grid
+from hmt_bids.model.field_fit.grid import NodeGrid
 from hmt_bids.model.field_fit.likelihood import Likelihood
 from hmt_bids.model.field_fit.regression import Regression
-from hmt_bids.reconstruction.correction import correct
-from hmt_bids.settings import Settings
-from hmt_bids.tracking.methods import track
+from hmt_bids.pipeline.apply import apply
+from hmt_bids.pipeline.fit import fit
+from hmt_bids.tracking.methods import Tracking
 from hmt_bids.tracking.smoothing.slice_bias import postural_bias
 from tests import blobs
 
@@ -26,24 +27,29 @@ HEAD = blobs.head(POINTS)
 INSIDE = HEAD > 500
 SPATIAL = Settings(ignore=("slicetiming",))
 POSTURES = np.random.default_rng(3).normal(size=(10, 6)) * [0.3, 0.3, 0.3, 2, 2, 1]
-SETTING = parts.Setting(
-    Grid.around(INSIDE, blobs.AFFINE), 1, np.zeros(3), Grid.around(INSIDE, blobs.AFFINE).sample(INSIDE)
+GEOMETRY = parts.FieldGeometry(
+    NodeGrid.around(INSIDE, blobs.AFFINE),
+    1,
+    np.zeros(3),
+    NodeGrid.around(INSIDE, blobs.AFFINE).sample(INSIDE),
 )
+SADDLE_MEAN = np.mean((POINTS[INSIDE] / 50) ** 2 @ [1, -1, 0])
 
 
-def shift_mm(points, pose):
-    """Harmonic, as a field in the brain is, and 0 on average."""
+def shift_mm(points, pose, centred=True):
+    """Harmonic, as a field in the brain is. Unless it is ``centred``, pitch shifts the head as a whole too."""
     x, y, z = np.moveaxis(points / 50, -1, 0)
-    return 0.3 * pose[3] * (x * x - y * y + x * y * z) + 0.3 * pose[4] * x * (y + z)
+    saddle = x * x - y * y - centred * SADDLE_MEAN
+    return 0.3 * pose[3] * (saddle + x * y * z) + 0.3 * pose[4] * x * (y + z)
 
 
-def scan(axis=1, acquisition=None, activation=0.0):
+def scan(axis=1, acquisition=None, activation=0.0, centred=True):
     """Ten postures of four volumes each. The activation follows the pitch."""
     acquisition, step = acquisition or blobs.interleaved(40), np.eye(3)[axis]
 
     def tissue(points, volume):
         pose = POSTURES[volume // 4]
-        source = points + shift_mm(points, pose)[..., None] * step
+        source = points + shift_mm(points, pose, centred)[..., None] * step
         jacobian = 1 + shift_mm(points + step / 2, pose) - shift_mm(points - step / 2, pose)
         return blobs.head(source) * jacobian * (1 + activation * pose[3] * ball(source))
 
@@ -57,9 +63,8 @@ def ball(points):
 
 
 def corrected(series, *ignore):
-    chosen = replace(SPATIAL, ignore=("slicetiming", *ignore))
-    motion, model = track(series, chosen)
-    return motion, model, correct(series, motion, chosen, model).native()
+    fitted = fit(series, replace(SPATIAL, ignore=("slicetiming", *ignore)))
+    return fitted.motion, fitted.model, apply(fitted, series).to_array()
 
 
 @pytest.mark.parametrize(
@@ -74,9 +79,16 @@ def corrected(series, *ignore):
 def test_the_change_and_its_axis_are_learnt_from_the_run_alone(axis, acquisition):
     series, truth = scan(axis, acquisition)
     (motion, model, data), (rigid, _, untouched) = corrected(series), corrected(series, "fieldchange")
-    assert model.field_change.axis == axis and rigid.field_gains is None
+    assert model.field_change.axis == axis and rigid.variance_explained is None
     assert data[INSIDE].std(axis=1).mean() < 0.5 * untouched[INSIDE].std(axis=1).mean()
-    assert blobs.errors_mm(motion, truth).mean() < 0.1  # a rigid fit leaves up to 0.12
+    assert blobs.errors_mm(motion, truth).mean() < min(0.08, blobs.errors_mm(rigid, truth).mean())
+
+
+def test_a_shift_of_the_whole_head_is_reported_as_a_translation_and_corrected_all_the_same():
+    (exact, _, expected), (motion, _, data) = (corrected(scan(0, centred=each)[0]) for each in (True, False))
+    extra = (motion.poses - exact.poses)[..., 0].mean(axis=1)
+    assert np.polyfit(np.repeat(POSTURES[:, 3], 4), extra, 1)[0] == pytest.approx(0.3 * SADDLE_MEAN, rel=0.15)
+    assert data[INSIDE].std(axis=1).mean() == pytest.approx(expected[INSIDE].std(axis=1).mean(), rel=0.02)
 
 
 def test_activation_that_is_proportional_to_the_pose_mostly_stays():
@@ -94,23 +106,23 @@ def test_activation_that_is_proportional_to_the_pose_mostly_stays():
 )
 def test_a_run_that_needs_none_gets_none(trajectory):
     acquisition = replace(blobs.interleaved(40), phase_encoding=PhaseEncoding(1, 1))
-    motion, model = track(blobs.scan(acquisition, trajectory)[0], SPATIAL)
-    assert motion.field_gains is None and not model.field_change.present
+    fitted = fit(blobs.scan(acquisition, trajectory)[0], SPATIAL)
+    assert fitted.motion.variance_explained is None and not fitted.model.field_change.present
 
 
 @settings(max_examples=5)
 @given(st.integers(0, 1000))
 def test_each_parts_adjoint_is_its_transpose(seed):
     rng = np.random.default_rng(seed)
-    dropout = parts.Dropout(SETTING, rng.normal(size=(6, *SETTING.grid.shape)))
+    dropout = parts.Dropout(GEOMETRY, rng.normal(size=(6, *GEOMETRY.grid.shape)))
     for part in (
         *(
-            kind(SETTING)
+            kind(GEOMETRY)
             for kind in (parts.Shim, parts.Susceptibility, parts.TurningAxis, parts.ReceiveDetail)
         ),
         dropout,
     ):
-        unknowns, probe = rng.normal(size=part.shape), rng.normal(size=(6, 4, *SETTING.grid.shape))
+        unknowns, probe = rng.normal(size=part.shape), rng.normal(size=(6, 4, *GEOMETRY.grid.shape))
         part.add(unknowns, response := np.zeros_like(probe))
         assert np.vdot(response, probe) == pytest.approx(np.vdot(unknowns, part.adjoint(probe)), rel=1e-4)
 
@@ -122,15 +134,17 @@ def test_the_likelihood_is_the_kronecker_product_with_rigid_movement_projected_o
     root, poses = rng.normal(size=(4, 4, *shape)), rng.normal(size=(2, 6, 6))
     image = np.einsum("xz...,yz...->xy...", root, root).astype(np.float32)
     products = rng.normal(size=(2, 6, 4, *shape)).astype(np.float32)
-    setting = parts.Setting(
-        Grid(shape, np.zeros(3), np.ones(3), blobs.AFFINE), 1, np.zeros(3), np.ones(shape)
+    geometry = parts.FieldGeometry(
+        NodeGrid(shape, np.zeros(3), np.ones(3), blobs.AFFINE), 1, np.zeros(3), np.ones(shape)
     )
-    likelihood = Likelihood(Regression(poses, image, products, 1.0, 1.0), setting, np.zeros_like(products[0]))
+    likelihood = Likelihood(
+        Regression(poses, image, products, 1.0, 1.0), geometry, np.zeros_like(products[0])
+    )
 
     def by_image(response):
         return np.einsum("xy...,ay...->ax...", likelihood.image, response, dtype=float).reshape(6, -1)
 
-    free = np.pad(setting.motions[0], [(0, 0), (0, 1), *[(0, 0)] * 3])
+    free = np.pad(geometry.motions[0], [(0, 0), (0, 1), *[(0, 0)] * 3])
     plain, weighted, free = poses[0] @ by_image(products[1]), by_image(free), free.reshape(6, -1)
     expected = plain - plain @ free.T @ np.linalg.solve(free @ weighted.T, weighted)
     found = likelihood.times(likelihood.poses[0], products[1]).reshape(6, -1)
@@ -138,21 +152,21 @@ def test_the_likelihood_is_the_kronecker_product_with_rigid_movement_projected_o
 
 
 def test_the_grids_motions_are_the_derivatives_of_a_pose():
-    moves, turns = SETTING.grid.motions(blobs.CENTRE)
+    moves, turns = GEOMETRY.grid.motions(blobs.CENTRE)
     for parameter in range(6):
         moved = (
             np.linalg.inv(blobs.AFFINE)
             @ matrix_from_pose(1e-3 * np.eye(6)[parameter] * MM_AND_DEGREE, blobs.CENTRE)
             @ blobs.AFFINE
         )
-        voxels = SETTING.grid.voxels.T
+        voxels = GEOMETRY.grid.voxels.T
         np.testing.assert_allclose(moves[parameter].T, 1e3 * (transform(moved, voxels) - voxels), atol=1e-4)
         np.testing.assert_allclose(turns[parameter], 1e3 * (moved - np.eye(4))[:3, :3], atol=1e-5)
 
 
 def test_the_tilts_pattern_tells_what_a_translation_through_the_shim_does():
     """The oracle is the field of a far dipole, which turns with the magnet, under a linear shim."""
-    points = transform(blobs.AFFINE, SETTING.grid.voxels.T).transpose(2, 1, 0, 3)
+    points = transform(blobs.AFFINE, GEOMETRY.grid.voxels.T).transpose(2, 1, 0, 3)
 
     def own(at, bore):
         offsets = at - [0, 30, -600]
@@ -168,8 +182,8 @@ def test_the_tilts_pattern_tells_what_a_translation_through_the_shim_does():
         )
 
     shift = np.array([(total(step) - total(-step)) / 2 for step in np.eye(6)])
-    means = np.tensordot(shift, SETTING.inside / SETTING.inside.sum(), 3)
-    found = parts.Shim(SETTING).mean_shifts(shift - means[:, None, None, None])
+    means = np.tensordot(shift, GEOMETRY.inside / GEOMETRY.inside.sum(), 3)
+    found = parts.Shim(GEOMETRY).mean_shifts(shift - means[:, None, None, None])
     np.testing.assert_allclose(found[:3], means[:3], atol=0.1 * abs(means[2]))
 
 
@@ -186,10 +200,12 @@ def test_other_spaces_get_the_same_undistorted_series_as_the_native_one():
         replace(blobs.interleaved(6), phase_encoding=PhaseEncoding(0, -1, 0.03)), blobs.swaying, noise=0
     )
     field = Volume(40 * np.sin(POINTS[..., 0] / 40 + POINTS[..., 2] / 60), blobs.AFFINE)
-    correction = replace(
-        correct(series, truth, SPATIAL), distortion=Distortion(field, series.acquisition.phase_encoding)
-    )
+    distortion = Distortion(field, series.acquisition.phase_encoding)
+    fitted = replace(fit(series, SPATIAL, tracking=Tracking(truth)), distortion=distortion)
     jacobian = 1 - 0.12 * np.cos(POINTS[..., 0] / 40 + POINTS[..., 2] / 60)
     expected = blobs.head(POINTS - 0.12 * field.data[..., None] * [1, 0, 0]) * jacobian
-    for volumes in (correction.native()[INSIDE].T, list(correction.volumes_at(POINTS[INSIDE]))):
+    for volumes in (
+        apply(fitted, series).to_array()[INSIDE].T,
+        apply(fitted, series, POINTS[INSIDE]).to_array().T,
+    ):
         assert np.sqrt(np.mean((volumes - expected[INSIDE]) ** 2)) < 4 < 40 < (HEAD - expected)[INSIDE].std()

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from hmt_bids.geometry import MM_AND_DEGREE, grid_points
-from hmt_bids.images import Volume
-from hmt_bids.reconstruction.correction import correct
+from hmt_bids.core.geometry import MM_AND_DEGREE, grid_points
+from hmt_bids.core.images import Volume
+from hmt_bids.core.settings import Settings
+from hmt_bids.pipeline.apply import apply
+from hmt_bids.pipeline.fit import fit
 from hmt_bids.registration.similarity import Samples, Target, similarity
-from hmt_bids.settings import Settings
-from hmt_bids.tracking.methods import track
 from tests import blobs
 
 SCRIPT = """
@@ -36,7 +36,8 @@ def results():
         return blobs.head(points + np.multiply.outer(0.01 * pitch[volume] * points[..., 1], [0, 1, 0]))
 
     series, truth = blobs.scan(acquisition, blobs.swaying, tissue=bent)
-    motion, model = track(series, Settings())
+    fitted = fit(series, Settings())
+    motion, model = fitted.motion, fitted.model
     assert motion.slice_level and model.field_change.present
     samples = Samples.of(
         grid_points(blobs.SHAPE, blobs.AFFINE).reshape(-1, 3), series.data[..., 0].ravel(), 0, 1400
@@ -44,7 +45,7 @@ def results():
     target = Target.of(Volume(series.data[..., 1], blobs.AFFINE), 0, 1400)
     return {
         "mm_deg": motion.poses / MM_AND_DEGREE,
-        "series": correct(series, motion, Settings(), model).native(),
+        "series": apply(fitted, series).to_array(),
         "similarity": similarity(target, samples, truth.boldref_from_scanner[0]),
     }
 

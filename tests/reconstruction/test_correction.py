@@ -3,17 +3,23 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hmt_bids.geometry import grid_points, transform
+from hmt_bids.core.geometry import grid_points, transform
+from hmt_bids.core.settings import Settings
 from hmt_bids.model.magnetisation import follow_magnetisation
-from hmt_bids.model.placement import voxel_from_pixel
-from hmt_bids.reconstruction.correction import correct
-from hmt_bids.settings import Settings
+from hmt_bids.model.planes import pixel_matrices
+from hmt_bids.pipeline.apply import apply
+from hmt_bids.pipeline.fit import fit
+from hmt_bids.tracking.methods import Tracking
 from tests import blobs
 
 POINTS = grid_points(blobs.SHAPE, blobs.AFFINE)
 HEAD = blobs.head(POINTS)
 INSIDE = HEAD > 600
 SPATIAL = Settings(ignore=("slicetiming",))
+
+
+def correct(series, motion, settings, points=None):
+    return apply(fit(series, settings, tracking=Tracking(motion)), series, points)
 
 
 def rms(errors):
@@ -54,17 +60,17 @@ def nodded():
 
 def test_without_motion_the_series_comes_back_as_it_was():
     series, truth = blobs.scan(blobs.interleaved(5), blobs.still)
-    np.testing.assert_allclose(correct(series, truth, SPATIAL).native(), series.data, atol=0.02)
+    np.testing.assert_allclose(correct(series, truth, SPATIAL).to_array(), series.data, atol=0.02)
 
 
 def test_moved_slices_give_back_the_head_at_any_points():
     series, truth = blobs.scan(blobs.interleaved(10), blobs.swaying, noise=0)
     correction = correct(series, truth, SPATIAL)
     assert rms((series.data - HEAD[..., None])[INSIDE]) > 40
-    assert rms((correction.native() - HEAD[..., None])[INSIDE]) < 3
+    assert rms((correction.to_array() - HEAD[..., None])[INSIDE]) < 3
     assert rms((correction.boldref.data - HEAD)[INSIDE]) < 3
     between = np.vstack([POINTS[INSIDE] + [1.3, -0.7, 2.1], [500, 0, 0]])
-    volumes = np.array(list(correction.volumes_at(between)))
+    volumes = np.array(list(correct(series, truth, SPATIAL, between).volumes()))
     assert rms(volumes[:, :-1] - blobs.head(between[:-1])) < 4
     assert not volumes[:, -1].any()
 
@@ -81,7 +87,7 @@ def test_a_signal_that_changes_at_random_keeps_its_size_and_its_edge():
         0,
         tissue=lambda at, v: blobs.head(at) * (1 + amplitudes[v] * ball(at)),
     )
-    corrected = correct(series, truth, SPATIAL).native()[INSIDE] / HEAD[INSIDE, None]
+    corrected = correct(series, truth, SPATIAL).to_array()[INSIDE] / HEAD[INSIDE, None]
     kept = np.polyfit(amplitudes, corrected.T, 1)[0]
     assert np.polyfit(ball(POINTS[INSIDE]), kept, 1)[0] == pytest.approx(1, abs=0.03)
 
@@ -91,7 +97,7 @@ def test_global_signal_stays_and_is_moved_to_the_reference_time():
     times = series.acquisition.slice_times_s
     series.data[:] *= 1 + 0.05 * np.sin(0.4 * times.T)
     series.data[..., 0] *= 2
-    corrected = correct(replace(series, dummy_scans=1), truth, Settings(slice_time_ref=1.0)).native()
+    corrected = correct(replace(series, dummy_scans=1), truth, Settings(slice_time_ref=1.0)).to_array()
     expected = HEAD[..., None] * (1 + 0.05 * np.sin(0.4 * times.max(axis=1)))
     np.testing.assert_allclose(corrected[..., 2:-2], expected[..., 2:-2], atol=2)
     np.testing.assert_allclose(corrected[..., 1], expected[..., 1], atol=8)
@@ -105,14 +111,14 @@ def test_missing_and_corrupt_slices_are_filled_from_their_neighbours():
     series.data[:, :, 11, 3] *= 0.5
     residual = np.ones(series.usable.shape)
     residual[3, 11] = 50
-    corrected = correct(series, replace(truth, relative_residual=residual), SPATIAL).native()
+    corrected = correct(series, replace(truth, relative_residual=residual), SPATIAL).to_array()
     assert rms((corrected[..., 3] / HEAD - 1.05)[INSIDE]) < 0.005
 
 
 def test_the_predicted_spin_history_is_that_of_the_bloch_equations(nodded):
     series, truth, expected = nodded
     maps, lines_per_voxel = follow_magnetisation(
-        series, voxel_from_pixel(truth.boldref_from_scanner, blobs.AFFINE, np.arange(18))
+        series, pixel_matrices(truth.boldref_from_scanner, blobs.AFFINE, np.arange(18))
     )
     for volume, k in ((6, 4), (9, 9), (13, 12)):
         rows = transform(
@@ -131,12 +137,15 @@ def test_spin_history_is_corrected_as_far_as_the_data_show_it(nodded, strength):
         series, data=np.asfortranarray(series.data * (1 + strength * (factor - 1)), np.float32), dummy_scans=3
     )
     correction, ignored = (
-        correct(series, truth, Settings(ignore=("slicetiming", *more))) for more in ((), ("spinhistory",))
+        fit(series, Settings(ignore=("slicetiming", *more)), tracking=Tracking(truth))
+        for more in ((), ("spinhistory",))
     )
     assert correction.spin_history_strength == pytest.approx(strength, abs=0.15)
     assert ignored.spin_history_strength == 0
     assert correction.spin_history_load.shape == ignored.spin_history_load.shape == (16,)
-    left, untouched = (each.native()[INSIDE][:, 3:].std(axis=1).mean() for each in (correction, ignored))
+    left, untouched = (
+        apply(each, series).to_array()[INSIDE][:, 3:].std(axis=1).mean() for each in (correction, ignored)
+    )
     assert left <= (0.4 if strength else 1.0) * untouched
 
 
@@ -145,19 +154,17 @@ def test_the_receive_field_stays_where_it_was_and_stops_flickering():
     coil = np.exp(POINTS[..., 1] / 200 + (POINTS[..., 0] / 90) ** 2)
     series.data[:] *= coil[..., None]
     ours, plain = (
-        correct(series, replace(truth, method=name), SPATIAL).native() for name in ("hmt-refined", "hmt")
+        correct(series, replace(truth, method=name), SPATIAL).to_array() for name in ("hmt-refined", "hmt")
     )
     assert ours[INSIDE].std(axis=1).mean() < 0.3 * plain[INSIDE].std(axis=1).mean()
     assert rms((ours.mean(axis=-1) / (HEAD * coil) - 1)[INSIDE]) < 0.005
 
 
 @pytest.mark.parametrize("settings", [SPATIAL, Settings()])
-def test_correcting_in_place_changes_no_value_and_the_raw_series_cannot_be_read_after_it(settings):
+def test_correcting_in_place_changes_no_value(settings):
     series, truth = blobs.scan(blobs.interleaved(21), blobs.swaying)
     correction = correct(replace(series, dummy_scans=2), truth, settings)
-    by_volume, expected = correction.by_volume(truth), correction.native()
-    assert correction.native(in_place=True) is series.data
+    raw, expected = series.data.copy(), correction.to_array()
+    np.testing.assert_array_equal(series.data, raw)
+    assert correction.to_array(out=series.data) is series.data
     np.testing.assert_array_equal(series.data, expected)
-    for read in (correction.native, by_volume.native, lambda: next(correction.volumes_at(np.zeros((1, 3))))):
-        with pytest.raises(RuntimeError, match="taken its place"):
-            read()

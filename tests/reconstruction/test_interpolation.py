@@ -3,9 +3,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import interpolate, ndimage
 
-from hmt_bids.geometry import MM_AND_DEGREE, matrix_from_pose, transform
+from hmt_bids.core.geometry import MM_AND_DEGREE, matrix_from_pose, transform
 from hmt_bids.model.maps import MARGIN
-from hmt_bids.model.placement import crossings, voxel_from_pixel
+from hmt_bids.model.planes import crossings, pixel_matrices
 from hmt_bids.model.reference import KNOTS_PER_SLICE, Reference, fit_reference
 from hmt_bids.numerics.splines import in_plane_coefficients
 from hmt_bids.reconstruction.resampling import Lines, read_slices
@@ -51,14 +51,14 @@ def test_a_slice_is_read_as_scipy_interpolates_it(seed):
 def test_slices_in_any_order_are_joined_by_scipys_smoothing_spline(seed, count):
     rng = np.random.default_rng(seed)
     depths = np.cumsum(rng.uniform(1.0, 2.0, count)).astype(np.float32)
-    values, softness, order = rng.normal(size=count), rng.uniform(0.001, 1, count), rng.permutation(count)
+    values, smoothing, order = rng.normal(size=count), rng.uniform(0.001, 1, count), rng.permutation(count)
     planes = (np.ones((count, 8, 8)) * values[order, None, None]).astype(np.float32)
     lines = Lines(np.float32([[1, 1, depths[0] + 0.01]]), int(depths[-1] - depths[0] - 0.01) + 1)
     read, when = read_slices(
-        planes, flat_slices(depths[order]), softness[order], 2.0 * depths[order].astype(float), lines
+        planes, flat_slices(depths[order]), smoothing[order], 2.0 * depths[order].astype(float), lines
     )
     at = lines.starts[0, 2] + np.arange(lines.count)
-    spline = interpolate.make_smoothing_spline(depths, values, w=1 / softness, lam=1.0)
+    spline = interpolate.make_smoothing_spline(depths, values, w=1 / smoothing, lam=1.0)
     np.testing.assert_allclose(read[:, 0], spline(at), atol=1e-3)
     np.testing.assert_allclose(when[:, 0], 2 * at, atol=1e-3)
 
@@ -69,12 +69,12 @@ def test_a_line_is_read_the_same_whatever_its_neighbours_meet(seed):
     """The slices cross each other and leave the field of view, so that no two lines meet them alike."""
     rng = np.random.default_rng(seed)
     poses = rng.uniform(-12, 12, (10, 6)) * MM_AND_DEGREE
-    crossing = crossings(voxel_from_pixel(matrix_from_pose(poses, blobs.CENTRE), blobs.AFFINE, np.arange(10)))
+    crossing = crossings(pixel_matrices(matrix_from_pose(poses, blobs.CENTRE), blobs.AFFINE, np.arange(10)))
     planes = rng.normal(size=(10, 24, 22)).astype(np.float32)
-    softness, times = rng.choice([0, 0.3, np.inf], 10, p=[0.6, 0.3, 0.1]), rng.random(10)
+    smoothing, times = rng.choice([0, 0.3, np.inf], 10, p=[0.6, 0.3, 0.1]), rng.random(10)
     starts = rng.uniform([-4, -4, -8], [22, 24, 8], (21, 3)).astype(np.float32)
-    together = read_slices(planes, crossing, softness, times, Lines(starts, 9))
-    alone = [read_slices(planes, crossing, softness, times, Lines(start[None], 9)) for start in starts]
+    together = read_slices(planes, crossing, smoothing, times, Lines(starts, 9))
+    alone = [read_slices(planes, crossing, smoothing, times, Lines(start[None], 9)) for start in starts]
     assert np.abs(together[0]).max() > 0.1
     np.testing.assert_allclose(together, np.concatenate(alone, axis=2), atol=1e-4)
 
@@ -84,7 +84,7 @@ def test_a_line_is_read_the_same_whatever_its_neighbours_meet(seed):
 def test_the_reference_is_the_least_squares_spline_on_each_line(seed):
     rng, slices = np.random.default_rng(seed), 5
     poses = rng.uniform(-3, 3, (6, slices, 6)) * MM_AND_DEGREE
-    placement = voxel_from_pixel(matrix_from_pose(poses, blobs.CENTRE), blobs.AFFINE, np.arange(slices))
+    placement = pixel_matrices(matrix_from_pose(poses, blobs.CENTRE), blobs.AFFINE, np.arange(slices))
     values, weights = rng.normal(size=(6, slices)), rng.uniform(0.2, 1, (6, slices))
     planes = (np.ones((6, slices, 23, 25)) * values[..., None, None]).astype(np.float32)
     reference = fit_reference(planes, placement, weights, 0.05)
@@ -115,7 +115,7 @@ def test_a_line_crosses_a_slice_where_that_pixel_lies(seed):
     matrix = matrix_from_pose(rng.uniform(-20, 20, 6) * MM_AND_DEGREE, blobs.CENTRE)
     pixel = np.array([*rng.uniform(0, 30, 2), 7])
     voxel = transform(np.linalg.inv(blobs.AFFINE) @ matrix @ blobs.AFFINE, pixel)
-    placement = voxel_from_pixel(matrix[None], blobs.AFFINE, np.array([7]))
+    placement = pixel_matrices(matrix[None], blobs.AFFINE, np.array([7]))
     np.testing.assert_allclose(placement[0] @ [*pixel[:2], 1], voxel, atol=1e-3)
     np.testing.assert_allclose(crossings(placement)[0] @ [*voxel[:2], 1], [*pixel[:2], voxel[2]], atol=1e-3)
 

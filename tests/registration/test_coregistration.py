@@ -1,15 +1,15 @@
 from functools import cache
 
-import numba
 import numpy as np
 import pytest
 from nibabel.affines import from_matvec
 from scipy.spatial.transform import Rotation
 
-from hmt_bids.errors import BadDataError
+from hmt_bids.core.errors import BadDataError
+from hmt_bids.core.geometry import grid_points, transform
+from hmt_bids.core.images import Volume
 from hmt_bids.evaluation.head import smoothed, values_at
-from hmt_bids.geometry import grid_points, transform
-from hmt_bids.images import Volume
+from hmt_bids.numerics.threads import limited_to
 from hmt_bids.registration.coregistration import assess, coregister
 from tests.anatomy.phantoms import CENTRE, defaced, far_away, plain_head, slab, with_mp2rage_background
 
@@ -58,13 +58,10 @@ def test_finds_a_blurred_mean_with_thick_slices():
 
 
 def test_result_does_not_depend_on_threads():
-    before, found = numba.get_num_threads(), []
-    try:
-        for threads in (1, numba.config.NUMBA_NUM_THREADS):
-            numba.set_num_threads(threads)
+    found = []
+    for threads in (1, 2):
+        with limited_to(threads):
             found.append(coregister(epi(), t1w()).t1w_from_boldref)
-    finally:
-        numba.set_num_threads(before)
     np.testing.assert_array_equal(*found)
 
 

@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage, stats
 
-from hmt_bids.geometry import MM_AND_DEGREE, grid_points, matrix_from_pose, transform
-from hmt_bids.images import Volume
+from hmt_bids.core.geometry import MM_AND_DEGREE, grid_points, matrix_from_pose, transform
+from hmt_bids.core.images import Volume
 from hmt_bids.registration.masks import dilated, epi_brain_mask, eroded
 from hmt_bids.registration.similarity import Samples, Target, similarity, similarity_of_poses
 from tests import blobs

@@ -6,8 +6,8 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from hmt_bids.geometry import grid_points, voxel_sizes
-from hmt_bids.images import Volume
+from hmt_bids.core.geometry import grid_points, voxel_sizes
+from hmt_bids.core.images import Volume
 from hmt_bids.registration.volumes import coarsened, flattened, resampled, sample
 
 seeds = st.integers(0, 10_000)

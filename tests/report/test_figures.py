@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from hmt_bids.acquisition import Acquisition
-from hmt_bids.images import Volume
-from hmt_bids.motion import SliceMotion
+from hmt_bids.core.acquisition import Acquisition
+from hmt_bids.core.images import Volume
+from hmt_bids.core.motion import SliceMotion
 from hmt_bids.report.motion_figure import draw_motion
 from hmt_bids.report.overlays import draw_activation, draw_mask
 from hmt_bids.report.series_figures import draw_volume

@@ -3,12 +3,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hmt_bids.acquisition import Acquisition
 from hmt_bids.confounds.quality import signal_quality
 from hmt_bids.confounds.summary import breathing_metrics, quality_metrics
 from hmt_bids.confounds.table import motion_confounds
-from hmt_bids.images import Volume
-from hmt_bids.motion import SliceMotion
+from hmt_bids.core.acquisition import Acquisition
+from hmt_bids.core.images import Volume
+from hmt_bids.core.motion import SliceMotion
 from hmt_bids.tracking.breathing import find_breathing
 
 BREATH = np.array([0.01, 0.15, 0.05, 0.0005, 0, 0])

@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hmt_bids.errors import MissingInputError
-from hmt_bids.geometry import grid_points, matrix_from_pose
-from hmt_bids.images import Volume
-from hmt_bids.motion import Status
-from hmt_bids.settings import Settings
+from hmt_bids.core.errors import MissingInputError
+from hmt_bids.core.geometry import grid_points, matrix_from_pose
+from hmt_bids.core.images import Volume
+from hmt_bids.core.motion import Status
+from hmt_bids.core.settings import Settings
 from hmt_bids.tracking.interpolation import interpolate_poses
 from hmt_bids.tracking.methods import track
 from hmt_bids.tracking.paper import methods as paper
@@ -25,7 +25,7 @@ def test_hmt_beats_every_baseline(t1w):
     series, truth = blobs.scan(blobs.interleaved(6, tr=2.5), blobs.swaying, noise=30)
     errors = []
     for method in ("none", "v2v", "s2v", "hmt"):
-        motion = track(series, Settings(method=method, particles=300), t1w)[0]
+        motion = track(series, Settings(method=method, particles=300), t1w).motion
         errors.append(blobs.errors_mm(motion, truth).mean())
     none, v2v, s2v, hmt = errors
     assert max(v2v, s2v) < none
@@ -41,14 +41,14 @@ def test_a_bright_scalp_in_the_t1w_does_not_move_a_still_head(t1w):
     )
     series, truth = blobs.scan(blobs.interleaved(4), blobs.still)
     assert (
-        blobs.errors_mm(track(series, Settings(method="hmt", particles=100), whole_head)[0], truth).mean()
+        blobs.errors_mm(track(series, Settings(method="hmt", particles=100), whole_head).motion, truth).mean()
         < 0.4
     )
 
 
 def test_slices_excited_together_share_a_pose(t1w):
     series, truth = blobs.scan(blobs.interleaved(4, multiband=3), blobs.swaying)
-    motion = track(series, Settings(method="hmt", particles=100, similarity="nmi"), t1w)[0]
+    motion = track(series, Settings(method="hmt", particles=100, similarity="nmi"), t1w).motion
     np.testing.assert_array_equal(motion.poses[:, :6], motion.poses[:, 12:])
     assert blobs.errors_mm(motion, truth).mean() < 0.6
 
@@ -56,9 +56,10 @@ def test_slices_excited_together_share_a_pose(t1w):
 def test_without_slice_times_hmt_says_that_it_used_v2v(t1w):
     acquisition = replace(blobs.interleaved(4), slice_offsets_s=np.zeros(18))
     series, truth = blobs.scan(acquisition, blobs.swaying)
-    motion = track(series, Settings(method="hmt"), t1w)[0]
+    tracking = track(series, Settings(method="hmt"), t1w)
+    motion = tracking.motion
     assert (motion.method, motion.slice_level) == ("v2v", False)
-    assert "v2v was used" in motion.notes[0]
+    assert "v2v was used" in tracking.notes[0].text
     assert blobs.errors_mm(motion, truth).mean() < 0.3
     with pytest.raises(MissingInputError, match="needs a T1w"):
         track(series, Settings(method="hmt"), None)

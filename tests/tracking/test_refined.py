@@ -1,13 +1,14 @@
 from dataclasses import replace
 
-import numba
 import numpy as np
 import pytest
 
-from hmt_bids.geometry import pose_from_matrix
-from hmt_bids.motion import Status
-from hmt_bids.reconstruction.correction import correct
-from hmt_bids.settings import Settings
+from hmt_bids.core.geometry import pose_from_matrix
+from hmt_bids.core.motion import Status
+from hmt_bids.core.settings import Settings
+from hmt_bids.numerics.threads import limited_to
+from hmt_bids.pipeline.apply import apply
+from hmt_bids.pipeline.fit import fit
 from hmt_bids.tracking.refined.options import TrackerOptions
 from hmt_bids.tracking.refined.tracker import track_refined
 from hmt_bids.tracking.refined.volume_level import initialise
@@ -47,12 +48,8 @@ def test_the_intervals_hold_the_truth_about_as_often_as_they_claim(swaying):
 
 def test_the_number_of_threads_changes_nothing(swaying):
     series, _, motion = swaying
-    threads = numba.get_num_threads()
-    numba.set_num_threads(1)
-    try:
+    with limited_to(1):
         np.testing.assert_array_equal(tracked(series).poses, motion.poses)
-    finally:
-        numba.set_num_threads(threads)
 
 
 def test_the_search_keeps_hold_of_a_shaking_head_where_local_fitting_does_not():
@@ -75,9 +72,10 @@ def test_a_still_run_with_a_strong_task_gets_the_volume_level_result_and_no_moti
         return blobs.head(points) * (1 + 0.08 * ball * (volume // 6 % 2))
 
     series, truth = blobs.scan(blobs.interleaved(36), blobs.still, tissue=active)
-    motion = tracked(series)
+    fitted = fit(series, Settings())
+    motion = fitted.motion
     assert not motion.slice_level
-    assert "volume-level" in motion.notes[0]
+    assert "volume-level" in fitted.notes[0].text
     assert np.ptp(motion.poses, axis=1).max() == 0
     assert blobs.errors_mm(motion, truth).mean() < 0.02
     task = np.arange(36) // 6 % 2 == 1
@@ -125,9 +123,9 @@ def test_an_image_with_next_to_nothing_to_track_still_gets_finite_results(kind):
         acquisition = replace(series.acquisition, slice_offsets_s=np.array([0, 0.5, 1]))
         series = replace(series, data=series.data[:8, :8, :3].copy("F"), acquisition=acquisition)
     series = replace(series, usable=series.data.any(axis=(0, 1)).T)
-    motion, model = track_refined(series, initialise(series, TrackerOptions()))
-    assert np.isfinite([motion.poses, motion.sd]).all()
-    assert np.isfinite(correct(series, motion, Settings(), model).native()).all()
+    fitted = fit(series, Settings())
+    assert np.isfinite([fitted.motion.poses, fitted.motion.sd]).all()
+    assert np.isfinite(apply(fitted, series).to_array()).all()
 
 
 @pytest.mark.parametrize(

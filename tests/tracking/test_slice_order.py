@@ -11,11 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline
 
-from hmt_bids.acquisition import Acquisition
 from hmt_bids.cli.app import main
-from hmt_bids.slice_orders import SliceOrder, known_orders
-from hmt_bids.tracking.slice_order.evidence import Evidence, lead
+from hmt_bids.core.acquisition import Acquisition
+from hmt_bids.core.slice_orders import SliceOrder, known_orders
 from hmt_bids.tracking.slice_order.inference import contradiction, infer_order
+from hmt_bids.tracking.slice_order.scoring import OrderScorer, margin
 from tests import blobs
 from tests.datasets import make_dataset, make_image
 
@@ -63,7 +63,7 @@ def evidence_of(offsets_s, size_mm=0.05, retimed=False, repetition_time_s=2.0):
             volumes - (offset_s - offsets_s.mean()) / repetition_time_s
         )
     information = np.broadcast_to(1e4 * np.eye(6), (*times.shape, 6, 6))
-    evidence = Evidence.of(0 * poses, 1e4 * poses, information, repetition_time_s)
+    evidence = OrderScorer.of(0 * poses, 1e4 * poses, information, repetition_time_s)
     return evidence, Acquisition(offsets_s, volumes * repetition_time_s, repetition_time_s)
 
 
@@ -102,8 +102,8 @@ def test_where_there_is_no_known_order_to_find_none_is_given(case):
 
 def test_a_few_large_votes_lead_but_a_scatter_does_not():
     votes = np.random.default_rng(0).normal(0, 3, 100)
-    assert abs(lead(votes, 0)) < 1 and lead(votes + 80 * (np.arange(100) % 10 == 0), 0) > 4
-    assert lead(votes, 1) == -lead(1, votes)
+    assert abs(margin(votes, 0)) < 1 and margin(votes + 80 * (np.arange(100) % 10 == 0), 0) > 4
+    assert margin(votes, 1) == -margin(1, votes)
 
 
 SERIES = blobs.scan(blobs.interleaved(20), lambda times: 0.3 * blobs.swaying(2 * times), noise=5)[0]

@@ -19,8 +19,8 @@ from hmt_bids.bids.derivatives.staging import staging
 from hmt_bids.bids.derivatives.statmaps import MapWriter
 from hmt_bids.bids.derivatives.writers import write_json
 from hmt_bids.cli.app import main
-from hmt_bids.errors import BadDataError, MissingInputError, NothingSelectedError
-from hmt_bids.settings import Settings
+from hmt_bids.core.errors import BadDataError, MissingInputError, NothingSelectedError
+from hmt_bids.core.settings import Settings
 from hmt_bids.workflows import group
 from hmt_bids.workflows.statistics import combine_runs
 from tests.datasets import write

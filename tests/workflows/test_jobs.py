@@ -15,9 +15,11 @@ from pathlib import Path
 import pytest
 
 from hmt_bids.cli.app import main
-from hmt_bids.errors import BadDataError, UsageError
-from hmt_bids.runtime import jobs
-from hmt_bids.runtime.jobs import Job, run_jobs
+from hmt_bids.core.errors import BadDataError, UsageError
+from hmt_bids.numerics.threads import thread_count
+from hmt_bids.runtime import cluster as dask_jobs
+from hmt_bids.runtime.attempts import Job
+from hmt_bids.runtime.jobs import run_jobs
 from hmt_bids.runtime.resources import Resources
 from tests.datasets import contents, make_dataset
 
@@ -30,9 +32,7 @@ LOOPBACK = {
 
 
 def note_process(path):
-    import numba
-
-    path.write_text(f"{os.getpid()} {numba.get_num_threads()}")
+    path.write_text(f"{os.getpid()} {thread_count()}")
     logging.getLogger("hmt_bids").warning("%s was here", path.name)
 
 
@@ -79,6 +79,22 @@ def test_every_kind_of_failure_costs_one_job(tmp_path):
     assert (tmp_path / "good").read_text() == f"{os.getpid()} 1"
 
 
+def count_threads(patience_s):
+    deadline = time.monotonic() + patience_s
+    while thread_count() == 1 and time.monotonic() < deadline:
+        time.sleep(0.01)
+    return thread_count()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there are processors lent")
+@pytest.mark.parametrize(("most", "expected"), [(None, 2), (1, 1)])
+def test_the_last_job_gets_the_free_processor_unless_its_threads_are_limited(tmp_path, most, expected):
+    both = [Job("last", partial(count_threads, 1 if most else 60), 1), Job("quick", int, 1)]
+    assert {each.name: each.result for each in run_jobs(both, Resources(2, 10, most), tmp_path)}[
+        "last"
+    ] == expected
+
+
 def test_a_killed_worker_costs_only_the_job_that_keeps_killing_it(tmp_path, caplog):
     works = {"once": partial(die_once, tmp_path / "died"), "always": partial(die_always, tmp_path / "died")}
     works |= {name: partial(note_process, tmp_path / name) for name in "abc"}
@@ -86,7 +102,7 @@ def test_a_killed_worker_costs_only_the_job_that_keeps_killing_it(tmp_path, capl
     assert list(errors) == ["always"] and "lack of memory" in str(errors["always"])
     for name in "abc":
         process, threads = map(int, (tmp_path / name).read_text().split())
-        assert process != os.getpid() and threads == 1
+        assert process != os.getpid() and threads in (1, 2)
         assert f"{name} was here" in caplog.text
 
 
@@ -148,8 +164,8 @@ def test_a_job_that_keeps_killing_dask_workers_fails_and_does_not_hang(tmp_path)
 
 
 def test_a_dask_cluster_that_loses_every_worker_is_given_up(tmp_path, cluster, monkeypatch):
-    monkeypatch.setattr(jobs, "_POLL_S", 0.1)
-    monkeypatch.setattr(jobs, "_DESERTED_S", 1.0)
+    monkeypatch.setattr(dask_jobs, "_POLL_S", 0.1)
+    monkeypatch.setattr(dask_jobs, "_DESERTED_S", 1.0)
     errors = errors_of({"always": die}, Resources(1, 10, dask_scheduler=cluster[0]), tmp_path)
     assert "Every Dask worker is gone" in str(errors["always"])
 
@@ -167,8 +183,7 @@ exec env -u TMPDIR "$@"
 """
 
 
-@pytest.mark.parametrize("workers", ["forked", "started afresh"])
-def test_two_workers_need_nothing_writable_but_the_output(tmp_path, workers):
+def test_two_workers_need_nothing_writable_but_the_output(tmp_path):
     out = tmp_path / "out"
     out.mkdir()
     confined = ["unshare", "--map-root-user", "--mount", "bash", "-c", READ_ONLY, "bash", out]
@@ -176,7 +191,6 @@ def test_two_workers_need_nothing_writable_but_the_output(tmp_path, workers):
         pytest.skip("this system allows no read-only mount namespace")
     script = (
         "import pathlib, sys; from hmt_bids.runtime.jobs import *\n"
-        f"{'' if workers == 'forked' else 'attempt(Job(0, dict, 1), 1)'}\n"
         "jobs = [Job(name, dict, 1) for name in 'ab']\n"
         "print([each.error for each in run_jobs(jobs, Resources(2, 10), pathlib.Path(sys.argv[1]))])"
     )
@@ -187,7 +201,7 @@ def test_two_workers_need_nothing_writable_but_the_output(tmp_path, workers):
 
 def test_an_absent_dask_scheduler_is_a_usage_error(tmp_path, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(jobs, "_CONNECT_TIMEOUT_S", 0.2)
+    monkeypatch.setattr(dask_jobs, "_CONNECT_TIMEOUT_S", 0.2)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         resources = Resources(1, 10, dask_scheduler=f"tcp://127.0.0.1:{deaf.getsockname()[1]}")

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import hmt_bids
 from hmt_bids.runtime.resources import Resources, allowed_resources, available_cpus, available_memory_bytes
-from tests.datasets import EVENTS, make_dataset, write
+from tests.datasets import write
 
 GIB = 2**30
 
@@ -97,11 +97,12 @@ def test_a_share_never_exceeds_the_limits(cpus, threads_per_process, needs):
 READ_ONLY_INSTALL = """
 import os, sys
 from pathlib import Path
-from hmt_bids.runtime import environment
-environment._PRECOMPILED = Path(sys.argv[1])
-environment.prepare_caches(None, Path(sys.argv[1]))
-print(os.environ["NUMBA_CACHE_DIR"], os.environ["MPLCONFIGDIR"])
-print(Path(os.environ["NUMBA_CACHE_DIR"], "module", "kernel.nbi").read_text())
+from hmt_bids.tracking.smoothing.banded import solve  # before there is a cache
+from hmt_bids.runtime import caches
+caches._PRECOMPILED = Path(sys.argv[1])
+with caches.writable_caches(None, Path(sys.argv[1])):
+    print(solve.stats.cache_path, os.environ["MPLCONFIGDIR"])
+    print(Path(os.environ["NUMBA_CACHE_DIR"], "module", "kernel.nbi").read_text())
 """
 
 
@@ -123,22 +124,24 @@ def test_caches_go_somewhere_writable_and_start_from_the_images_kernels(tmp_path
     assert not list((tmp_path / "tmp").iterdir())
 
 
-#: Stops the command at the moment when it chooses the folders, and names the modules that have chosen already.
-UNTIL_CACHES = """
-import sys
-from hmt_bids.cli import app, fmriprep
-too_early = {"hmt_bids.numerics.compiled", "matplotlib"}
-app.prepare_caches = lambda *_: sys.exit(f"loaded: {sorted(too_early & set(sys.modules))}")
-{"hmt-bids": app, "hmt-fmriprep": fmriprep}[sys.argv[1]].main(sys.argv[2:])
+#: Imports every module where numba has nowhere to write.
+EVERY_MODULE = """
+import importlib, pkgutil, sys
+from numba.core import caching
+import hmt_bids
+def refuse(self):
+    raise OSError
+caching._CacheLocator.ensure_cache_path = refuse
+names = [each.name for each in pkgutil.walk_packages(hmt_bids.__path__, "hmt_bids.")]
+for name in names:
+    importlib.import_module(name)
+print(len(names))
 """
 
 
-@pytest.mark.parametrize("command", ["hmt-bids bids out participant", "hmt-fmriprep prepare bids out"])
-def test_no_library_looks_for_its_cache_before_it_has_been_given_a_folder(tmp_path, command):
-    """In a read-only installation, numba would find none and refuse to compile."""
-    make_dataset(tmp_path / "bids", events=EVENTS)
-    words = [sys.executable, "-c", UNTIL_CACHES, *command.split()]
-    assert subprocess.run(words, cwd=tmp_path, capture_output=True, text=True).stderr.endswith("loaded: []\n")
+def test_every_module_can_be_imported_before_there_is_a_cache():
+    """As in a read-only installation. ``lint-imports`` sees to it that there are no circles."""
+    assert int(subprocess.check_output([sys.executable, "-c", EVERY_MODULE])) > 200
 
 
 KERNEL = """

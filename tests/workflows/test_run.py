@@ -22,11 +22,11 @@ from nilearn.interfaces.fmriprep import load_confounds
 from nilearn.masking import apply_mask
 
 from hmt_bids.cli.app import main
+from hmt_bids.core.geometry import grid_points
 from hmt_bids.evaluation.dataset import write_dataset
 from hmt_bids.evaluation.head import template_head, values_at
 from hmt_bids.evaluation.scenarios import TINY
 from hmt_bids.evaluation.simulator import ACTIVE_RADIUS_MM, active_centres, simulate
-from hmt_bids.geometry import grid_points
 from tests.datasets import add_run, write
 from tests.report.browser import look_at
 

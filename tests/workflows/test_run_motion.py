@@ -17,7 +17,7 @@ from scipy.spatial.transform import Rotation
 from hmt_bids.bids.derivatives import run_files
 from hmt_bids.bids.raw.series import load_series
 from hmt_bids.cli.app import main
-from hmt_bids.errors import BadDataError
+from hmt_bids.core.errors import BadDataError
 from tests.datasets import AFFINE, SHAPE, SIDECAR, SLICE_TIMING, add_run, make_dataset, make_image, phantom
 
 POSE = ["trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z"]

@@ -17,10 +17,10 @@ from hmt_bids.bids.derivatives.sidecars import template_reference
 from hmt_bids.bids.derivatives.staging import Stage
 from hmt_bids.bids.derivatives.writers import Metadata, write_bytes, write_json, write_volume
 from hmt_bids.bids.images import load_volume
-from hmt_bids.errors import BadDataError
-from hmt_bids.images import Volume
+from hmt_bids.core.errors import BadDataError
+from hmt_bids.core.images import Volume
+from hmt_bids.core.settings import STANDARD_SPACE
 from hmt_bids.numerics.threads import in_threads
-from hmt_bids.settings import STANDARD_SPACE
 
 _TISSUES = ("GM", "WM", "CSF")  # numbered from 1 in the segmentation, as in fMRIPrep's
 

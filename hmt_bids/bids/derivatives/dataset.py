@@ -13,7 +13,7 @@ import numpy as np
 from hmt_bids import __version__
 from hmt_bids.bids.derivatives.names import Output, entities_of
 from hmt_bids.bids.derivatives.writers import MISSING, write_json, write_text
-from hmt_bids.errors import BadDataError, MissingInputError, UsageError
+from hmt_bids.core.errors import BadDataError, MissingInputError, UsageError
 
 #: Raised whenever a name, column or key changes its meaning or goes away.
 FORMAT_VERSION = 1

@@ -8,13 +8,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numba
 import numpy as np
 
-from hmt_bids.acquisition import Acquisition
 from hmt_bids.bids.derivatives import writers
 from hmt_bids.bids.headers import Storage
-from hmt_bids.images import Volume
+from hmt_bids.core.acquisition import Acquisition
+from hmt_bids.core.images import Volume
+from hmt_bids.numerics.threads import thread_count
 
 if TYPE_CHECKING:
     from hmt_bids.anatomy.spaces import Space
@@ -35,6 +35,10 @@ class OutputGrid:
     @property
     def affine(self) -> np.ndarray:
         return self.space.affine if self.space else self.brain.affine
+
+    @property
+    def points(self) -> np.ndarray | None:
+        return self.space.points if self.space else None
 
     @cached_property
     def mask(self) -> np.ndarray:
@@ -59,14 +63,14 @@ class OutputGrid:
             acquisition.n_volumes,
             acquisition.repetition_time_s,
             sidecar,
-            threads=numba.get_num_threads(),
+            threads=thread_count(),
         )
 
     def _as_stored(self, data: np.ndarray) -> np.ndarray:
         return data if self.space else self.storage.to_stored(data)
 
     @property
-    def _file_grid(self) -> writers.Grid:
+    def _file_grid(self) -> writers.FileGrid:
         if self.space:
-            return writers.Grid.in_space(self.mask.shape, self.affine, self.name)
-        return writers.Grid.of_file(self.storage)
+            return writers.FileGrid.in_space(self.mask.shape, self.affine, self.name)
+        return writers.FileGrid.of_file(self.storage)

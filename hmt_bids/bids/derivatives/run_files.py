@@ -1,5 +1,6 @@
 """A run's series, masks and tables, each with its sidecar."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -7,45 +8,41 @@ import numpy as np
 from hmt_bids.bids.derivatives import sidecars
 from hmt_bids.bids.derivatives.grids import OutputGrid
 from hmt_bids.bids.derivatives.names import Output
-from hmt_bids.bids.derivatives.run_results import Analysis, CorrectedRun
+from hmt_bids.bids.derivatives.run_results import Analysis, RunResult
 from hmt_bids.bids.derivatives.slice_table import write_slice_table
 from hmt_bids.bids.derivatives.staging import Stage
 from hmt_bids.bids.derivatives.writers import write_itk_transform, write_table
-from hmt_bids.bids.raw.runs import Run
 from hmt_bids.confounds.table import for_stored_volumes
-from hmt_bids.geometry import POSE_NAMES
+from hmt_bids.core.geometry import POSE_NAMES
+from hmt_bids.core.images import Volume
 
 
-def write_series(stage: Stage, corrected: CorrectedRun, grids: list[OutputGrid]) -> None:
-    """The corrected series in each space that was asked for, straight from the raw slices."""
-    wanted = [grid for grid in grids if grid.name in corrected.settings.output_spaces]
-    # Without anatomy, or with --motion-only, a run still gets its native series. That one overwrites the raw slices.
-    for grid in sorted(wanted or grids[:1], key=lambda grid: grid.space is None):
-        if grid.space is None:
-            volumes = iter(np.moveaxis(corrected.series.data, 3, 0))
-        else:
-            volumes = corrected.correction.volumes_at(grid.space.points)
-        if not corrected.damage.kept.mask.all():
-            volumes = corrected.damage.kept.interleaved(volumes, _boldref_on(grid, corrected))
-        path = stage.path(Output.BOLD, stem=corrected.run.stems[corrected.echo], space=grid.name)
-        grid.save_series(path, volumes, corrected.run.acquisition, _series_sidecar(corrected, grid))
+def write_series(
+    stage: Stage, result: RunResult, grid: OutputGrid, volumes: Iterator[np.ndarray], boldref: Volume
+) -> None:
+    """The kept volumes on one grid, with ``boldref`` in place of the others."""
+    if not result.damage.kept.mask.all():
+        volumes = result.damage.kept.restore_in_stream(volumes, _on(grid, boldref))
+    path = stage.path(Output.BOLD, stem=result.run.stems[result.echo], space=grid.name)
+    grid.save_series(path, volumes, result.acquisition, _series_sidecar(result, grid))
 
 
-def write_tables_and_masks(stage: Stage, corrected: CorrectedRun, analysis: Analysis) -> None:
-    run, matrix, kept = corrected.run, analysis.t1w_from_boldref, corrected.damage.kept
-    source = {"Sources": [sidecars.raw_uri(run, run.bolds[corrected.echo])]}
+def write_tables_and_masks(stage: Stage, result: RunResult, analysis: Analysis) -> None:
+    run, matrix, kept = result.run, result.fitted.t1w_from_boldref, result.damage.kept
+    source = {"Sources": [sidecars.raw_uri(run, run.bolds[result.echo])]}
     for grid in analysis.grids:
-        _write_reference_and_mask(stage, corrected, grid, source)
-    if distortion := corrected.correction.distortion:
+        _write_reference_and_mask(stage, result, grid, source)
+    if distortion := result.fitted.distortion:
         described = {
             "Description": "The static field, in the undistorted frame of the reference image",
             "Units": "Hz",
-            "Sources": _fieldmap_sources(run),
+            "Sources": _fieldmap_sources(result),
             **sidecars.spatial_reference(run, "native"),
         }
         analysis.grids[0].save(stage.path(Output.FIELDMAP), distortion.field_hz.data, described)
+    motion = kept.restore_motion(result.fitted.motion)
     write_slice_table(
-        stage.path(Output.SLICE_MOTION), kept.stored_motion(corrected.motion), run, matrix, source
+        stage.path(Output.SLICE_MOTION), motion, result.acquisition, run.storage, matrix, source
     )
     confounds = for_stored_volumes(analysis.confounds, kept)
     write_table(stage.path(Output.CONFOUNDS), confounds.columns, confounds.metadata)
@@ -55,25 +52,24 @@ def write_tables_and_masks(stage: Stage, corrected: CorrectedRun, analysis: Anal
         {name: confounds.columns[name] for name in POSE_NAMES},
         {name: confounds.metadata[name] for name in POSE_NAMES},
     )
-    if matrix is not None and run.t1w and not corrected.settings.motion_only:
+    if matrix is not None and run.t1w and not result.fitted.settings.motion_only:
         target = sidecars.spatial_reference(run, "T1w") if run.anatomy else {}
         sources = [*source["Sources"], sidecars.raw_uri(run, run.t1w)]
         write_itk_transform(stage.path(Output.COREGISTRATION), matrix, {"Sources": sources, **target})
 
 
-def _boldref_on(grid: OutputGrid, corrected: CorrectedRun) -> np.ndarray:
-    boldref = corrected.correction.boldref
+def _on(grid: OutputGrid, boldref: Volume) -> np.ndarray:
     return grid.space.resample(boldref) if grid.space else boldref.data
 
 
-def _fieldmap_sources(run: Run) -> list[str]:
-    return [sidecars.raw_uri(run, path) for path in run.fieldmap.images] if run.fieldmap else []
+def _fieldmap_sources(result: RunResult) -> list[str]:
+    return [sidecars.raw_uri(result.run, path) for path in result.fieldmap.images] if result.fieldmap else []
 
 
 def _write_reference_and_mask(
-    stage: Stage, corrected: CorrectedRun, grid: OutputGrid, source: dict[str, Any]
+    stage: Stage, result: RunResult, grid: OutputGrid, source: dict[str, Any]
 ) -> None:
-    common = source | sidecars.spatial_reference(corrected.run, grid.name)
+    common = source | sidecars.spatial_reference(result.run, grid.name)
     grid.save(
         stage.path(Output.BRAIN_MASK, space=grid.name),
         grid.mask,
@@ -81,31 +77,31 @@ def _write_reference_and_mask(
     )
     grid.save(
         stage.path(Output.RESAMPLED_BOLDREF if grid.space else Output.BOLDREF, space=grid.name),
-        _boldref_on(grid, corrected),
+        _on(grid, result.fitted.boldref),
         {"Description": "The image that all slices are aligned to", "SkullStripped": False, **common},
     )
 
 
-def _series_sidecar(corrected: CorrectedRun, grid: OutputGrid) -> dict[str, Any]:
-    run, correction, acquisition = corrected.run, corrected.correction, corrected.run.acquisition
+def _series_sidecar(result: RunResult, grid: OutputGrid) -> dict[str, Any]:
+    run, fitted, acquisition = result.run, result.fitted, result.acquisition
     sidecar = {
         "Description": "Reconstructed from the raw slices at their estimated poses, without smoothing",
         **sidecars.carried_over(
-            run, corrected.echo, native=grid.space is None, retimed=correction.slice_time_corrected
+            run, acquisition, result.echo, native=grid.space is None, retimed=fitted.corrects_slice_times
         ),
         **sidecars.spatial_reference(run, grid.name),
-        "Sources": [sidecars.raw_uri(run, run.bolds[corrected.echo]), *_fieldmap_sources(run)],
+        "Sources": [sidecars.raw_uri(run, run.bolds[result.echo]), *_fieldmap_sources(result)],
         "SkullStripped": False,
-        "SliceTimingCorrected": correction.slice_time_corrected,
-        "MotionCorrectionMethod": corrected.motion.method,
-        "MotionCorrectionLevel": corrected.level,
-        "DistortionCorrection": run.fieldmap and run.fieldmap.kind,
-        "FieldChangeCorrected": bool(corrected.motion.field_gains),
-        "SpinHistoryStrength": correction.spin_history_strength,
-        "NumberOfNonSteadyStateVolumes": corrected.dummy_scans,
-        "VolumesWithoutSignal": np.flatnonzero(~corrected.damage.kept.mask),
-        "Warnings": corrected.warnings,
+        "SliceTimingCorrected": fitted.corrects_slice_times,
+        "MotionCorrectionMethod": result.fitted.motion.method,
+        "MotionCorrectionLevel": result.level,
+        "DistortionCorrection": result.fieldmap and result.fieldmap.kind,
+        "FieldChangeCorrected": bool(result.fitted.motion.variance_explained),
+        "SpinHistoryStrength": fitted.spin_history_strength,
+        "NumberOfNonSteadyStateVolumes": result.dummy_scans,
+        "VolumesWithoutSignal": np.flatnonzero(~result.damage.kept.mask),
+        "Warnings": [note.text for note in result.warnings],
     }
-    if correction.slice_time_corrected:
-        sidecar["StartTime"] = round(acquisition.reference_offset_s(corrected.settings.slice_time_ref), 6)
+    if fitted.corrects_slice_times:
+        sidecar["StartTime"] = round(acquisition.reference_offset_s(result.fitted.settings.slice_time_ref), 6)
     return sidecar

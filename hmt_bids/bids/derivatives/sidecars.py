@@ -5,6 +5,7 @@ from typing import Any
 
 from hmt_bids.bids.derivatives.names import Output, anatomy_folder
 from hmt_bids.bids.raw.runs import Run
+from hmt_bids.core.acquisition import Acquisition
 
 #: Correction leaves these true. The rest of a scanner's sidecar may not be, or may identify the subject.
 _ALWAYS_TRUE = (
@@ -42,19 +43,20 @@ def template_reference(space: str) -> dict[str, str]:
     return {} if name.startswith("MNI152") else {"SpatialReference": f"tpl-{name} of TemplateFlow"}
 
 
-def carried_over(run: Run, echo: int, native: bool, retimed: bool) -> dict[str, Any]:
+def carried_over(
+    run: Run, acquisition: Acquisition, echo: int, native: bool, retimed: bool
+) -> dict[str, Any]:
     """The raw metadata that still hold for a corrected series, with its timing."""
     raw = run.sidecars[echo]
     keys = _ALWAYS_TRUE + _TRUE_ON_THE_RAW_GRID * native + _SLICE_TIMES * (native and not retimed)
     sidecar = {"TaskName": run.task} | {key: raw[key] for key in keys if key in raw}
     if "VolumeTiming" not in raw:
-        return sidecar | {"RepetitionTime": run.acquisition.repetition_time_s}
-    return sidecar | {"VolumeTiming": run.acquisition.volume_onsets_s} | _frame_duration(run)
+        return sidecar | {"RepetitionTime": acquisition.repetition_time_s}
+    return sidecar | {"VolumeTiming": acquisition.volume_onsets_s} | _frame_duration(acquisition)
 
 
-def _frame_duration(run: Run) -> dict[str, float]:
+def _frame_duration(acquisition: Acquisition) -> dict[str, float]:
     """BIDS wants this beside ``VolumeTiming`` once the slice times are gone."""
-    acquisition = run.acquisition
     duration = acquisition.volume_duration_s
     if duration is None and acquisition.has_slice_times:
         excitations = len(acquisition.groups)

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from hmt_bids.acquisition import Acquisition
 from hmt_bids.bids.derivatives.writers import Metadata, write_table
 from hmt_bids.bids.headers import Storage
-from hmt_bids.bids.raw.runs import Run
-from hmt_bids.geometry import POSE_NAMES
-from hmt_bids.motion import SliceMotion, Status
+from hmt_bids.core.acquisition import Acquisition
+from hmt_bids.core.geometry import POSE_NAMES
+from hmt_bids.core.motion import SliceMotion, Status
 
 _CONVENTION = (
     "A pose takes a point x of an acquired slice, placed by the raw run's affine (RAS+, mm), to where that "
@@ -44,19 +43,24 @@ def slice_table(motion: SliceMotion, acquisition: Acquisition, storage: Storage)
 
 
 def write_slice_table(
-    path: Path, motion: SliceMotion, run: Run, t1w_from_boldref: np.ndarray | None, provenance: Metadata
+    path: Path,
+    motion: SliceMotion,
+    acquisition: Acquisition,
+    storage: Storage,
+    t1w_from_boldref: np.ndarray | None,
+    provenance: Metadata,
 ) -> None:
     sidecar = {
         "Description": _CONVENTION,
         "Method": motion.method,
         "SliceLevel": motion.slice_level,
-        "SliceAxis": "ijk"[run.storage.slice_axis],
+        "SliceAxis": "ijk"[storage.slice_axis],
         "RotationCenter": motion.centre,
         **({} if t1w_from_boldref is None else {"T1wFromBoldref": t1w_from_boldref}),
         **provenance,
         **_column_descriptions(),
     }
-    write_table(path, slice_table(motion, run.acquisition, run.storage), sidecar)
+    write_table(path, slice_table(motion, acquisition, storage), sidecar)
 
 
 def _column_descriptions() -> dict[str, dict[str, Any]]:

@@ -19,7 +19,7 @@ from typing import Any
 from hmt_bids import __version__
 from hmt_bids.bids.derivatives import locks
 from hmt_bids.bids.derivatives.names import Output
-from hmt_bids.errors import CannotWriteError
+from hmt_bids.core.errors import CannotWriteError
 
 _RECORD = "record.json"
 _REMEDIES = {

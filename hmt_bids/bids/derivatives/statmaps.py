@@ -17,9 +17,9 @@ from hmt_bids.bids.derivatives.names import Output, entities_of, sidecar_of, spa
 from hmt_bids.bids.derivatives.staging import Stage
 from hmt_bids.bids.derivatives.writers import write_table, write_volume
 from hmt_bids.bids.images import read_array, read_grid
-from hmt_bids.errors import BadDataError
-from hmt_bids.images import Volume
-from hmt_bids.settings import STANDARD_SPACE
+from hmt_bids.core.errors import BadDataError
+from hmt_bids.core.images import Volume
+from hmt_bids.core.settings import STANDARD_SPACE
 
 Metadata = dict[str, Any]
 

@@ -16,8 +16,8 @@ from isal import igzip_threaded
 from hmt_bids.bids.derivatives.names import entities_of, sidecar_of
 from hmt_bids.bids.derivatives.staging import atomic
 from hmt_bids.bids.headers import Storage
-from hmt_bids.geometry import voxel_sizes
-from hmt_bids.images import Volume
+from hmt_bids.core.geometry import voxel_sizes
+from hmt_bids.core.images import Volume
 
 Metadata = Mapping[str, Any]
 
@@ -28,7 +28,7 @@ _LPS_FROM_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class FileGrid:
     """The geometry of an image file."""
 
     shape: tuple[int, ...]  # (i, j, k)
@@ -37,11 +37,11 @@ class Grid:
     dim_info: tuple[int | None, ...] = (None, None, None)  # the frequency, phase and slice axes
 
     @classmethod
-    def of_file(cls, storage: Storage) -> "Grid":
+    def of_file(cls, storage: Storage) -> "FileGrid":
         return cls(storage.stored_shape[:3], storage.stored_affine, storage.xform_code, storage.dim_info)
 
     @classmethod
-    def in_space(cls, shape: tuple[int, ...], affine: np.ndarray, space: str | None = None) -> "Grid":
+    def in_space(cls, shape: tuple[int, ...], affine: np.ndarray, space: str | None = None) -> "FileGrid":
         """A grid whose code tells viewers which space it is in."""
         return cls(
             shape[:3], affine, _SCANNER if space is None else _MNI if space.startswith("MNI152") else _ALIGNED
@@ -93,10 +93,10 @@ def write_volume(
     path: Path, volume: Volume, sidecar: Metadata | None = None, space: str | None = None
 ) -> None:
     """Write a 3D image on its own affine."""
-    write_array(path, volume.data, Grid.in_space(volume.data.shape, volume.affine, space), sidecar)
+    write_array(path, volume.data, FileGrid.in_space(volume.data.shape, volume.affine, space), sidecar)
 
 
-def write_array(path: Path, data: np.ndarray, grid: Grid, sidecar: Metadata | None = None) -> None:
+def write_array(path: Path, data: np.ndarray, grid: FileGrid, sidecar: Metadata | None = None) -> None:
     """Write a 3D image: masks and labels as uint8, anything else as float32."""
     _write_nifti(path, _header(grid, np.uint8 if data.dtype in (bool, np.uint8) else np.float32), [data])
     _write_image_sidecar(path, grid, sidecar)
@@ -105,7 +105,7 @@ def write_array(path: Path, data: np.ndarray, grid: Grid, sidecar: Metadata | No
 def write_series(
     path: Path,
     volumes: Iterable[np.ndarray],
-    grid: Grid,
+    grid: FileGrid,
     n_volumes: int,
     repetition_time_s: float,
     sidecar: Metadata | None = None,
@@ -116,7 +116,7 @@ def write_series(
     _write_image_sidecar(path, grid, sidecar)
 
 
-def series_header(grid: Grid, n_volumes: int, repetition_time_s: float) -> nib.Nifti1Header:
+def series_header(grid: FileGrid, n_volumes: int, repetition_time_s: float) -> nib.Nifti1Header:
     """NIfTI-1, which every tool reads, unless the run has more volumes than its 16 bits can count."""
     header = _header(grid, np.float32, nib.Nifti2Header if n_volumes >= 2**15 else nib.Nifti1Header)
     header.set_data_shape((*grid.shape, n_volumes))
@@ -124,7 +124,7 @@ def series_header(grid: Grid, n_volumes: int, repetition_time_s: float) -> nib.N
     return header
 
 
-def _header(grid: Grid, dtype: type, kind: type[nib.Nifti1Header] = nib.Nifti1Header) -> nib.Nifti1Header:
+def _header(grid: FileGrid, dtype: type, kind: type[nib.Nifti1Header] = nib.Nifti1Header) -> nib.Nifti1Header:
     header = kind()
     header.set_data_dtype(dtype)
     header.set_data_shape(grid.shape)
@@ -150,7 +150,7 @@ def _write_nifti(
             stream.write(np.asarray(volume, dtype).tobytes(order="F"))
 
 
-def _write_image_sidecar(path: Path, grid: Grid, sidecar: Metadata | None) -> None:
+def _write_image_sidecar(path: Path, grid: FileGrid, sidecar: Metadata | None) -> None:
     if sidecar is not None and "res" in entities_of(path.name):  # which BIDS wants explained
         sidecar = {
             **sidecar,

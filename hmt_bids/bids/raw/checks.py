@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 from nibabel.nifti1 import Nifti1Header
 
-from hmt_bids.acquisition import Acquisition
 from hmt_bids.activation.events import Events
 from hmt_bids.bids import headers, nifti
 from hmt_bids.bids.overflow import overflow_note, unwrap
@@ -19,8 +18,10 @@ from hmt_bids.bids.raw.encoding import phase_encoding
 from hmt_bids.bids.raw.events import read_events
 from hmt_bids.bids.raw.processed import declared_processing
 from hmt_bids.bids.raw.runs import Run
-from hmt_bids.errors import BadDataError, HmtError, Remark
-from hmt_bids.settings import Settings
+from hmt_bids.core.acquisition import Acquisition
+from hmt_bids.core.errors import BadDataError, HmtError
+from hmt_bids.core.notes import Note, remark, warn
+from hmt_bids.core.settings import Settings
 
 _SERIES_AND_POSES = 1.2  # what is kept for each slice grows with the series
 _BYTES_BESIDE_SERIES = 2**30
@@ -32,7 +33,7 @@ def check_run(
 ) -> Run | list[HmtError]:
     """The run, as yet without a T1w, or everything that is wrong with it."""
     problems: list[HmtError] = []
-    warnings: list[str] = []
+    warnings: list[Note] = []
     images: dict[Path, Nifti1Header] = {}
     sidecars: list[timing.Sidecar] = []
     with collecting(problems):
@@ -70,7 +71,7 @@ def check_run(
     )
 
 
-def check_t1w(path: Path, warnings: list[str]) -> None:
+def check_t1w(path: Path, warnings: list[Note]) -> None:
     header = nifti.read_header(path)
     headers.check_volume_shape(path, header)
     headers.storage_of(path, header, None, warnings)
@@ -128,7 +129,7 @@ def _varies(volume: np.ndarray) -> bool:
     return bool(values.size and values.min() < values.max())
 
 
-def _magnitude_sidecar(root: Path, path: Path, warnings: list[str]) -> timing.Sidecar:
+def _magnitude_sidecar(root: Path, path: Path, warnings: list[Note]) -> timing.Sidecar:
     sidecar = timing.Sidecar(path, inheritance.read_metadata(root, path, warnings))
     check_magnitude(sidecar)
     return sidecar
@@ -146,7 +147,7 @@ def check_magnitude(sidecar: timing.Sidecar) -> None:
 
 
 def layout_in_space_and_time(
-    sidecars: list[timing.Sidecar], images: dict[Path, Nifti1Header], settings: Settings, warnings: list[str]
+    sidecars: list[timing.Sidecar], images: dict[Path, Nifti1Header], settings: Settings, warnings: list[Note]
 ) -> tuple[headers.Storage, Acquisition]:
     first, header = sidecars[0], images[sidecars[0].image]
     axis = timing.slice_axis(first, header.get_dim_info()[2], warnings)
@@ -166,22 +167,23 @@ def layout_in_space_and_time(
 
 
 def compare_repetition_times(
-    sidecar: timing.Sidecar, header: Nifti1Header, acquisition: Acquisition, warnings: list[str]
+    sidecar: timing.Sidecar, header: Nifti1Header, acquisition: Acquisition, warnings: list[Note]
 ) -> None:
     in_header_s = headers.header_repetition_time_s(header)
     if "VolumeTiming" not in sidecar.fields and not math.isclose(
         in_header_s, acquisition.repetition_time_s, abs_tol=1e-3
     ):
-        warnings.append(
+        warn(
+            warnings,
             f"The header's repetition time is {in_header_s:g} s and the sidecar's is "
-            f"{acquisition.repetition_time_s:g} s. The sidecar's was used."
+            f"{acquisition.repetition_time_s:g} s. The sidecar's was used.",
         )
 
 
-def _events(root: Path, source: Source, end_s: float, warnings: list[str]) -> Events | None:
+def _events(root: Path, source: Source, end_s: float, warnings: list[Note]) -> Events | None:
     path = inheritance.find_events(root, source.bolds[0])
     if path is not None:
         return read_events(path, end_s, warnings)
     if not source.entities.get("task", "").lower().startswith("rest"):
-        warnings.append(Remark("There is no events file, so there are no activation maps."))
+        warnings.append(remark("There is no events file, so there are no activation maps."))
     return None

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hmt_bids.bids.headers import MIN_VOLUMES
-from hmt_bids.kept import KeptVolumes, list_volumes
+from hmt_bids.core.kept import KeptVolumes, list_volumes
+from hmt_bids.core.notes import Note
 from hmt_bids.numerics.threads import in_threads
 
 _VALUES_SAMPLED, _MOST_VALUES_SAMPLED = 30_000, 40e6  # of each volume, and of a run
@@ -20,7 +21,7 @@ class Damage:
     non_finite_voxels: int
     empty_slices: int  # those of the volumes that were left out too
     wrapped_voxels: int
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     @property
     def counts(self) -> dict[str, int]:
@@ -32,21 +33,21 @@ class Damage:
         }
 
 
-def describe(has_signal: np.ndarray, usable: np.ndarray, non_finite: int) -> list[str]:
-    notes = []
+def describe(has_signal: np.ndarray, usable: np.ndarray, non_finite: int) -> list[Note]:
+    texts = []
     if non_finite:
-        notes.append(
+        texts.append(
             f"{non_finite:,} voxel values were NaN or infinite, and were replaced by the voxel's mean."
         )
     if not has_signal.all():
-        notes.append(
+        texts.append(
             f"No signal in {list_volumes(~has_signal)}, as in noise scans or lost data. Such volumes take no part in "
             "tracking, confounds, quality or statistics, and the corrected series has the reference image in their "
             "place."
         )
     if slices := np.count_nonzero(~usable[has_signal]):
-        notes.append(f"{slices:,} slices hold no data and were left out.")
-    return notes
+        texts.append(f"{slices:,} slices hold no data and were left out.")
+    return list(map(Note, texts))
 
 
 def sample_of(data: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.bids.text import read_json, read_text
-from hmt_bids.errors import BadDataError, HmtError, NotBidsError
+from hmt_bids.core.errors import BadDataError, HmtError, NotBidsError
 
 #: The key that marks the hand-over's mirror, and each run in it.
 HANDED_OVER = "CorrectedByHmtBids"

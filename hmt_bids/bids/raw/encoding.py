@@ -1,8 +1,9 @@
 """An EPI image's phase encoding, from its sidecar."""
 
-from hmt_bids.acquisition import PhaseEncoding
 from hmt_bids.bids.headers import Storage
 from hmt_bids.bids.raw.timing import DIRECTIONS, Sidecar
+from hmt_bids.core.acquisition import PhaseEncoding
+from hmt_bids.core.notes import Note, warn
 
 _READOUT_RANGE_S = (0.001, 0.5)
 
@@ -20,7 +21,7 @@ def phase_encoding(sidecar: Sidecar, storage: Storage) -> PhaseEncoding | None:
     return PhaseEncoding(axis, -1 if direction.endswith("-") != storage.flipped[axis] else 1)
 
 
-def with_readout(sidecar: Sidecar, storage: Storage, warnings: list[str]) -> PhaseEncoding:
+def with_readout(sidecar: Sidecar, storage: Storage, warnings: list[Note]) -> PhaseEncoding:
     """The whole encoding, or ``UnknownEncodingError``."""
     name, encoding = sidecar.image.name, phase_encoding(sidecar, storage)
     if encoding is None:
@@ -35,9 +36,18 @@ def with_readout(sidecar: Sidecar, storage: Storage, warnings: list[str]) -> Pha
             if not _READOUT_RANGE_S[0] <= value * factor <= _READOUT_RANGE_S[1]:
                 raise UnknownEncodingError(f"{name} has the {key} {value:g}, which cannot be in seconds")
             if prefix:
-                warnings.append(
+                warn(
+                    warnings,
                     f"{name} has no TotalReadoutTime, so its {key} was used. The distortion correction may be too "
-                    "strong or too weak."
+                    "strong or too weak.",
                 )
             return PhaseEncoding(encoding.axis, encoding.sign, value * factor)
     raise UnknownEncodingError(f"{name} has neither TotalReadoutTime nor EffectiveEchoSpacing")
+
+
+def in_plane_encoding(sidecar: Sidecar, storage: Storage, warnings: list[Note]) -> PhaseEncoding:
+    """``with_readout``, for a run that is to be undistorted."""
+    encoding = with_readout(sidecar, storage, warnings)
+    if encoding.axis == 2:
+        raise UnknownEncodingError(f"the PhaseEncodingDirection of {sidecar.image.name} is its slice axis")
+    return encoding

@@ -7,7 +7,7 @@ import numpy as np
 from hmt_bids.activation.events import Events
 from hmt_bids.bids.raw import event_checks
 from hmt_bids.bids.raw.tables import Row, numbers, read_rows, texts
-from hmt_bids.errors import Remark
+from hmt_bids.core.notes import Note, remark, warn
 
 #: The one condition of a file without trial types.
 UNNAMED_CONDITION = "task"
@@ -16,11 +16,11 @@ _COLUMNS = ("onset", "duration", "trial_type", "modulation")
 _RESPONSE_LASTS_S = 32.0
 
 
-def read_events(path: Path, end_s: float, warnings: list[str]) -> Events | None:
+def read_events(path: Path, end_s: float, warnings: list[Note]) -> Events | None:
     """The events that can show in a run which ends at ``end_s``, or None if there are none to be trusted."""
     rows = read_rows(path, _COLUMNS[:2], _COLUMNS, warnings)
     if not rows:
-        warnings.append(f"{path.name} has no rows, so there are no activation maps.")
+        warn(warnings, f"{path.name} has no rows, so there are no activation maps.")
         return None
     onsets_s, durations_s, modulation = (
         numbers(path, rows, name, " of seconds" * (name != "modulation"))
@@ -28,7 +28,7 @@ def read_events(path: Path, end_s: float, warnings: list[str]) -> Events | None:
     )
     conditions = _conditions(rows)
     if impossible := event_checks.impossible_timing(onsets_s, durations_s, np.array(conditions), end_s):
-        warnings.append(f"{path.name}: {impossible}. There are no activation maps until it is corrected.")
+        warn(warnings, f"{path.name}: {impossible}. There are no activation maps until it is corrected.")
         return None
     described = zip(
         onsets_s.astype(str), durations_s.astype(str), modulation.astype(str), conditions, strict=True
@@ -45,13 +45,13 @@ def read_events(path: Path, end_s: float, warnings: list[str]) -> Events | None:
         (onsets_s + np.nan_to_num(durations_s) < -_RESPONSE_LASTS_S, "end long before the run begins"),
     ):
         if count := np.count_nonzero(dropped & keep):
-            warnings.append(f"{path.name}: {count} of {len(rows)} events {reason} and were dropped.")
+            warn(warnings, f"{path.name}: {count} of {len(rows)} events {reason} and were dropped.")
         keep &= ~dropped
     if not keep.any():
-        warnings.append(f"{path.name} has no usable event, so there are no activation maps.")
+        warn(warnings, f"{path.name} has no usable event, so there are no activation maps.")
         return None
     if count := np.count_nonzero(np.isnan(durations_s[keep])):
-        warnings.append(f"{path.name}: {count} of {len(rows)} events have no duration and count as instants.")
+        warn(warnings, f"{path.name}: {count} of {len(rows)} events have no duration and count as instants.")
     events = Events(
         onsets_s[keep],
         np.nan_to_num(durations_s[keep]),
@@ -59,19 +59,19 @@ def read_events(path: Path, end_s: float, warnings: list[str]) -> Events | None:
         _modulation(path, modulation[keep], warnings),
     )
     cells = [rows[index][1] for index in np.flatnonzero(keep)]
-    warnings += [f"{path.name}: {doubt}." for doubt in event_checks.doubts(events, cells, end_s)]
+    warnings += [Note(f"{path.name}: {doubt}.") for doubt in event_checks.doubts(events, cells, end_s)]
     return events
 
 
-def _modulation(path: Path, values: np.ndarray, warnings: list[str]) -> np.ndarray | None:
+def _modulation(path: Path, values: np.ndarray, warnings: list[Note]) -> np.ndarray | None:
     """As in nilearn, the values are not centred."""
     if np.isnan(values).all() or (values == 1).all():
         return None
     warnings.append(
-        Remark(f"{path.name}: each event's response is multiplied by its modulation, which is not centred.")
+        remark(f"{path.name}: each event's response is multiplied by its modulation, which is not centred.")
     )
     if count := np.count_nonzero(np.isnan(values)):
-        warnings.append(f"{path.name}: {count} of {len(values)} events have no modulation, and count as 1.")
+        warn(warnings, f"{path.name}: {count} of {len(values)} events have no modulation, and count as 1.")
     return np.nan_to_num(values, nan=1.0)
 
 

@@ -1,17 +1,20 @@
 """Choose a run's field map, and check its headers and sidecars before any heavy work."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from hmt_bids.bids import headers, nifti
-from hmt_bids.bids.raw.encoding import UnknownEncodingError, with_readout
+from hmt_bids.bids.raw.encoding import UnknownEncodingError, in_plane_encoding, with_readout
 from hmt_bids.bids.raw.fieldmap_links import EPI_SUFFIXES, Group, SubjectFieldmaps, kind_of
 from hmt_bids.bids.raw.inheritance import suffix_of
 from hmt_bids.bids.raw.runs import FieldmapSource, Run
 from hmt_bids.bids.raw.timing import Sidecar
-from hmt_bids.errors import BadDataError, HmtError, MissingInputError
+from hmt_bids.core.acquisition import PhaseEncoding
+from hmt_bids.core.errors import BadDataError, HmtError, MissingInputError
+from hmt_bids.core.notes import Note, warn
 
 _HZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / (2 * np.pi), "t": 42.577478e6}
 _ECHO_SPACING_RANGE_S = (1e-4, 0.05)
@@ -19,40 +22,54 @@ _OPPOSITE = -0.9  # the cosine between two directions
 
 
 def with_fieldmap(run: Run, candidates: SubjectFieldmaps) -> tuple[Run, list[HmtError]]:
-    """The run with the best usable field map that it is linked to, and what is broken in those before it."""
-    sidecar, warnings = run.sidecar(0), list(run.warnings)
-    groups = candidates.linked(sidecar, run.bolds, warnings)
+    """The run with its best usable field map, and what is broken in those before it."""
+    warnings = list(run.warnings)
+    chosen, problems = choose_fieldmap(run.sidecar(0), run.bolds, run.storage, candidates, warnings)
+    notes = tuple(dict.fromkeys([*warnings, *map(without_fieldmap, problems)]))
+    source, encoding = chosen or (None, run.acquisition.phase_encoding)
+    acquisition = replace(run.acquisition, phase_encoding=encoding)
+    return replace(run, fieldmap=source, acquisition=acquisition, warnings=notes), problems
+
+
+def choose_fieldmap(
+    sidecar: Sidecar,
+    echoes: Sequence[Path],
+    storage: headers.Storage,
+    candidates: SubjectFieldmaps,
+    warnings: list[Note],
+) -> tuple[tuple[FieldmapSource, PhaseEncoding] | None, list[HmtError]]:
+    """The best usable one that a run is linked to, with the run's whole encoding; and what is broken in others."""
+    groups = candidates.linked(sidecar, echoes, warnings)
     # A field map whose sidecar cannot be read may have been meant for a run that has no other.
-    nearby = [
-        error for path, error in candidates.unreadable.items() if path.parents[1] in run.bolds[0].parents
-    ]
+    nearby = [error for path, error in candidates.unreadable.items() if path.parents[1] in echoes[0].parents]
     problems = [] if groups else nearby
     for group in groups:
         try:
-            encoding = with_readout(sidecar, run.storage, warnings)
-            if encoding.axis == 2:
-                raise UnknownEncodingError(
-                    f"the PhaseEncodingDirection of {sidecar.image.name} is its slice axis"
-                )
-            run = replace(run, acquisition=replace(run.acquisition, phase_encoding=encoding))
-            source = source_of(group, run, candidates, warnings)
+            encoding = in_plane_encoding(sidecar, storage, warnings)
+            source = source_of(group, storage, encoding, candidates, warnings)
         except UnknownEncodingError as error:
-            warnings.append(f"A field map cannot be used for distortion correction: {error}.")
+            warn(warnings, f"A field map cannot be used for distortion correction: {error}.")
         except HmtError as error:
             problems.append(error)
         else:
-            run = replace(run, fieldmap=replace(source, alternatives=len(groups) - 1))
-            break
-    warnings += map(without_fieldmap, problems)
-    return replace(run, warnings=tuple(dict.fromkeys(warnings))), problems
+            return (replace(source, alternatives=len(groups) - 1), encoding), problems
+    return None, problems
 
 
-def source_of(group: Group, run: Run, candidates: SubjectFieldmaps, warnings: list[str]) -> FieldmapSource:
-    return _pair(group, run, warnings) if kind_of(group) == "pepolar" else _gradient_echo(group, candidates)
+def source_of(
+    group: Group,
+    run: headers.Storage,
+    encoding: PhaseEncoding,
+    candidates: SubjectFieldmaps,
+    warnings: list[Note],
+) -> FieldmapSource:
+    if kind_of(group) == "pepolar":
+        return _pair(group, _direction(run, encoding.axis, encoding.sign), warnings)
+    return _gradient_echo(group, candidates)
 
 
-def without_fieldmap(error: HmtError) -> str:
-    return f"A field map is broken, and the run was corrected without it. {error}"
+def without_fieldmap(error: HmtError) -> Note:
+    return Note(f"A field map is broken, and the run was corrected without it. {error}")
 
 
 def _storage(path: Path, single: bool = True) -> headers.Storage:
@@ -63,12 +80,8 @@ def _storage(path: Path, single: bool = True) -> headers.Storage:
     return headers.storage_of(path, header, None, [])
 
 
-def _pair(group: Group, run: Run, warnings: list[str]) -> FieldmapSource:
+def _pair(group: Group, along_run: np.ndarray, warnings: list[Note]) -> FieldmapSource:
     """Two opposite images, if possible along the run's axis and of one sequence. Else one, opposite to the run."""
-    assert run.acquisition.phase_encoding
-    along_run = _direction(
-        run.storage, run.acquisition.phase_encoding.axis, run.acquisition.phase_encoding.sign
-    )
     images = []
     for each in sorted(group, key=lambda each: EPI_SUFFIXES.index(suffix_of(each.image))):
         storage = _storage(each.image, single=False)
@@ -120,14 +133,14 @@ def _gradient_echo(group: Group, candidates: SubjectFieldmaps) -> FieldmapSource
             raise each.refuse(f"is not on the grid of {images[0].image.name}. Convert them again.")
     assert kind
     scale = (
-        _hz_per_unit(images[0])
+        hz_per_unit(images[0])
         if kind == "fieldmap"
         else 1 / (2 * np.pi * _echo_spacing_s(images[0], by_suffix))
     )
     return FieldmapSource(kind, tuple(each.image for each in images), hz_per_unit=scale)
 
 
-def _hz_per_unit(fieldmap: Sidecar) -> float:
+def hz_per_unit(fieldmap: Sidecar) -> float:
     units = fieldmap.fields.get("Units")
     if (scale := _HZ_PER_UNIT.get(str(units).strip().lower())) is None:
         raise fieldmap.refuse(f"has the Units {units!r}. Expected Hz, rad/s or T. Correct the sidecar.")

@@ -12,7 +12,8 @@ from typing import Any
 from hmt_bids.bids.raw.discovery import files_of
 from hmt_bids.bids.raw.inheritance import read_metadata, suffix_of
 from hmt_bids.bids.raw.timing import Sidecar
-from hmt_bids.errors import HmtError
+from hmt_bids.core.errors import HmtError
+from hmt_bids.core.notes import Note, warn
 
 #: The images of one field map.
 Group = tuple[Sidecar, ...]
@@ -38,7 +39,7 @@ class SubjectFieldmaps:
         self.unreadable: dict[Path, HmtError] = {}
         self._in_fmap = self._read("fmap", ("epi", *list(KINDS)[len(EPI_SUFFIXES) :], *_MAGNITUDES))
 
-    def linked(self, run: Sidecar, echoes: Iterable[Path], warnings: list[str]) -> list[Group]:
+    def linked(self, run: Sidecar, echoes: Iterable[Path], warnings: list[Note]) -> list[Group]:
         """The best first: of the run's session, then with the nearest shim, then by kind, then by name."""
         groups = self._by_identifier(run, warnings) or self._by_intention(set(map(_bare, echoes)))
         nearby = [
@@ -47,13 +48,14 @@ class SubjectFieldmaps:
         for each in nearby:
             for entry in listed(each.fields.get("IntendedFor")):
                 if not any(lexists(f"{self._target(entry)}{ending}") for ending in (".nii", ".nii.gz")):
-                    warnings.append(
-                        f"The IntendedFor of {each.image.name} names {entry}, which does not exist."
+                    warn(
+                        warnings, f"The IntendedFor of {each.image.name} names {entry}, which does not exist."
                     )
         if self._in_fmap and not groups:
-            warnings.append(
+            warn(
+                warnings,
                 f"{self._folder.name} has field maps, but none is linked to this run, so its distortion is not "
-                "corrected. Link one by B0FieldSource or IntendedFor, or pass --ignore fieldmaps."
+                "corrected. Link one by B0FieldSource or IntendedFor, or pass --ignore fieldmaps.",
             )
 
         def rank(group: Group) -> tuple[bool, float, int, str]:
@@ -83,7 +85,7 @@ class SubjectFieldmaps:
                         self.unreadable[path] = error
         return found
 
-    def _by_identifier(self, run: Sidecar, warnings: list[str]) -> list[Group]:
+    def _by_identifier(self, run: Sidecar, warnings: list[Note]) -> list[Group]:
         groups = []
         for name in listed(run.fields.get("B0FieldSource")):
             members = [
@@ -92,7 +94,7 @@ class SubjectFieldmaps:
                 if name in listed(each.fields.get("B0FieldIdentifier"))
             ]
             if not members:
-                warnings.append(f"B0FieldSource names {name!r}, which is no image's B0FieldIdentifier.")
+                warn(warnings, f"B0FieldSource names {name!r}, which is no image's B0FieldIdentifier.")
             # Data sets often use one identifier in every session.
             groups += _grouped(
                 [each for each in members if suffix_of(each.image) in EPI_SUFFIXES],

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from hmt_bids.bids.text import read_json
-from hmt_bids.errors import BadDataError
+from hmt_bids.core.errors import BadDataError
+from hmt_bids.core.notes import Note
 
 
 def applicable_files(root: Path, image: Path, ending: str) -> list[Path]:
@@ -29,7 +30,7 @@ def suffix_of(image: Path) -> str:
     return image.name.rpartition("_")[2].partition(".")[0]
 
 
-def read_metadata(root: Path, image: Path, warnings: list[str]) -> dict[str, Any]:
+def read_metadata(root: Path, image: Path, warnings: list[Note]) -> dict[str, Any]:
     """An image's sidecars, merged. A null counts as absent."""
     merged: dict[str, Any] = {}
     for path in applicable_files(root, image, f"{suffix_of(image).lower()}.json"):

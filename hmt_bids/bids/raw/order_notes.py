@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from hmt_bids.acquisition import Acquisition, OrderFinding
 from hmt_bids.bids.headers import Storage
 from hmt_bids.bids.raw.timing import VOLUME_LEVEL, Sidecar, is_listed_backward
-from hmt_bids.errors import Remark
-from hmt_bids.slice_orders import known_orders
+from hmt_bids.core.acquisition import Acquisition, OrderFinding
+from hmt_bids.core.notes import Note, remark
+from hmt_bids.core.slice_orders import known_orders
 
 
 def describe_finding(
@@ -24,21 +24,21 @@ def describe_finding(
             next(order for order in known_orders(len(places)) if np.array_equal(order.places, places))
         ),
         "multiband_factor": finding.order.bands,
-        "lead": round(finding.lead, 1),
+        "lead": round(finding.margin, 1),
         "SliceTiming": None if finding.offsets_s is None else finding.offsets_s[listed].round(4).tolist(),
     }
 
 
 def notes_on_order(
     finding: OrderFinding | None, acquisition: Acquisition, storage: Storage, sidecar: Sidecar
-) -> tuple[str, ...]:
+) -> tuple[Note, ...]:
     """``acquisition`` is the one that the run was tracked by."""
     if finding is None:
         return ()
     found = describe_finding(finding, storage, sidecar)
     if finding.declined or found is None:
         return (
-            Remark(
+            remark(
                 f"There is no usable SliceTiming, and no order was inferred, because {finding.declined}, "
                 f"{VOLUME_LEVEL} If you know it, add it to the sidecar or pass --slice-order."
             ),
@@ -46,14 +46,15 @@ def notes_on_order(
     lead, to_paste = f"{found['lead']} standard errors", f'"SliceTiming": {found["SliceTiming"]}'
     if acquisition.timing_source == "inferred":
         return (
-            Remark(
+            remark(
                 f"There is no usable SliceTiming. The run's own motion shows the order {found['order']}, which leads "
                 f"every other by {lead}. It serves tracking, and slice-time correction only with --slice-order auto. "
                 f"For the sidecar: {to_paste}"
             ),
         )
     stated = "SliceTiming" if acquisition.timing_source == "sidecar" else "--slice-order"
-    return (
+    contradicted = Note(
         f"The run's own motion contradicts {stated}: the order {found['order']} fits better, by {lead}. Your times "
-        f"were used all the same. Check the protocol, which may have had {to_paste}",
+        f"were used all the same. Check the protocol, which may have had {to_paste}"
     )
+    return (contradicted,)

@@ -9,13 +9,14 @@ import numpy as np
 from hmt_bids.activation.covariates import Covariate
 from hmt_bids.bids.raw.tables import NO_NUMBER, Row, column_name, numbers, read_rows, texts
 from hmt_bids.bids.text import read_json
-from hmt_bids.errors import BadDataError, UsageError
+from hmt_bids.core.errors import BadDataError, UsageError
+from hmt_bids.core.notes import Note
 
 _ID = "participant_id"
 _NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?[\d.,]*\d[.,]?(e[-+]?\d+)?", re.IGNORECASE)
 
 
-def read_covariates(bids_dir: Path, names: Sequence[str], warnings: list[str]) -> list[Covariate]:
+def read_covariates(bids_dir: Path, names: Sequence[str], warnings: list[Note]) -> list[Covariate]:
     """Each with the values of the subjects who have one, by their labels."""
     path = bids_dir / "participants.tsv"
     rows = read_rows(path, (_ID,), (_ID, *map(column_name, names)), warnings)

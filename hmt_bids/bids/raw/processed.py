@@ -8,8 +8,9 @@ import numpy as np
 from nibabel.nifti1 import Nifti1Header
 
 from hmt_bids.bids.raw.timing import Sidecar
-from hmt_bids.errors import BadDataError
-from hmt_bids.kept import KeptVolumes, list_volumes
+from hmt_bids.core.errors import BadDataError
+from hmt_bids.core.kept import KeptVolumes, list_volumes
+from hmt_bids.core.notes import Note
 
 _USE_RAW = "Slice tracking needs the series as it was acquired. Use that, if you have it."
 #: Of the brightest tissue, against the typical voxel's change between volumes. Noise alone gives 2, and phase 3.
@@ -34,7 +35,7 @@ _DERIVED_WORDS = re.compile(
 )
 
 
-def declared_processing(sidecar: Sidecar, header: Nifti1Header) -> list[str]:
+def declared_processing(sidecar: Sidecar, header: Nifti1Header) -> list[Note]:
     """A warning if the sidecar or the header says so."""
     fields, types = sidecar.fields, sidecar.fields.get("ImageType")
     signs = [
@@ -51,11 +52,8 @@ def declared_processing(sidecar: Sidecar, header: Nifti1Header) -> list[str]:
         signs.append(f"the header's description is {description!r}")
     if int(header["sform_code"]) in (3, 4):
         signs.append("the header puts it in a template's space")
-    return (
-        [f"The series seems to have been processed already: {', and '.join(signs)}. {_USE_RAW}"]
-        if signs
-        else []
-    )
+    found = f"The series seems to have been processed already: {', and '.join(signs)}. {_USE_RAW}"
+    return [Note(found)] if signs else []
 
 
 def check_shows_a_head(path: Path, sample: np.ndarray) -> None:
@@ -80,28 +78,26 @@ def check_shows_a_head(path: Path, sample: np.ndarray) -> None:
 
 def apparent_processing(
     data: np.ndarray, sample: np.ndarray, levels: np.ndarray, kept: KeptVolumes
-) -> list[str]:
+) -> list[Note]:
     """Warnings from the values of the steady volumes with signal, which ``kept`` numbers."""
     level = float(np.median(levels))
     signs = [*_in_values(sample, level), *_in_space(data, level), *_in_time(sample, level)]
-    notes = (
-        [f"The series does not look like raw magnitude data: {', and '.join(signs)}. {_USE_RAW}"]
-        if signs
-        else []
-    )
+    texts = []
+    if signs:
+        texts.append(f"The series does not look like raw magnitude data: {', and '.join(signs)}. {_USE_RAW}")
     if (jumps := np.abs(levels / level - 1) > _MOST_LEVEL_CHANGE).any():
-        notes.append(
+        texts.append(
             f"The tissue is over {_MOST_LEVEL_CHANGE:.0%} brighter or darker than usual in "
-            f"{list_volumes(kept.filled(jumps, False))}. Check whether the file joins several runs, echoes or "
-            "contrasts, or was scaled by volume."
+            f"{list_volumes(kept.restore_with(jumps, False))}. Check whether the file joins several runs, "
+            "echoes or contrasts, or was scaled by volume."
         )
     rows = sample.reshape(len(sample), -1)
     if (repeats := np.r_[False, (rows[1:] == rows[:-1]).all(axis=1)]).any():
-        notes.append(
-            f"The volume before is repeated exactly in {list_volumes(kept.filled(repeats, False))}. If files were "
-            "converted twice, the run's timing is wrong."
+        texts.append(
+            f"The volume before is repeated exactly in {list_volumes(kept.restore_with(repeats, False))}. "
+            "If files were converted twice, the run's timing is wrong."
         )
-    return notes
+    return list(map(Note, texts))
 
 
 def was_retimed(data: np.ndarray) -> bool:

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hmt_bids.acquisition import Acquisition, PhaseEncoding
 from hmt_bids.activation.events import Events
 from hmt_bids.bids.headers import Storage
 from hmt_bids.bids.raw.timing import Sidecar
 from hmt_bids.bids.templateflow import TemplateFiles
+from hmt_bids.core.acquisition import Acquisition, PhaseEncoding
+from hmt_bids.core.notes import Note
 
 #: Of several echoes, the one nearest this time has about the best BOLD contrast at usual field strengths.
 _BEST_ECHO_TIME_S = 0.030
@@ -17,12 +18,13 @@ _BEST_ECHO_TIME_S = 0.030
 
 @dataclass(frozen=True)
 class FieldmapSource:
-    kind: str  # "pepolar", "phasediff", "phases" or "fieldmap"
-    #: A pair, or one image that is opposite to the run; else the phase or field images, and then the magnitude.
+    """The files of ``FieldmapScans``, which describes the fields."""
+
+    kind: str
     images: tuple[Path, ...]
-    encodings: tuple[PhaseEncoding, ...] = ()  # of the EPI images, along their axes nearest to RAS
-    same_contrast: bool = True  # of the two EPI images
-    hz_per_unit: float = 1.0  # of the field image, or per radian of phase
+    encodings: tuple[PhaseEncoding, ...] = ()  # along the images' axes nearest to RAS
+    same_contrast: bool = True
+    hz_per_unit: float = 1.0
     alternatives: int = 0  # how many other field maps the run is linked to
 
 
@@ -42,7 +44,7 @@ class Run:
     t1w: Path | None
     fieldmap: FieldmapSource | None = None
     anatomy: str | None = None  # the stem of the T1w's derivatives, once it is settled
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Note, ...] = ()
     templates: tuple[TemplateFiles, ...] = ()  # of --output-spaces, besides the bundled one
 
     @property

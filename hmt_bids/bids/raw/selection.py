@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from hmt_bids.bids.text import read_json
-from hmt_bids.errors import UsageError
+from hmt_bids.core.errors import UsageError
 
 #: An entity's accepted values: None accepts a name without the entity, and "*" one with any value.
 Filter = dict[str, tuple[str | None, ...]]

@@ -10,7 +10,6 @@ import nibabel as nib
 import numpy as np
 from nibabel.spatialimages import SpatialImage
 
-from hmt_bids.acquisition import Acquisition
 from hmt_bids.bids import headers, nifti
 from hmt_bids.bids.images import in_canonical_order
 from hmt_bids.bids.overflow import overflow_note, unwrap
@@ -19,10 +18,12 @@ from hmt_bids.bids.raw.damage import Damage
 from hmt_bids.bids.raw.series import checked_series
 from hmt_bids.bids.raw.timing import Sidecar
 from hmt_bids.bids.text import read_json
-from hmt_bids.errors import UsageError
-from hmt_bids.images import Series, Volume
-from hmt_bids.kept import KeptVolumes
-from hmt_bids.settings import Settings
+from hmt_bids.core.acquisition import Acquisition
+from hmt_bids.core.errors import UsageError
+from hmt_bids.core.images import Series, Volume
+from hmt_bids.core.kept import KeptVolumes
+from hmt_bids.core.notes import Note
+from hmt_bids.core.settings import Settings
 
 ImageLike = SpatialImage | str | os.PathLike[str]
 
@@ -50,24 +51,29 @@ class SingleImage:
             name, nib.Nifti2Image(image.dataobj, image.affine, _as_nifti2(own), dtype="f4").header, image
         )
 
-    def sidecar(self, given: Mapping[str, Any], warnings: list[str]) -> Sidecar:
+    @property
+    def dataset(self) -> Path | None:
+        """The root of the BIDS data set that the file is in."""
+        parents = self.name.parents if self.in_memory is None else ()
+        return next((each for each in parents if (each / "dataset_description.json").exists()), None)
+
+    def sidecar(self, given: Mapping[str, Any], warnings: list[Note], magnitude: bool = True) -> Sidecar:
         """``given``, over the sidecars that a file has beside it or inherits in its BIDS data set."""
         fields: dict[str, Any] = {}
         if self.in_memory is None:
-            root = next(
-                (each for each in self.name.parents if (each / "dataset_description.json").exists()), None
-            )
+            root = self.dataset
             fields = inheritance.read_metadata(root, self.name, warnings) if root else {}
             beside = self.name.with_name(self.name.name.removesuffix(".gz")).with_suffix(".json")
             if beside.exists():
                 fields |= read_json(beside, warnings)
         fields |= {key: np.asarray(value).tolist() for key, value in given.items()}
         sidecar = Sidecar(self.name, {key: value for key, value in fields.items() if value is not None})
-        checks.check_magnitude(sidecar)
+        if magnitude:
+            checks.check_magnitude(sidecar)
         return sidecar
 
     def layout(
-        self, sidecar: Sidecar, settings: Settings, warnings: list[str]
+        self, sidecar: Sidecar, settings: Settings, warnings: list[Note]
     ) -> tuple[headers.Storage, Acquisition]:
         headers.check_bold_shape(self.name, self.header, settings.dummy_scans or 0)
         layout = checks.layout_in_space_and_time([sidecar], {self.name: self.header}, settings, warnings)
@@ -86,11 +92,12 @@ class SingleImage:
         checks.check_varies(self.name, data.T)
         return checked_series(self.name, self.header, data, storage.affine, acquisition, dummy_scans, kept)
 
-    def volume(self, warnings: list[str]) -> Volume:
+    def volume(self, warnings: list[Note], magnitude: bool = True) -> Volume:
         headers.check_volume_shape(self.name, self.header)
         storage = headers.storage_of(self.name, self.header, None, warnings)
         data = in_canonical_order(self._volumes(), storage)[..., 0]
-        warnings += overflow_note(self.name.name, unwrap(data, self.header))
+        if magnitude:
+            warnings += overflow_note(self.name.name, unwrap(data, self.header))
         return Volume(np.nan_to_num(data, copy=False, posinf=0, neginf=0), storage.affine)
 
     def _volumes(self) -> Iterator[np.ndarray]:

@@ -10,14 +10,15 @@ from pathlib import Path
 import numpy as np
 
 from hmt_bids.bids.text import read_text
-from hmt_bids.errors import BadDataError
+from hmt_bids.core.errors import BadDataError
+from hmt_bids.core.notes import Note
 
 NO_NUMBER = ("", "n/a", "na", "nan", "#n/a", "none", "null")
 Row = tuple[int, dict[str, str]]  # the line's number, and its cells by column
 
 
 def read_rows(
-    path: Path, headings: tuple[str, ...], single: tuple[str, ...], warnings: list[str]
+    path: Path, headings: tuple[str, ...], single: tuple[str, ...], warnings: list[Note]
 ) -> list[Row]:
     """``headings`` mark the line of headings, and the first must be there. ``single`` columns may not stand twice."""
     lines = read_text(path, warnings).split("\n")

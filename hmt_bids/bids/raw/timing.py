@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from hmt_bids.acquisition import Acquisition
 from hmt_bids.bids.headers import Storage
-from hmt_bids.errors import BadDataError, Remark
-from hmt_bids.slice_orders import VENDORS, SliceOrder
+from hmt_bids.core.acquisition import Acquisition
+from hmt_bids.core.errors import BadDataError
+from hmt_bids.core.notes import Note, remark, warn
+from hmt_bids.core.slice_orders import VENDORS, SliceOrder
 
 _LONGEST_TR_S = 60.0
 DIRECTIONS = ("i", "j", "k", "i-", "j-", "k-")
@@ -53,22 +54,23 @@ class Sidecar:
         raise self.refuse(f"{key} holds {value!r}. Expected a plain number. Correct the sidecar.")
 
 
-def slice_axis(sidecar: Sidecar, header_axis: int | None, warnings: list[str]) -> int:
+def slice_axis(sidecar: Sidecar, header_axis: int | None, warnings: list[Note]) -> int:
     """The stored slice axis: the sidecar's, else the one in the header's ``dim_info``, else k."""
     direction = _direction(sidecar)
     if direction is None:
         return 2 if header_axis is None else header_axis
     axis = "ijk".index(direction[0])
     if header_axis not in (None, axis):
-        warnings.append(
+        warn(
+            warnings,
             f"SliceEncodingDirection is {direction}, but the header's dim_info has the slices along "
-            f"{'ijk'[header_axis]}. The sidecar was used."
+            f"{'ijk'[header_axis]}. The sidecar was used.",
         )
     return axis
 
 
 def read_acquisition(
-    sidecar: Sidecar, storage: Storage, slice_order: str | None, warnings: list[str]
+    sidecar: Sidecar, storage: Storage, slice_order: str | None, warnings: list[Note]
 ) -> Acquisition:
     """The acquisition, with its slices in canonical order."""
     onsets_s, repetition_time_s = volume_onsets(sidecar, storage.n_volumes, warnings)
@@ -88,6 +90,7 @@ def read_acquisition(
             (name for name in VENDORS if str(sidecar.fields.get("Manufacturer")).lower().startswith(name)), ""
         ),
         timing_source=source,
+        echo_time_s=sidecar.hint("EchoTime"),
     )
 
 
@@ -95,7 +98,7 @@ def is_listed_backward(sidecar: Sidecar) -> bool:
     return (_direction(sidecar) or "").endswith("-")
 
 
-def volume_onsets(sidecar: Sidecar, n_volumes: int, warnings: list[str]) -> tuple[np.ndarray, float]:
+def volume_onsets(sidecar: Sidecar, n_volumes: int, warnings: list[Note]) -> tuple[np.ndarray, float]:
     """The onset of each volume, and the usual time between two."""
     onsets_s, repetition_time_s = sidecar.numbers("VolumeTiming"), sidecar.number("RepetitionTime")
     key = "RepetitionTime" if onsets_s is None else "The spacing of VolumeTiming"
@@ -110,7 +113,7 @@ def volume_onsets(sidecar: Sidecar, n_volumes: int, warnings: list[str]) -> tupl
                 "VolumeTiming does not increase. Expected each volume's onset. Correct the sidecar."
             )
         if repetition_time_s is not None:
-            warnings.append("The sidecar has both RepetitionTime and VolumeTiming. VolumeTiming was used.")
+            warn(warnings, "The sidecar has both RepetitionTime and VolumeTiming. VolumeTiming was used.")
         repetition_time_s = float(np.median(np.diff(onsets_s)))
     elif repetition_time_s is None:
         raise sidecar.refuse(
@@ -136,15 +139,15 @@ def _direction(sidecar: Sidecar) -> str | None:
 
 
 def _listed_offsets(
-    sidecar: Sidecar, storage: Storage, interval_s: float, slice_order: str | None, warnings: list[str]
+    sidecar: Sidecar, storage: Storage, interval_s: float, slice_order: str | None, warnings: list[Note]
 ) -> tuple[np.ndarray, str]:
     """Slice times in the order in which SliceTiming lists them, all zero where they are unknown; and their source."""
     n_slices = storage.shape[2]
     if str(sidecar.fields.get("MRAcquisitionType")).strip() == "3D":
-        warnings.append(Remark(f"This is a 3D sequence, which has no slice times, {VOLUME_LEVEL}"))
+        warnings.append(remark(f"This is a 3D sequence, which has no slice times, {VOLUME_LEVEL}"))
         return np.zeros(n_slices), "none"
     if sidecar.fields.get("SliceTimingCorrected") is True:
-        warnings.append(f"The slices were already brought to one time, {VOLUME_LEVEL}")
+        warn(warnings, f"The slices were already brought to one time, {VOLUME_LEVEL}")
         return np.zeros(n_slices), "none"
     offsets_s = sidecar.numbers("SliceTiming")
     if offsets_s is not None:
@@ -155,9 +158,9 @@ def _listed_offsets(
     if slice_order in (None, "auto"):
         return np.zeros(n_slices), "unknown"
     if slice_order == "none":
-        warnings.append(Remark(f"{found}, and --slice-order is none, {VOLUME_LEVEL}"))
+        warnings.append(remark(f"{found}, and --slice-order is none, {VOLUME_LEVEL}"))
         return np.zeros(n_slices), "none"
-    warnings.append(Remark(f"{found}. Slice times were derived from --slice-order {slice_order}."))
+    warnings.append(remark(f"{found}. Slice times were derived from --slice-order {slice_order}."))
     return _offsets_from_order(sidecar, str(slice_order), n_slices, interval_s), "flag"
 
 

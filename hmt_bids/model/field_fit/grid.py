@@ -6,21 +6,21 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from hmt_bids.geometry import voxel_sizes
+from hmt_bids.core.geometry import voxel_sizes
 
 SPACING_MM = 6.0
 _AROUND_BRAIN_MM = 12.0
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class NodeGrid:
     shape: tuple[int, ...]  # (k, j, i)
     origin: np.ndarray  # (3,) in voxels, along i, j and k
     step: np.ndarray  # likewise
     affine: np.ndarray  # of the voxels
 
     @classmethod
-    def around(cls, brain: np.ndarray, affine: np.ndarray) -> "Grid":
+    def around(cls, brain: np.ndarray, affine: np.ndarray) -> "NodeGrid":
         sizes, voxels = voxel_sizes(affine), np.argwhere(brain)
         step, margin = np.maximum(SPACING_MM / sizes, 1.0), _AROUND_BRAIN_MM / sizes
         low, high = voxels.min(axis=0) - margin, voxels.max(axis=0) + margin
@@ -62,9 +62,9 @@ class Grid:
         return [(each / np.linalg.norm(each, axis=0)).astype(np.float32) for each in waves]
 
     @cached_property
-    def skeleton(self) -> "Grid":
+    def skeleton(self) -> "NodeGrid":
         """Three nodes along each axis, which are enough to hold a polynomial of second degree."""
-        return Grid((3, 3, 3), self.origin, self.step * (np.array(self.shape[::-1]) - 1) / 2, self.affine)
+        return NodeGrid((3, 3, 3), self.origin, self.step * (np.array(self.shape[::-1]) - 1) / 2, self.affine)
 
     @cached_property
     def _parabolas(self) -> list[np.ndarray]:

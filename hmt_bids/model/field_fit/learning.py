@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from hmt_bids.geometry import voxel_sizes
-from hmt_bids.images import Series
-from hmt_bids.model.distortion import PendingDistortion
+from hmt_bids.core.geometry import voxel_sizes
+from hmt_bids.core.images import Series
+from hmt_bids.model.distortion import Distortion
 from hmt_bids.model.field_change import CHANNELS, GAINS, NO_FIELD_CHANGE, SHIFTS, STATIC, FieldChange
 from hmt_bids.model.field_fit import parts
-from hmt_bids.model.field_fit.grid import Grid
+from hmt_bids.model.field_fit.grid import NodeGrid
 from hmt_bids.model.field_fit.likelihood import Likelihood
-from hmt_bids.model.field_fit.parts import Part, Setting
+from hmt_bids.model.field_fit.parts import FieldGeometry, Part
 from hmt_bids.model.field_fit.regression import regress
 from hmt_bids.model.field_fit.solver import Solution, solve
 from hmt_bids.model.maps import MARGIN
@@ -34,29 +34,24 @@ _TRIAL_ITERATIONS, _ITERATIONS = 8, 40
 class FieldFit:
     """What has been learnt so far. Poses are given as ``mm_deg`` (volumes, slices, 6)."""
 
-    settings: tuple[Setting, ...]  # one for each axis that may be the phase-encoding one
+    geometries: tuple[FieldGeometry, ...]  # one for each axis that may be the phase-encoding one
     near_brain: np.ndarray  # a map
-    distortion: PendingDistortion
+    static: np.ndarray | None  # (k, j, i): the reference's distortion in voxels, where a field map gives it
     solution: Solution | None = None
 
     @classmethod
     def start(
-        cls, series: Series, brain: np.ndarray, centre: np.ndarray, distortion: PendingDistortion
+        cls, series: Series, brain: np.ndarray, centre: np.ndarray, distortion: Distortion | None
     ) -> "FieldFit":
-        grid, encoding = Grid.around(brain, series.affine), series.acquisition.phase_encoding
+        grid, encoding = NodeGrid.around(brain, series.affine), series.acquisition.phase_encoding
         padded = np.pad(brain.T, ((MARGIN, MARGIN), (0, 0), (0, 0)), mode="edge")
         reach = np.rint(_AROUND_BRAIN_MM / voxel_sizes(series.affine)[::-1]).astype(int)
         inside = grid.sample(brain) ** 4
-        settings = tuple(
-            Setting(grid, axis, centre, inside) for axis in ([encoding.axis] if encoding else [1, 0])
+        geometries = tuple(
+            FieldGeometry(grid, axis, centre, inside) for axis in ([encoding.axis] if encoding else [1, 0])
         )
-        return cls(settings, ndimage.maximum_filter(padded, 2 * reach + 1), distortion)
-
-    @cached_property
-    def static(self) -> np.ndarray | None:
-        """(k, j, i): the reference's distortion in voxels, where a field map gives it."""
-        distortion = self.distortion()
-        return self.settings[0].grid.sample(distortion.shift_where_seen()) if distortion else None
+        static = grid.sample(distortion.shift_where_seen()) if distortion else None
+        return cls(geometries, ndimage.maximum_filter(padded, 2 * reach + 1), static)
 
     @property
     def gains(self) -> dict[str, float] | None:
@@ -67,9 +62,9 @@ class FieldFit:
     ) -> "FieldFit":
         """``model`` must hold this fit's effect. There is no solution where held-out volumes do not bear one out."""
         spread = mm_deg[slices.series.dummy_scans :].std(axis=(0, 1))
-        if np.linalg.norm(spread) < _LEAST_MM_DEG or not self.settings[0].inside.sum() > 1:
+        if np.linalg.norm(spread) < _LEAST_MM_DEG or not self.geometries[0].inside.sum() > 1:
             return replace(self, solution=None)
-        grid = self.settings[0].grid
+        grid = self.geometries[0].grid
         regression = regress(
             slices, mm_deg, model, (voxel_weights * self.near_brain).astype(np.float32), grid
         )
@@ -78,53 +73,53 @@ class FieldFit:
         current = np.zeros((6, 4, *grid.shape), np.float32)
         if self.solution:
             current += sum(self.solution.responses.values())
-        likelihood = Likelihood(regression, self.settings[0], current)
+        likelihood = Likelihood(regression, self.geometries[0], current)
         turns = self.static is None and bool(np.linalg.norm(spread[3:]) > _LEAST_TURN_DEG)
-        setting, solution = self.settings[0], self.solution
+        geometry, solution = self.geometries[0], self.solution
         if solution is None:
             trials = {
                 each: solve(likelihood, self._parts(each, turns), None, _TRIAL_ITERATIONS)
-                for each in self.settings
+                for each in self.geometries
             }
-            setting, solution = max(trials.items(), key=lambda trial: trial[1].gain)
+            geometry, solution = max(trials.items(), key=lambda trial: trial[1].gain)
         if solution.gain > _LEAST_GAIN / 2:
-            solution = solve(likelihood, self._parts(setting, turns), solution, _ITERATIONS)
+            solution = solve(likelihood, self._parts(geometry, turns), solution, _ITERATIONS)
         if not solution.gain > _LEAST_GAIN:
             return replace(self, solution=None)
-        return replace(self, settings=(setting,), solution=solution)
+        return replace(self, geometries=(geometry,), solution=solution)
 
-    def _parts(self, setting: Setting, turns: bool) -> dict[str, Part]:
+    def _parts(self, geometry: FieldGeometry, turns: bool) -> dict[str, Part]:
         chosen: dict[str, Part] = {
-            "shim": parts.Shim(setting),
-            "susceptibility": parts.Susceptibility(setting),
+            "shim": parts.Shim(geometry),
+            "susceptibility": parts.Susceptibility(geometry),
         }
         if turns:
-            chosen["turning_axis"] = parts.TurningAxis(setting)
+            chosen["turning_axis"] = parts.TurningAxis(geometry)
         if self.solution:
-            chosen["dropout"] = parts.Dropout(setting, self._shift)
-        return chosen | {"receive_field": parts.ReceiveDetail(setting)}
+            chosen["dropout"] = parts.Dropout(geometry, self._shift)
+        return chosen | {"receive_field": parts.ReceiveDetail(geometry)}
 
     @cached_property
     def _shift(self) -> np.ndarray:
         """(6, k, j, i)"""
         assert self.solution
-        setting, responses = self.settings[0], self.solution.responses
-        shift = (responses["shim"] + responses["susceptibility"])[:, setting.axis]
-        found = np.tensordot(shift, setting.inside / setting.inside.sum(), 3)
+        geometry, responses = self.geometries[0], self.solution.responses
+        shift = (responses["shim"] + responses["susceptibility"])[:, geometry.axis]
+        found = np.tensordot(shift, geometry.inside / geometry.inside.sum(), 3)
         return (
-            shift + (parts.Shim(setting).mean_shifts(shift) - found).astype(np.float32)[:, None, None, None]
+            shift + (parts.Shim(geometry).mean_shifts(shift) - found).astype(np.float32)[:, None, None, None]
         )
 
     def effect(self, mm_deg: np.ndarray, weights: np.ndarray) -> FieldChange:
         """``weights`` are those of the slices in the reference."""
         if self.solution is None:
             return NO_FIELD_CHANGE
-        setting, responses = self.settings[0], self.solution.responses
-        nodes = np.zeros((CHANNELS, *setting.grid.shape), np.float32)
+        geometry, responses = self.geometries[0], self.solution.responses
+        nodes = np.zeros((CHANNELS, *geometry.grid.shape), np.float32)
         nodes[SHIFTS : SHIFTS + 6] = self._shift
         nodes[GAINS : GAINS + 6] = sum(response[:, parts.GAIN] for response in responses.values())
         if "turning_axis" in responses:
-            nodes[STATIC] = parts.TurningAxis(setting).maps(self.solution.unknowns["turning_axis"])
+            nodes[STATIC] = parts.TurningAxis(geometry).maps(self.solution.unknowns["turning_axis"])
         elif self.static is not None:
             nodes[STATIC] = self.static
         dropout = (
@@ -133,4 +128,4 @@ class FieldFit:
         offsets = np.zeros((*weights.shape, 8), np.float32)
         offsets[..., :6] = mm_deg - np.average(mm_deg.reshape(-1, 6), axis=0, weights=weights.ravel())
         nodes, dropout = (np.moveaxis(each, 0, -1).copy() for each in (nodes, dropout))
-        return FieldChange(nodes, setting.grid.node_from_voxel, offsets, setting.axis, dropout)
+        return FieldChange(nodes, geometry.grid.node_from_voxel, offsets, geometry.axis, dropout)

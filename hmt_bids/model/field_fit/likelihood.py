@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hmt_bids.model.field_fit.parts import GAIN, Setting
+from hmt_bids.model.field_fit.parts import GAIN, FieldGeometry
 from hmt_bids.model.field_fit.regression import Regression
 from hmt_bids.numerics.compiled import inlined, kernel
 
@@ -16,7 +16,7 @@ _BLOCK = 512  # cells that are worked on together, in the cache
 class Likelihood:
     """Of responses. Any rigid movement is free, since it is the poses' to explain."""
 
-    def __init__(self, regression: Regression, setting: Setting, current: np.ndarray) -> None:
+    def __init__(self, regression: Regression, geometry: FieldGeometry, current: np.ndarray) -> None:
         """``current`` is the response that the model had while the residuals were summed."""
         scale = np.float32(1 / (_INFLATION * regression.variance))
         image, self.poses = regression.image * scale, regression.poses.astype(np.float32)
@@ -27,7 +27,7 @@ class Likelihood:
         self.image = image - coupling[:, None] * image[GAIN]
 
         free = np.zeros_like(current)
-        free[:, :GAIN] = setting.motions[0]
+        free[:, :GAIN] = geometry.motions[0]
         weighted = _information_times(np.eye(6, dtype=np.float32), self.image, free).reshape(6, -1)
         self._free = free.reshape(6, -1)
         inverse = np.linalg.pinv(self._free.astype(float) @ weighted.T, 1e-9)

@@ -11,8 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from hmt_bids.geometry import transform, voxel_sizes
-from hmt_bids.model.field_fit.grid import Grid
+from hmt_bids.core.geometry import transform, voxel_sizes
+from hmt_bids.model.field_fit.grid import NodeGrid
 
 GAIN = 3  # of a response's components, after the three of displacement
 TILTS = slice(3, 5)  # the pose parameters that change the head's angle to the magnet
@@ -26,7 +26,7 @@ class Smooth:
     length_mm: float
     order: float
 
-    def amplitudes(self, grid: Grid) -> np.ndarray:
+    def amplitudes(self, grid: NodeGrid) -> np.ndarray:
         """The standard deviation of each cosine."""
         power = (1 + self.length_mm**2 * sum(k * k for k in grid.wavenumbers)) ** -self.order
         return (self.sd * np.sqrt(power / np.mean(power))).astype(np.float32)
@@ -43,8 +43,8 @@ _LAPLACIAN_SD = 3e-4  # of the shift in the brain, in millimetres per degree and
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
-    grid: Grid
+class FieldGeometry:
+    grid: NodeGrid
     axis: int  # of phase encoding
     centre: np.ndarray  # of the poses
     inside: np.ndarray  # (k, j, i): the brain's share, without its surface
@@ -87,14 +87,14 @@ class Part(ABC):
 class SmoothMaps(Part):
     """A part whose unknowns are the cosines of some maps."""
 
-    def __init__(self, setting: Setting, amplitudes: np.ndarray) -> None:
-        self.setting, self.amplitudes, self.shape = setting, amplitudes, amplitudes.shape
+    def __init__(self, geometry: FieldGeometry, amplitudes: np.ndarray) -> None:
+        self.geometry, self.amplitudes, self.shape = geometry, amplitudes, amplitudes.shape
 
     def maps(self, unknowns: np.ndarray) -> np.ndarray:
-        return self.setting.grid.from_cosines(self.amplitudes * unknowns)
+        return self.geometry.grid.from_cosines(self.amplitudes * unknowns)
 
     def maps_adjoint(self, maps: np.ndarray) -> np.ndarray:
-        return self.amplitudes * self.setting.grid.from_cosines(maps, adjoint=True)
+        return self.amplitudes * self.geometry.grid.from_cosines(maps, adjoint=True)
 
 
 class Shim(Part):
@@ -105,9 +105,9 @@ class Shim(Part):
     of the whole image could not otherwise be told from motion.
     """
 
-    def __init__(self, setting: Setting) -> None:
-        grid = setting.grid.skeleton
-        offsets = (transform(grid.affine, grid.voxels.T) - setting.centre).T / _SHIM_RADIUS_MM
+    def __init__(self, geometry: FieldGeometry) -> None:
+        grid = geometry.grid.skeleton
+        offsets = (transform(grid.affine, grid.voxels.T) - geometry.centre).T / _SHIM_RADIUS_MM
         steps = 1e-2 * np.eye(3)[..., None, None, None]
 
         def gradient(function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
@@ -116,34 +116,34 @@ class Shim(Part):
         of_potential = gradient(_potentials)
         of_field = gradient(lambda at: (_potentials(at + steps[2]) - _potentials(at - steps[2])) / 2e-2)
         moves = (
-            np.einsum("wv,av...->aw...", grid.affine[:3, :3], grid.motions(setting.centre)[0])
+            np.einsum("wv,av...->aw...", grid.affine[:3, :3], grid.motions(geometry.centre)[0])
             / _SHIM_RADIUS_MM
         )
         shifts = np.einsum("aw...,wn...->na...", moves, of_field)
         shifts[:, TILTS] += np.radians(2.0) * np.stack([-of_potential[1], of_potential[0]], axis=1)
-        self._on_skeleton = (shifts * _SHIM_MM / setting.voxel_mm[setting.axis]).astype(np.float32)
-        self._shifts = setting.grid.from_skeleton(self._on_skeleton)
-        self._setting, self.shape = setting, shifts.shape[:1]
+        self._on_skeleton = (shifts * _SHIM_MM / geometry.voxel_mm[geometry.axis]).astype(np.float32)
+        self._shifts = geometry.grid.from_skeleton(self._on_skeleton)
+        self._geometry, self.shape = geometry, shifts.shape[:1]
 
     def add(self, unknowns: np.ndarray, response: np.ndarray) -> None:
-        self._setting.add_shift(
-            self._setting.grid.from_skeleton(np.tensordot(unknowns, self._on_skeleton, 1)), response
+        self._geometry.add_shift(
+            self._geometry.grid.from_skeleton(np.tensordot(unknowns, self._on_skeleton, 1)), response
         )
 
     def adjoint(self, response: np.ndarray) -> np.ndarray:
-        shift = self._setting.shift_adjoint(response)
-        return np.tensordot(self._on_skeleton, self._setting.grid.from_skeleton(shift, adjoint=True), 4)
+        shift = self._geometry.shift_adjoint(response)
+        return np.tensordot(self._on_skeleton, self._geometry.grid.from_skeleton(shift, adjoint=True), 4)
 
     def diagonal(self, poses: np.ndarray, image: np.ndarray) -> np.ndarray:
         variation = self._shifts.var(axis=(2, 3, 4)) * self._shifts[0, 0].size
-        return variation @ poses * image[self._setting.axis]
+        return variation @ poses * image[self._geometry.axis]
 
     def mean_shifts(self, shift: np.ndarray) -> np.ndarray:
         """(6,): the brain's mean of a shift (6, k, j, i), which the run cannot show since it looks like motion.
 
         For translations it follows from the shim that the tilts' pattern implies. For rotations it is taken as 0.
         """
-        weights = self._setting.inside / (self._setting.inside.sum() + 1e-30)
+        weights = self._geometry.inside / (self._geometry.inside.sum() + 1e-30)
         means = np.tensordot(self._shifts, weights, 3)
         design = ((self._shifts - means[..., None, None, None]) * np.sqrt(weights))[:, TILTS].reshape(
             len(means), -1
@@ -169,36 +169,38 @@ def _potentials(offsets: np.ndarray) -> np.ndarray:
 class Susceptibility(SmoothMaps):
     """The rest of the head's own field changes with pitch and roll, most near the sinuses and ears."""
 
-    def __init__(self, setting: Setting) -> None:
-        grid, voxel_mm = setting.grid, setting.voxel_mm[setting.axis]
-        super().__init__(setting, np.array([_TILT_MM_PER_DEGREE.amplitudes(grid) / voxel_mm] * 2))
+    def __init__(self, geometry: FieldGeometry) -> None:
+        grid, voxel_mm = geometry.grid, geometry.voxel_mm[geometry.axis]
+        super().__init__(geometry, np.array([_TILT_MM_PER_DEGREE.amplitudes(grid) / voxel_mm] * 2))
         self._laplacian = sum(k * k for k in grid.wavenumbers) * voxel_mm / np.float32(_LAPLACIAN_SD)
 
     def add(self, unknowns: np.ndarray, response: np.ndarray) -> None:
-        self.setting.add_shift(self.maps(unknowns), response[TILTS])
+        self.geometry.add_shift(self.maps(unknowns), response[TILTS])
 
     def adjoint(self, response: np.ndarray) -> np.ndarray:
-        return self.maps_adjoint(self.setting.shift_adjoint(response[TILTS]))
+        return self.maps_adjoint(self.geometry.shift_adjoint(response[TILTS]))
 
     def diagonal(self, poses: np.ndarray, image: np.ndarray) -> np.ndarray:
-        setting, axis = self.setting, self.setting.axis
-        of_shift = image[axis] + image[GAIN] * (setting.grid.wavenumbers[axis] * setting.voxel_mm[axis]) ** 2
-        harmonic = self._laplacian**2 * setting.inside.mean()
+        geometry, axis = self.geometry, self.geometry.axis
+        of_shift = (
+            image[axis] + image[GAIN] * (geometry.grid.wavenumbers[axis] * geometry.voxel_mm[axis]) ** 2
+        )
+        harmonic = self._laplacian**2 * geometry.inside.mean()
         return self.amplitudes**2 * (np.multiply.outer(poses[TILTS], of_shift) + harmonic)
 
     def prior(self, unknowns: np.ndarray) -> np.ndarray:
         """Air and bone make the field, so within the brain it obeys Laplace's equation and has no peak of its own."""
         return unknowns + self._laplacian * self.maps_adjoint(
-            self.setting.inside * self.maps(self._laplacian * unknowns)
+            self.geometry.inside * self.maps(self._laplacian * unknowns)
         )
 
 
 class TurningAxis(SmoothMaps):
     """The static distortion, which shows without a field map because its axis turns within the head."""
 
-    def __init__(self, setting: Setting) -> None:
-        super().__init__(setting, _STATIC_MM.amplitudes(setting.grid) / setting.voxel_mm[setting.axis])
-        self._turns = -setting.motions[1][3:, :, setting.axis]  # (angle, 3)
+    def __init__(self, geometry: FieldGeometry) -> None:
+        super().__init__(geometry, _STATIC_MM.amplitudes(geometry.grid) / geometry.voxel_mm[geometry.axis])
+        self._turns = -geometry.motions[1][3:, :, geometry.axis]  # (angle, 3)
 
     def add(self, unknowns: np.ndarray, response: np.ndarray) -> None:
         response[3:, :GAIN] += np.multiply.outer(self._turns, self.maps(unknowns))
@@ -216,11 +218,11 @@ class Dropout(SmoothMaps):
     So the gain follows the change of that gradient, by a factor that depends on the gradient at rest and is learnt.
     """
 
-    def __init__(self, setting: Setting, shift: np.ndarray) -> None:
+    def __init__(self, geometry: FieldGeometry, shift: np.ndarray) -> None:
         """``shift`` (6, k, j, i) is the main field's, as found so far."""
-        super().__init__(setting, _DROPOUT.amplitudes(setting.grid))
-        self._across = setting.grid.derivative(shift, 2) * (
-            setting.voxel_mm[setting.axis] / setting.voxel_mm[2]
+        super().__init__(geometry, _DROPOUT.amplitudes(geometry.grid))
+        self._across = geometry.grid.derivative(shift, 2) * (
+            geometry.voxel_mm[geometry.axis] / geometry.voxel_mm[2]
         )
 
     def add(self, unknowns: np.ndarray, response: np.ndarray) -> None:
@@ -236,24 +238,24 @@ class Dropout(SmoothMaps):
 class ReceiveDetail(SmoothMaps):
     """What the receive field has beyond its polynomial. Tissue meets its gradient as it moves."""
 
-    def __init__(self, setting: Setting) -> None:
-        super().__init__(setting, np.hypot(*(scale.amplitudes(setting.grid) for scale in _LOG_RECEIVE)))
+    def __init__(self, geometry: FieldGeometry) -> None:
+        super().__init__(geometry, np.hypot(*(scale.amplitudes(geometry.grid) for scale in _LOG_RECEIVE)))
 
     def add(self, unknowns: np.ndarray, response: np.ndarray) -> None:
         field = self.maps(unknowns)
-        gradient = np.array([self.setting.grid.derivative(field, axis) for axis in range(3)])
-        response[:, GAIN] += np.einsum("ax...,x...->a...", self.setting.motions[0], gradient)
+        gradient = np.array([self.geometry.grid.derivative(field, axis) for axis in range(3)])
+        response[:, GAIN] += np.einsum("ax...,x...->a...", self.geometry.motions[0], gradient)
 
     def adjoint(self, response: np.ndarray) -> np.ndarray:
-        gradient = np.einsum("ax...,a...->x...", self.setting.motions[0], response[:, GAIN])
-        parts = [self.setting.grid.derivative(gradient[axis], axis, adjoint=True) for axis in range(3)]
+        gradient = np.einsum("ax...,a...->x...", self.geometry.motions[0], response[:, GAIN])
+        parts = [self.geometry.grid.derivative(gradient[axis], axis, adjoint=True) for axis in range(3)]
         return self.maps_adjoint(np.sum(parts, axis=0))
 
     def diagonal(self, poses: np.ndarray, image: np.ndarray) -> np.ndarray:
-        setting = self.setting
-        squares_mm = poses @ np.square(setting.motions[0]).mean(axis=(2, 3, 4)) * setting.voxel_mm**2
+        geometry = self.geometry
+        squares_mm = poses @ np.square(geometry.motions[0]).mean(axis=(2, 3, 4)) * geometry.voxel_mm**2
         return (
             self.amplitudes**2
             * image[GAIN]
-            * np.tensordot(squares_mm, np.square(setting.grid.wavenumbers), 1)
+            * np.tensordot(squares_mm, np.square(geometry.grid.wavenumbers), 1)
         )

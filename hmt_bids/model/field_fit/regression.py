@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from hmt_bids.model.field_fit.grid import Grid
+from hmt_bids.model.field_fit.grid import NodeGrid
 from hmt_bids.model.maps import MARGIN
 from hmt_bids.model.prediction import FACTOR, LOCATED_ROWS, X, Y, Z
 from hmt_bids.model.reference import KNOTS_PER_SLICE
@@ -56,7 +56,7 @@ class Regression:
 
 
 def regress(
-    slices: PlacedSlices, mm_deg: np.ndarray, model: SignalModel, voxel_weights: np.ndarray, grid: Grid
+    slices: PlacedSlices, mm_deg: np.ndarray, model: SignalModel, voxel_weights: np.ndarray, grid: NodeGrid
 ) -> Regression:
     """``mm_deg`` is (volumes, slices, 6). ``voxel_weights`` is a map of their roots, and 0 away from the brain."""
     series = slices.series
@@ -71,7 +71,7 @@ def regress(
         half, volumes = job
         sums, squares = np.zeros((*grid.shape, 10, 4), np.float32), np.zeros(2)
         _accumulate(
-            series.data.T, volumes, slices.placement, padded(pixels), len(pixels),
+            series.data.T, volumes, slices.voxel_from_pixel, padded(pixels), len(pixels),
             model.reference.coefficients, model.effects,
             voxel_weights, filters[half][0], shares, grid.node_from_voxel, sums, squares,
         )  # fmt: skip
@@ -91,7 +91,7 @@ def regress(
     )
 
 
-def _pixels(voxel_weights: np.ndarray, slices: int, grid: Grid) -> np.ndarray:
+def _pixels(voxel_weights: np.ndarray, slices: int, grid: NodeGrid) -> np.ndarray:
     """The flat indices to read in each slice. Diagonal stripes thin out a large run's, and still reach every cell."""
     area = ndimage.maximum_filter(voxel_weights.max(axis=0), 7) > 0
     thinning = int(np.clip(slices * area.sum() / _PIXELS + 0.8, 1, grid.step[0] * grid.step[1]))
@@ -142,7 +142,7 @@ def _temporal_filter(
 def _accumulate(
     data: np.ndarray,
     volumes: np.ndarray,
-    placement: np.ndarray,
+    voxel_from_pixel: np.ndarray,
     pixel: np.ndarray,
     distinct: int,
     coefficients: np.ndarray,
@@ -169,7 +169,7 @@ def _accumulate(
             share, image = shares[volume, k], data[volume, k]
             if share == 0:
                 continue
-            locate(effects, volume, k, placement[volume, k], pixel, located, voxel)
+            locate(effects, volume, k, voxel_from_pixel[volume, k], pixel, located, voxel)
             tricubic_with_gradient(coefficients, located, count, read)
             total_squares = total_weight = floats(0)
             for n in range(0, count, LANES):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, optimize
 
-from hmt_bids.geometry import (
+from hmt_bids.core.geometry import (
     MM_AND_DEGREE,
     grid_points,
     matrix_from_pose,
@@ -13,7 +13,7 @@ from hmt_bids.geometry import (
     transform,
     voxel_sizes,
 )
-from hmt_bids.images import Series, Volume
+from hmt_bids.core.images import Series, Volume
 from hmt_bids.registration.masks import epi_brain_mask, tissue_level
 from hmt_bids.registration.similarity import Samples, Target, similarity_of_poses
 

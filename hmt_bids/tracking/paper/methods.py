@@ -1,17 +1,17 @@
 """The methods of Chen et al.: volume to volume, slice to volume, and head motion tracking."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
-from hmt_bids.geometry import MM_AND_DEGREE, matrix_from_pose, pose_from_matrix
-from hmt_bids.images import Series, Volume
-from hmt_bids.motion import SliceMotion, Status
+from hmt_bids.core.geometry import MM_AND_DEGREE, matrix_from_pose, pose_from_matrix
+from hmt_bids.core.images import Series, Volume
+from hmt_bids.core.motion import SliceMotion, Status
+from hmt_bids.core.progress import progress
+from hmt_bids.core.settings import Settings
 from hmt_bids.numerics.threads import in_threads
-from hmt_bids.progress import progress
 from hmt_bids.registration.coregistration import coregister
-from hmt_bids.settings import Settings
+from hmt_bids.tracking.breathing import find_breathing
 from hmt_bids.tracking.interpolation import interpolate_poses
 from hmt_bids.tracking.paper.matching import COARSE, Matcher
 from hmt_bids.tracking.particle_filter import Gaussian, equalised_weights, measurement_update, time_update
@@ -43,10 +43,17 @@ def track_against_t1w(series: Series, t1w: Volume, settings: Settings) -> SliceM
             poses = _s2v(series, matcher, poses)
     tracked = acquisition.per_slice(measured) & series.usable
     status = np.where(tracked, Status.TRACKED, Status.INTERPOLATED).astype(np.int8)
-    motion = SliceMotion(
-        acquisition.per_slice(poses), centre, status, settings.method, settings.method != "v2v"
+    by_slice = settings.method != "v2v"
+    return SliceMotion(
+        acquisition.per_slice(poses),
+        centre,
+        status,
+        settings.method,
+        by_slice,
+        volume_level_poses=volume_poses,
+        t1w_from_boldref=t1w_from_boldref,
+        breathing=find_breathing(acquisition, poses if by_slice else poses[:: len(acquisition.groups)]),
     )
-    return replace(motion, volume_level_poses=volume_poses, t1w_from_boldref=t1w_from_boldref)
 
 
 def _excitations(series: Series) -> list[Slices]:

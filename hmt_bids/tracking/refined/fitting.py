@@ -1,15 +1,16 @@
 """A run set against its signal model: poses in, measurements of those poses out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from hmt_bids.geometry import MM_AND_DEGREE, matrix_from_pose, voxel_sizes
-from hmt_bids.images import Series
+from hmt_bids.core.geometry import MM_AND_DEGREE, matrix_from_pose, voxel_sizes
+from hmt_bids.core.images import Series
 from hmt_bids.model.field_fit.learning import FieldFit
 from hmt_bids.model.learning import Regularisation, learn_receive_field, learn_reference, learn_spin_history
-from hmt_bids.model.placement import voxel_from_pixel
+from hmt_bids.model.planes import pixel_matrices
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.model.slices import PlacedSlices, slice_weights
 from hmt_bids.numerics.linalg import apply_each
@@ -43,38 +44,26 @@ class Fitter:
         """A map, of the weights' roots."""
         return coverage(self.model.reference) * self.noise_weights
 
-    def placement(self, trajectory: Trajectory) -> np.ndarray:
+    def voxel_from_pixel(self, trajectory: Trajectory) -> np.ndarray:
         """(volumes, slices, 3, 3)"""
         acquisition = self.series.acquisition
         matrices = trajectory.per_slice(matrix_from_pose(trajectory.poses, self.centre), acquisition)
-        return voxel_from_pixel(matrices, self.series.affine, np.arange(acquisition.n_slices))
+        return pixel_matrices(matrices, self.series.affine, np.arange(acquisition.n_slices))
 
     def placed(self, trajectory: Trajectory, fit: SliceFit) -> PlacedSlices:
         """The run's slices to learn from, each weighted by how well it fitted."""
         weights = slice_weights(self.series, self.relative_residual(fit))
-        return PlacedSlices(self.series, self.placement(trajectory), weights)
+        return PlacedSlices(self.series, self.voxel_from_pixel(trajectory), weights)
 
     def fit(self, trajectory: Trajectory, tiles: Tiles, derivatives: bool = True) -> SliceFit:
         """Of every slice of the run: (volumes, slices)."""
-        volumes, slices = self.series.usable.shape
-        return self.fit_some(
-            np.arange(volumes)[:, None], np.arange(slices), self.placement(trajectory), tiles, derivatives
-        )
+        volumes, slices = np.ix_(*map(range, self.series.usable.shape))
+        return self.fit_some(tiles, volumes, slices, self.voxel_from_pixel(trajectory), derivatives)
 
-    def fit_some(
-        self, volumes: np.ndarray, slices: np.ndarray, placement: np.ndarray, tiles: Tiles, derivatives: bool
-    ) -> SliceFit:
-        return fit_slices(
-            self.series,
-            self.model,
-            self.voxel_weights,
-            tiles,
-            volumes,
-            slices,
-            placement,
-            self.centre,
-            derivatives,
-        )
+    @property
+    def fit_some(self) -> Callable[..., SliceFit]:
+        """``fit_slices``, from its ``tiles`` on."""
+        return partial(fit_slices, self.series, self.model, self.voxel_weights, self.centre)
 
     def by_excitation(self, values: np.ndarray) -> np.ndarray:
         """Sums (excitations, ...) of values (volumes, slices, ...)."""

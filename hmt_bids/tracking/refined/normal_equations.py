@@ -130,12 +130,7 @@ def normal_equations(
 
 @inlined
 def _eliminate_gains(
-    table: np.ndarray,
-    tiles: int,
-    first: int,
-    ridge: float,
-    scratch: np.ndarray,
-    gram: np.ndarray,
+    table: np.ndarray, tiles: int, first: int, ridge: float, scratch: np.ndarray, gram: np.ndarray
 ) -> None:
     """The tiles' by Woodbury's identity, then the slice's by a Schur complement."""
     stride = table.shape[1]

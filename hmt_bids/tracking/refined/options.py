@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from hmt_bids.core.settings import Settings
 from hmt_bids.model.learning import ModelOptions
-from hmt_bids.settings import Settings
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hmt_bids.geometry import MM_AND_DEGREE, matrix_from_pose
-from hmt_bids.model.placement import voxel_from_pixel
-from hmt_bids.progress import progress
+from hmt_bids.core.geometry import MM_AND_DEGREE, matrix_from_pose
+from hmt_bids.core.progress import progress
+from hmt_bids.model.planes import pixel_matrices
 from hmt_bids.tracking.particle_filter import Gaussian, equalised_weights, measurement_update
 from hmt_bids.tracking.refined.fitting import Fitter, in_pose_parameters
 from hmt_bids.tracking.refined.tiles import Tiles
@@ -54,8 +54,8 @@ class _Excitations:
         volumes, groups = np.divmod(times, len(self._slices))
         slices, real = self._slices[groups][:, None], self._real[groups][:, None]
         matrices = matrix_from_pose(mm_deg * MM_AND_DEGREE, fitter.centre)[:, :, None]
-        placement = voxel_from_pixel(matrices, fitter.series.affine, slices)
-        fit = fitter.fit_some(volumes[:, None, None], slices, placement, tiles, derivatives)
+        voxel_from_pixel = pixel_matrices(matrices, fitter.series.affine, slices)
+        fit = fitter.fit_some(tiles, volumes[:, None, None], slices, voxel_from_pixel, derivatives)
         # A pose that pushes the slice off the reference must not win by having nothing to explain.
         weight = (fit.weight * real).sum(axis=-1)
         missing = np.maximum(0.25 * weight.max(axis=1, keepdims=True) + 8 - weight, 0)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hmt_bids.geometry import transform
-from hmt_bids.images import Series
+from hmt_bids.core.geometry import transform
+from hmt_bids.core.images import Series
 from hmt_bids.model.maps import MARGIN
 from hmt_bids.model.prediction import LOCATED_ROWS
 from hmt_bids.model.reference import KNOTS_PER_SLICE
@@ -35,17 +35,17 @@ def fit_slices(
     series: Series,
     model: SignalModel,
     voxel_weights: np.ndarray,
+    centre: np.ndarray,
     tiles: Tiles,
     volumes: np.ndarray,
     slices: np.ndarray,
-    placement: np.ndarray,
-    centre: np.ndarray,
+    voxel_from_pixel: np.ndarray,
     derivatives: bool = True,
 ) -> SliceFit:
-    """Try each of ``placement`` (..., 3, 3) for the slice that ``volumes`` and ``slices`` broadcast to."""
-    shape = placement.shape[:-2]
+    """Try each of ``voxel_from_pixel`` (..., 3, 3) for the slice that ``volumes`` and ``slices`` broadcast to."""
+    shape = voxel_from_pixel.shape[:-2]
     which = np.stack([np.broadcast_to(index, shape).ravel() for index in (volumes, slices)], axis=1)
-    placement = placement.reshape(-1, 3, 3)
+    voxel_from_pixel = voxel_from_pixel.reshape(-1, 3, 3)
     linear = series.affine[:3, :3]
     per_knot = linear / [1, 1, KNOTS_PER_SLICE]
     first_knot = transform(series.affine, np.array([0, 0, -MARGIN]))
@@ -58,7 +58,7 @@ def fit_slices(
 
     def fill(span: slice) -> None:
         _accumulate(
-            series.data.T, series.usable, tiles.pixels, tiles.bounds, which, by_slice[span], placement, frame,
+            series.data.T, series.usable, tiles.pixels, tiles.bounds, which, by_slice[span], voxel_from_pixel, frame,
             model.reference.coefficients, model.effects, voxel_weights, derivatives, stride, gram, totals,
         )  # fmt: skip
 
@@ -77,7 +77,7 @@ def _accumulate(
     bounds: np.ndarray,
     which: np.ndarray,
     items: np.ndarray,
-    placement: np.ndarray,
+    voxel_from_pixel: np.ndarray,
     frame: np.ndarray,
     coefficients: np.ndarray,
     effects: Effects,
@@ -99,7 +99,7 @@ def _accumulate(
         count = len(pixel)
         for n in range(count):
             measured[n] = image[pixel[n]]
-        locate(effects, volume, k, placement[item], pixel, located, voxel)
+        locate(effects, volume, k, voxel_from_pixel[item], pixel, located, voxel)
         for n in range(count):
             weight[n] = flat_weights[voxel[n]]
         if derivatives:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from hmt_bids.geometry import voxel_sizes
-from hmt_bids.images import Volume
+from hmt_bids.core.geometry import voxel_sizes
+from hmt_bids.core.images import Volume
 
 TILE = 4
 _PIXEL_PITCH_MM = 4.0  # finer pixels are dealt out to interleaved tiles, so that a tile spans about 16 mm

@@ -4,14 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from hmt_bids.errors import Remark
-from hmt_bids.geometry import MM_AND_DEGREE
-from hmt_bids.images import Series
+from hmt_bids.core.geometry import MM_AND_DEGREE
+from hmt_bids.core.images import Series
+from hmt_bids.core.motion import Breathing, CrossValidation, SliceMotion, Status
+from hmt_bids.core.progress import progress
 from hmt_bids.model.learning import MODERATE, STRONG, WEAK
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.model.spin_history import NO_SPIN_HISTORY
-from hmt_bids.motion import CrossValidation, SliceMotion, Status
-from hmt_bids.progress import progress
 from hmt_bids.tracking.breathing import find_breathing
 from hmt_bids.tracking.interpolation import hold_ends, interpolate_poses
 from hmt_bids.tracking.refined import volume_level
@@ -26,9 +25,6 @@ _MOST_COARSE_ITERATIONS, _MOST_FINE_ITERATIONS = 8, 3
 _CONVERGED_MM_DEG = 0.04  # the mean change of the poses in an iteration
 _OUTLYING_RESIDUAL = 3.0
 _LEAST_GAIN, _LEAST_GAIN_IN_ONE_VOLUME = 0.005, 0.25
-_NO_GAIN = Remark(
-    "Slice-level poses fitted held-out pixels no better, so the result is the volume-level one."
-)
 
 
 def track_refined(series: Series, start: volume_level.Start) -> tuple[SliceMotion, SignalModel]:
@@ -46,11 +42,9 @@ def track_refined(series: Series, start: volume_level.Start) -> tuple[SliceMotio
     by_volume = volume_level.step(volume_fitter, by_volume, fitter.tiles.coarse)[0]
     validation, gained = _cross_validate(volume_fitter, by_volume, fitter, estimate.trajectory)
     if not gained:
-        motion = _volume_level_motion(volume_fitter, by_volume)
-        motion = replace(motion, breathing=find_breathing(series.acquisition, estimate.trajectory.poses))
-        return replace(motion, cross_validation=validation, notes=(_NO_GAIN,)), volume_fitter.model
-    motion = _slice_level_motion(fitter, estimate)
-    return replace(motion, cross_validation=validation, volume_level_poses=by_volume.poses), fitter.model
+        breathing = find_breathing(series.acquisition, estimate.trajectory.poses)  # volumes would alias it
+        return _volume_level_motion(volume_fitter, by_volume, validation, breathing), volume_fitter.model
+    return _slice_level_motion(fitter, estimate, by_volume, validation), fitter.model
 
 
 def _coarse_slice_poses(fitter: Fitter, by_volume: Trajectory) -> tuple[Fitter, Estimate]:
@@ -110,21 +104,36 @@ def _cross_validate(
     return validation, bool(validation.gain > _LEAST_GAIN or rescued)
 
 
-def _slice_level_motion(fitter: Fitter, estimate: Estimate) -> SliceMotion:
+def _slice_level_motion(
+    fitter: Fitter, estimate: Estimate, by_volume: Trajectory, validation: CrossValidation
+) -> SliceMotion:
     estimate = fine_step(fitter, estimate, fitter.tiles.final, iterations=2)
     mm_deg = hold_ends(estimate.trajectory.mm_deg, fitter.by_excitation(estimate.fit.weight) > 0)
     sd_mm_deg = estimate.sd_mm_deg(fitter.spin_error_mm)
-    return _motion(fitter, Trajectory(mm_deg, "excitation"), sd_mm_deg, estimate.fit)
+    return _motion(fitter, Trajectory(mm_deg, "excitation"), sd_mm_deg, estimate.fit, by_volume, validation)
 
 
-def _volume_level_motion(fitter: Fitter, trajectory: Trajectory) -> SliceMotion:
+def _volume_level_motion(
+    fitter: Fitter,
+    trajectory: Trajectory,
+    validation: CrossValidation | None = None,
+    breathing: Breathing | None = None,
+) -> SliceMotion:
     trajectory, variances, fit = volume_level.step(fitter, trajectory, fitter.tiles.final)
     onsets_s, measured = fitter.series.acquisition.volume_onsets_s, fit.weight.sum(axis=1) > 0
     trajectory = Trajectory(interpolate_poses(onsets_s, trajectory.mm_deg, measured), "volume")
-    return replace(_motion(fitter, trajectory, np.sqrt(variances), fit), volume_level_poses=trajectory.poses)
+    return _motion(fitter, trajectory, np.sqrt(variances), fit, trajectory, validation, breathing)
 
 
-def _motion(fitter: Fitter, trajectory: Trajectory, sd_mm_deg: np.ndarray, fit: SliceFit) -> SliceMotion:
+def _motion(
+    fitter: Fitter,
+    trajectory: Trajectory,
+    sd_mm_deg: np.ndarray,
+    fit: SliceFit,
+    by_volume: Trajectory,
+    validation: CrossValidation | None,
+    breathing: Breathing | None = None,
+) -> SliceMotion:
     residual = fitter.relative_residual(fit)
     residual[: fitter.series.dummy_scans] = 1.0  # they differ in contrast, which is no fault
     status = np.where(residual > _OUTLYING_RESIDUAL, Status.OUTLIER, Status.TRACKED)
@@ -136,5 +145,8 @@ def _motion(fitter: Fitter, trajectory: Trajectory, sd_mm_deg: np.ndarray, fit: 
         slice_level=trajectory.level == "excitation",
         sd=trajectory.per_slice(sd_mm_deg * MM_AND_DEGREE, fitter.series.acquisition),
         relative_residual=residual,
-        field_gains=fitter.field_fit.gains,
+        volume_level_poses=by_volume.poses,
+        cross_validation=validation,
+        variance_explained=fitter.field_fit.gains,
+        breathing=breathing or find_breathing(fitter.series.acquisition, trajectory.poses),
     )

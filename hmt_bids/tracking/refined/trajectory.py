@@ -5,8 +5,8 @@ from typing import Literal
 
 import numpy as np
 
-from hmt_bids.acquisition import Acquisition
-from hmt_bids.geometry import MM_AND_DEGREE
+from hmt_bids.core.acquisition import Acquisition
+from hmt_bids.core.geometry import MM_AND_DEGREE
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,12 +5,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from hmt_bids.geometry import MM_AND_DEGREE, matrix_from_pose, pose_from_matrix, transform
-from hmt_bids.images import Series, Volume
-from hmt_bids.model.distortion import PendingDistortion
+from hmt_bids.core.geometry import MM_AND_DEGREE, matrix_from_pose, pose_from_matrix, transform
+from hmt_bids.core.images import Series, Volume
+from hmt_bids.model.distortion import Distortion
 from hmt_bids.model.field_fit.learning import FieldFit
 from hmt_bids.model.learning import MODERATE, STRONG, WEAK, learn_reference
-from hmt_bids.model.placement import voxel_from_pixel
+from hmt_bids.model.planes import pixel_matrices
 from hmt_bids.model.slices import PlacedSlices, slice_weights
 from hmt_bids.numerics.linalg import apply_each
 from hmt_bids.registration.masks import epi_brain_mask
@@ -56,27 +56,30 @@ class Start:
 
 
 def initialise(
-    series: Series, options: TrackerOptions, distortion: PendingDistortion = lambda: None
+    series: Series,
+    options: TrackerOptions,
+    distortion: Distortion | None = None,
+    brain: np.ndarray | None = None,
 ) -> Start:
     """Fit against the quietest volume, and then against a reference at the run's median pose, the boldref's."""
     acquisition = series.acquisition
     some = series.data[..., series.dummy_scans :: max(1, acquisition.n_volumes // 30)]
     mean = Volume(some.mean(axis=-1), series.affine)
-    brain = epi_brain_mask(mean)
+    brain = epi_brain_mask(mean) if brain is None else brain
     centre = transform(series.affine, np.argwhere(brain).mean(axis=0))
     ranked = rank_tiles(mean, brain, options.random_seed)
     tiles = ranked.sets(max(1.0, acquisition.n_slices * _USUAL_READOUT_S / acquisition.repetition_time_s))
 
     weights = slice_weights(series) * (np.arange(acquisition.n_volumes) == _quietest_volume(series))[:, None]
     unmoved = np.broadcast_to(np.eye(4), (acquisition.n_volumes, 1, 4, 4))
-    placement = voxel_from_pixel(unmoved, series.affine, np.arange(acquisition.n_slices))
+    voxel_from_pixel = pixel_matrices(unmoved, series.affine, np.arange(acquisition.n_slices))
     fitter = Fitter(
         series,
         options,
         brain,
         centre,
         tiles,
-        learn_reference(PlacedSlices(series, placement, weights)),
+        learn_reference(PlacedSlices(series, voxel_from_pixel, weights)),
         FieldFit.start(series, brain, centre, distortion),
     )
 

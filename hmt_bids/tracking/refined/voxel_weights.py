@@ -27,11 +27,11 @@ def noise_weights(slices: PlacedSlices, model: SignalModel, brain: np.ndarray) -
     Noise averages out over pixels and time, but a signal that lasts from one volume to the next does not, and would
     leak into the poses. So its variance, found from pairs of volumes without knowing the task, costs many times more.
     """
-    series, placement = slices.series, slices.placement
+    series, voxel_from_pixel = slices.series, slices.voxel_from_pixel
     pair_weights = np.minimum(slices.weights[:-1], slices.weights[1:])
 
     def residual(volume: int) -> tuple[np.ndarray, np.ndarray]:
-        predicted, data = model.predict(volume, placement[volume]), series.data.T[volume]
+        predicted, data = model.predict(volume, voxel_from_pixel[volume]), series.data.T[volume]
         expected = predicted.signal
         gain = np.einsum("kji,kji->k", expected, data) / (np.einsum("kji,kji->k", expected, expected) + 1e-20)
         return data - gain[:, None, None] * expected, predicted.voxel

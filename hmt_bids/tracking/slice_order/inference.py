@@ -5,18 +5,18 @@ from itertools import combinations
 
 import numpy as np
 
-from hmt_bids.acquisition import Acquisition, OrderFinding
-from hmt_bids.slice_orders import PATTERNS, SliceOrder, known_orders
-from hmt_bids.tracking.slice_order.evidence import Evidence, lead
+from hmt_bids.core.acquisition import Acquisition, OrderFinding
+from hmt_bids.core.slice_orders import PATTERNS, SliceOrder, known_orders
+from hmt_bids.tracking.slice_order.scoring import OrderScorer, margin
 
 #: In standard errors: over every other order, to be accepted; and over the stated one, to contradict it.
-LEAST_LEAD, LEAST_LEAD_OVER_STATED = 2.2, 3.0
-_LEAST_LEAD_OVER_REVERSE = 1.0
+LEAST_MARGIN, LEAST_MARGIN_OVER_STATED = 2.2, 3.0
+_LEAST_MARGIN_OVER_REVERSE = 1.0
 LEAST_VOLUMES = 12
-#: What a rival gives away if it needs a silent gap, or an order that only another vendor uses.
+#: What a runner-up gives away if it needs a silent gap, or an order that only another vendor uses.
 _RARITY = 1.0
 #: Slice-time correction shrinks the differences between slices much as a silent gap does.
-_MOST_LEAD_OF_RETIMED, _MOST_LEAD_OF_RETIMED_OVER_GAP = -1.0, 2.5
+_MOST_MARGIN_OF_RETIMED, _MOST_MARGIN_OF_RETIMED_OVER_GAP = -1.0, 2.5
 #: Of one excitation: the least that is possible, the least beside a silent gap, a usual time, and a long one.
 _SHORTEST_READOUT_S, _SHORT_READOUT_S, _USUAL_READOUT_S, _LONG_READOUT_S = 0.02, 0.045, 0.075, 0.095
 _FINALISTS, _CHALLENGERS = 10, 4
@@ -36,66 +36,64 @@ class _Trial:
         return self.order.offsets_s(self.duration_s)
 
 
-def infer_order(evidence: Evidence, acquisition: Acquisition) -> OrderFinding:
+def infer_order(scorer: OrderScorer, acquisition: Acquisition) -> OrderFinding:
     """The likeliest order of a run without slice times. It has offsets only if it is sure enough."""
-    best, *rivals = trials = _trials(evidence, acquisition, _shortlist(evidence, acquisition))
-    at_once = evidence.log_likelihoods(np.zeros(acquisition.n_slices))
-    leads = [
-        lead(best.scores, rival.scores)
-        + _RARITY * max(_rarity(rival, acquisition) - _rarity(best, acquisition), 0)
-        for rival in rivals
+    best, *runners_up = trials = _trials(scorer, acquisition, _shortlist(scorer, acquisition))
+    at_once = scorer.log_likelihoods(np.zeros(acquisition.n_slices))
+    margins = [
+        margin(best.scores, runner_up.scores)
+        + _RARITY * max(_rarity(runner_up, acquisition) - _rarity(best, acquisition), 0)
+        for runner_up in runners_up
     ]
-    sureness = min([*leads, lead(best.scores, at_once), _lead_over_reverse(evidence, best) + _RARITY])
-    if sureness < LEAST_LEAD:
+    least_margin = min([*margins, margin(best.scores, at_once), _margin_over_reverse(scorer, best) + _RARITY])
+    if least_margin < LEAST_MARGIN:
         reason = "the head moved too little within volumes to tell the orders apart"
-    elif _fits_better_retimed(evidence, acquisition, trials):
+    elif _fits_better_retimed(scorer, acquisition, trials):
         reason = "its slices seem to have been brought to one time already"
-    elif _fits_better_swapped(evidence, best):
+    elif _fits_better_swapped(scorer, best):
         reason = "it is none of the orders that are known"
     else:
-        return OrderFinding(best.order, sureness, _offsets_s(evidence, acquisition, best))
-    return OrderFinding(best.order, sureness, declined=reason)
+        return OrderFinding(best.order, least_margin, _offsets_s(scorer, acquisition, best))
+    return OrderFinding(best.order, least_margin, declined=reason)
 
 
-def contradiction(evidence: Evidence, acquisition: Acquisition) -> OrderFinding | None:
+def contradiction(scorer: OrderScorer, acquisition: Acquisition) -> OrderFinding | None:
     """An order that fits clearly better than the stated times, if there is one."""
-    stated = evidence.log_likelihoods(acquisition.slice_offsets_s)
-    finalists = _shortlist(evidence, acquisition)
+    stated = scorer.log_likelihoods(acquisition.slice_offsets_s)
+    finalists = _shortlist(scorer, acquisition)
     others = [order for order in finalists[:_CHALLENGERS] if not _is_like(order, acquisition)]
     count = len(acquisition.groups)
     duration_s = np.ptp(acquisition.slice_offsets_s) * count / (count - 1)
     if all(
-        lead(evidence.log_likelihoods(order.offsets_s(duration_s)), stated) < LEAST_LEAD for order in others
+        margin(scorer.log_likelihoods(order.offsets_s(duration_s)), stated) < LEAST_MARGIN for order in others
     ):
         return None
-    best = _trials(evidence, acquisition, finalists)[0]
-    sureness = lead(best.scores, stated)
+    best = _trials(scorer, acquisition, finalists)[0]
+    least_margin = margin(best.scores, stated)
     if (
         _is_like(best.order, acquisition)
-        or sureness < LEAST_LEAD_OVER_STATED
-        or _lead_over_reverse(evidence, best) < _LEAST_LEAD_OVER_REVERSE
+        or least_margin < LEAST_MARGIN_OVER_STATED
+        or _margin_over_reverse(scorer, best) < _LEAST_MARGIN_OVER_REVERSE
     ):
         return None
-    return OrderFinding(best.order, sureness, _offsets_s(evidence, acquisition, best))
+    return OrderFinding(best.order, least_margin, _offsets_s(scorer, acquisition, best))
 
 
-def _shortlist(evidence: Evidence, acquisition: Acquisition) -> list[SliceOrder]:
+def _shortlist(scorer: OrderScorer, acquisition: Acquisition) -> list[SliceOrder]:
     known = list(known_orders(acquisition.n_slices))
     orders = [
         order for order in known if _longest_s(acquisition) / order.excitations > _SHORTEST_READOUT_S
     ] or known
-    scores = evidence.within_volumes(np.array([order.places for order in orders]))
+    scores = scorer.within_volumes(np.array([order.places for order in orders]))
     return [orders[index] for index in np.argsort(-scores.round(6), kind="stable")[:_FINALISTS]]
 
 
-def _trials(evidence: Evidence, acquisition: Acquisition, orders: list[SliceOrder]) -> list[_Trial]:
+def _trials(scorer: OrderScorer, acquisition: Acquisition, orders: list[SliceOrder]) -> list[_Trial]:
     """Each order with the silent gap that suits it most, the best order first."""
 
     def best_of(order: SliceOrder) -> _Trial:
         durations_s = _durations_s(acquisition, order, _ROUGH_SHARES)
-        trials = [
-            _Trial(order, each, evidence.log_likelihoods(order.offsets_s(each))) for each in durations_s
-        ]
+        trials = [_Trial(order, each, scorer.log_likelihoods(order.offsets_s(each))) for each in durations_s]
         return max(trials, key=lambda trial: trial.scores.sum())
 
     return sorted(map(best_of, orders), key=lambda trial: -trial.scores.sum())
@@ -114,9 +112,9 @@ def _durations_s(acquisition: Acquisition, order: SliceOrder, shares: np.ndarray
     return [longest_s, *(each for each in shares * longest_s if each >= shortest_s)]
 
 
-def _lead_over_reverse(evidence: Evidence, trial: _Trial) -> float:
+def _margin_over_reverse(scorer: OrderScorer, trial: _Trial) -> float:
     """Slices may share their errors for other reasons than time, but only time has a direction."""
-    return lead(trial.scores, evidence.log_likelihoods(trial.offsets_s.max() - trial.offsets_s))
+    return margin(trial.scores, scorer.log_likelihoods(trial.offsets_s.max() - trial.offsets_s))
 
 
 def _rarity(trial: _Trial, acquisition: Acquisition) -> int:
@@ -128,36 +126,36 @@ def _is_like(order: SliceOrder, acquisition: Acquisition) -> bool:
     return bool(np.array_equal(order.places, acquisition.group_of_slice))
 
 
-def _fits_better_retimed(evidence: Evidence, acquisition: Acquisition, trials: list[_Trial]) -> bool:
+def _fits_better_retimed(scorer: OrderScorer, acquisition: Acquisition, trials: list[_Trial]) -> bool:
     has_gap = trials[0].duration_s < _longest_s(acquisition)
     return any(
-        lead(evidence.log_likelihoods(trial.offsets_s, retimed=True), trials[0].scores)
-        > (_MOST_LEAD_OF_RETIMED_OVER_GAP if has_gap else _MOST_LEAD_OF_RETIMED)
+        margin(scorer.log_likelihoods(trial.offsets_s, retimed=True), trials[0].scores)
+        > (_MOST_MARGIN_OF_RETIMED_OVER_GAP if has_gap else _MOST_MARGIN_OF_RETIMED)
         for trial in trials[:_CHALLENGERS]
     )
 
 
-def _fits_better_swapped(evidence: Evidence, best: _Trial) -> bool:
+def _fits_better_swapped(scorer: OrderScorer, best: _Trial) -> bool:
     """Multiband sequences keep gaining orders. One that is not listed shows in two excitations changing places."""
     order, places = best.order, best.order.places
     if order.bands == 1:
         return False
     pairs = combinations(range(order.excitations), 2)
     swapped = np.array([np.select([places == a, places == b], [b, a], places) for a, b in pairs])
-    likeliest = swapped[np.argmax(evidence.within_volumes(swapped))]
+    likeliest = swapped[np.argmax(scorer.within_volumes(swapped))]
     return (
-        lead(evidence.log_likelihoods(likeliest * best.duration_s / order.excitations), best.scores)
-        > LEAST_LEAD
+        margin(scorer.log_likelihoods(likeliest * best.duration_s / order.excitations), best.scores)
+        > LEAST_MARGIN
     )
 
 
-def _offsets_s(evidence: Evidence, acquisition: Acquisition, best: _Trial) -> np.ndarray:
+def _offsets_s(scorer: OrderScorer, acquisition: Acquisition, best: _Trial) -> np.ndarray:
     """With the length of any silent gap. Faster breathing looks much like a shorter gap, so the rates are finer."""
     longest_s = _longest_s(acquisition)
     # Large, slow movements look much like a gap, so none is claimed where the slices can well have filled the time.
     if best.duration_s == longest_s or longest_s / best.order.excitations < _LONG_READOUT_S:
         return best.order.offsets_s(longest_s)
     offsets_s = [best.order.offsets_s(each) for each in _durations_s(acquisition, best.order, _FINE_SHARES)]
-    scores = [evidence.log_likelihoods(each, _FINE_BREATHING_HZ) for each in offsets_s]
+    scores = [scorer.log_likelihoods(each, _FINE_BREATHING_HZ) for each in offsets_s]
     index = int(np.argmax(np.sum(scores, axis=1)))
-    return offsets_s[index if lead(scores[index], scores[0]) > LEAST_LEAD else 0]
+    return offsets_s[index if margin(scores[index], scores[0]) > LEAST_MARGIN else 0]

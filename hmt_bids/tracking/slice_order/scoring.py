@@ -28,7 +28,7 @@ _BLIND = 1e4  # the relative noise of a slice that says nothing
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class OrderScorer:
     changes: np.ndarray  # (volumes - 1, slices, 6)
     noise: np.ndarray  # (slices,) variances, 1 for a usual slice
     repetition_time_s: float
@@ -36,7 +36,7 @@ class Evidence:
     @classmethod
     def of(
         cls, mm_deg: np.ndarray, gradient: np.ndarray, information: np.ndarray, repetition_time_s: float
-    ) -> "Evidence":
+    ) -> "OrderScorer":
         """From the normal equations of each steady slice (volumes, slices, ...), at the poses ``mm_deg``."""
         mm_deg, gradient, information = (each[:_MOST_VOLUMES] for each in (mm_deg, gradient, information))
         prior = np.eye(6) / _WITHIN_VOLUME_SD**2
@@ -122,7 +122,7 @@ class Evidence:
         return noise + np.kron(np.eye(2), np.ones((count, count))), np.tile(locality, (2, 2))
 
 
-def lead(first: np.ndarray, second: np.ndarray) -> float:
+def margin(first: np.ndarray, second: np.ndarray) -> float:
     """By how many standard errors the windows favour the first of two ``log_likelihoods``.
 
     The windows that vote against the sum add to its error, so that it holds where the Gaussian process does not.

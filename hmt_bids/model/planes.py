@@ -10,18 +10,18 @@ from hmt_bids.numerics.compiled import inlined
 from hmt_bids.numerics.simd import Lanes
 
 
-def voxel_from_pixel(boldref_from_scanner: np.ndarray, affine: np.ndarray, slices: np.ndarray) -> np.ndarray:
+def pixel_matrices(boldref_from_scanner: np.ndarray, affine: np.ndarray, slices: np.ndarray) -> np.ndarray:
     """(..., 3, 3): boldref voxel (i, j, k) from (column, row, 1), for matrices (..., 4, 4) of those slices."""
     moved = (np.linalg.inv(affine)[:3] @ boldref_from_scanner) @ affine
     origin = moved[..., 2] * slices[..., None] + moved[..., 3]
-    placement = np.empty((*origin.shape, 3), np.float32)
-    placement[..., :2], placement[..., 2] = moved[..., :2], origin
-    return placement
+    voxel_from_pixel = np.empty((*origin.shape, 3), np.float32)
+    voxel_from_pixel[..., :2], voxel_from_pixel[..., 2] = moved[..., :2], origin
+    return voxel_from_pixel
 
 
-def crossings(placement: np.ndarray) -> np.ndarray:
+def crossings(voxel_from_pixel: np.ndarray) -> np.ndarray:
     """(..., 3, 3): a slice's (column, row) and its depth k, from the (i, j, 1) of a line that it crosses."""
-    (a, b, i0), (c, d, j0), (e, f, k0) = np.moveaxis(placement.astype(float), (-2, -1), (0, 1))
+    (a, b, i0), (c, d, j0), (e, f, k0) = np.moveaxis(voxel_from_pixel.astype(float), (-2, -1), (0, 1))
     determinant = a * d - b * c
     column = np.stack([d, -b, b * j0 - d * i0]) / determinant
     row = np.stack([-c, a, c * i0 - a * j0]) / determinant
@@ -34,7 +34,7 @@ def crossings(placement: np.ndarray) -> np.ndarray:
 
 @inlined
 def mapped(matrix: np.ndarray, x: Lanes, y: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """``matrix @ (x, y, 1)``, for a placement or a crossing alike."""
+    """``matrix @ (x, y, 1)``, for a slice's ``voxel_from_pixel`` or its crossing alike."""
     return (
         x * matrix[0, 0] + (y * matrix[0, 1] + matrix[0, 2]),
         x * matrix[1, 0] + (y * matrix[1, 1] + matrix[1, 2]),

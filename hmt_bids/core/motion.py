@@ -5,8 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from hmt_bids.acquisition import OrderFinding
-from hmt_bids.geometry import matrix_from_pose
+from hmt_bids.core.geometry import matrix_from_pose
 
 
 class Status(IntEnum):
@@ -43,7 +42,7 @@ class Breathing:
 
 @dataclass(frozen=True, eq=False)
 class SliceMotion:
-    """The head's pose at every slice, in the convention of ``hmt_bids.geometry``."""
+    """The head's pose at every slice, in the convention of ``hmt_bids.core.geometry``."""
 
     poses: np.ndarray  # (volumes, slices, 6), in millimetres and radians
     centre: np.ndarray  # (3,)
@@ -56,10 +55,8 @@ class SliceMotion:
     t1w_from_boldref: np.ndarray | None = None  # from the methods that match slices to the T1w
     cross_validation: CrossValidation | None = None
     #: Where what changes with the pose is modelled: the share of the held-out residual that each part removes.
-    field_gains: dict[str, float] | None = None
-    order: OrderFinding | None = None  # where the slice times were unknown, or the run contradicts them
+    variance_explained: dict[str, float] | None = None
     breathing: Breathing | None = None
-    notes: tuple[str, ...] = ()  # fallbacks, in words for the user
 
     def without_breathing(self) -> "SliceMotion":
         """To judge the motion by. The images need the poses as they are."""

@@ -4,8 +4,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy.spatial.transform import Rotation
 
-from hmt_bids.acquisition import Acquisition
-from hmt_bids.geometry import best_rigid, matrix_from_pose, pose_from_matrix, transform
+from hmt_bids.core.acquisition import Acquisition
+from hmt_bids.core.geometry import best_rigid, matrix_from_pose, pose_from_matrix, transform
 
 poses = arrays(float, 6, elements=st.floats(-1.4, 1.4))
 points = arrays(float, 3, elements=st.floats(-100, 100))

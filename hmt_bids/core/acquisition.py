@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hmt_bids.slice_orders import SliceOrder
+from hmt_bids.core.slice_orders import SliceOrder
 
 #: Scanners round slice times to 2.5 ms, and no 2D EPI slice is read out in under about 15 ms.
 SAME_EXCITATION_S = 0.008
@@ -30,7 +30,7 @@ class OrderFinding:
     """What the run itself says of its slices' order."""
 
     order: SliceOrder | None  # the likeliest, in canonical slice numbers
-    lead: float  # in standard errors: over its closest rival, or over the stated times
+    margin: float  # in standard errors: over the runner-up, or over the stated times
     offsets_s: np.ndarray | None = None  # (slices,), unless it is declined
     declined: str = ""  # the reason
 
@@ -54,6 +54,7 @@ class Acquisition:
     vendor: str = ""  # of ``slice_orders.VENDORS``
     #: Of the slice times: "sidecar", "flag", "inferred" or "none"; or "unknown", while they may yet be inferred.
     timing_source: str = "sidecar"
+    echo_time_s: float | None = None
 
     @property
     def n_volumes(self) -> int:
@@ -98,7 +99,7 @@ class Acquisition:
         by_volume = per_excitation.reshape(self.n_volumes, len(self.groups), *per_excitation.shape[1:])
         return by_volume[:, self.group_of_slice]
 
-    def with_finding(self, finding: OrderFinding | None) -> "Acquisition":
+    def with_inferred_timing(self, finding: OrderFinding | None) -> "Acquisition":
         """Times that were stated stay as they are."""
         if self.timing_source != "unknown":
             return self

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hmt_bids.acquisition import Acquisition
-from hmt_bids.motion import SliceMotion, Status
+from hmt_bids.core.acquisition import Acquisition
+from hmt_bids.core.motion import SliceMotion, Status
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,51 +17,51 @@ class KeptVolumes:
     mask: np.ndarray  # (stored volumes,) True for those that are kept
 
     @property
-    def numbers(self) -> np.ndarray:
+    def indices(self) -> np.ndarray:
         """The stored index of each kept volume."""
         return np.flatnonzero(self.mask)
 
-    def taken_from(self, data: np.ndarray) -> np.ndarray:
+    def select(self, data: np.ndarray) -> np.ndarray:
         """The kept volumes of (i, j, k, volume), moved together in place."""
-        for place, number in enumerate(self.numbers):
+        for place, number in enumerate(self.indices):
             if place != number:
                 data[..., place] = data[..., number]
         return data[..., : self.mask.sum()]
 
-    def timed(self, stored: Acquisition) -> Acquisition:
+    def select_onsets(self, stored: Acquisition) -> Acquisition:
         return replace(stored, volume_onsets_s=stored.volume_onsets_s[self.mask])
 
-    def among_first(self, stored: int) -> int:
+    def kept_count(self, stored: int) -> int:
         """How many of the first stored volumes are kept."""
         return int(self.mask[:stored].sum())
 
-    def up_to(self, kept: int) -> int:
+    def stored_count(self, kept: int) -> int:
         """How many stored volumes it takes to hold the first kept ones."""
-        return int(self.numbers[kept - 1]) + 1 if kept else 0
+        return int(self.indices[kept - 1]) + 1 if kept else 0
 
-    def held(self, values: np.ndarray) -> np.ndarray:
+    def restore_by_repeating(self, values: np.ndarray) -> np.ndarray:
         """(stored volumes, ...), in which a volume that was left out repeats the one before, else the one after."""
         return values[np.maximum(np.cumsum(self.mask) - 1, 0)]
 
-    def filled(self, values: np.ndarray, filler: float | np.ndarray) -> np.ndarray:
+    def restore_with(self, values: np.ndarray, filler: float | np.ndarray) -> np.ndarray:
         """(stored volumes, ...)"""
-        result = self.held(values)
+        result = self.restore_by_repeating(values)
         result[~self.mask] = filler
         return result
 
-    def interleaved(self, volumes: Iterable[np.ndarray], filler: np.ndarray) -> Iterator[np.ndarray]:
+    def restore_in_stream(self, volumes: Iterable[np.ndarray], filler: np.ndarray) -> Iterator[np.ndarray]:
         volumes = iter(volumes)
         return (next(volumes) if kept else filler for kept in self.mask)
 
-    def stored_motion(self, motion: SliceMotion) -> SliceMotion:
+    def restore_motion(self, motion: SliceMotion) -> SliceMotion:
         """What the slice table holds, for every stored volume."""
         return SliceMotion(
-            poses=self.held(motion.poses),
+            poses=self.restore_by_repeating(motion.poses),
             centre=motion.centre,
-            status=self.filled(motion.status, Status.INTERPOLATED),
+            status=self.restore_with(motion.status, Status.INTERPOLATED),
             method=motion.method,
             slice_level=motion.slice_level,
-            sd=None if motion.sd is None else self.filled(motion.sd, np.nan),
+            sd=None if motion.sd is None else self.restore_with(motion.sd, np.nan),
         )
 
 

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+from isal.isal_zlib import crc32
 
-from hmt_bids.acquisition import Acquisition
+from hmt_bids.core.acquisition import Acquisition
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,3 +27,7 @@ class Series:
     acquisition: Acquisition
     usable: np.ndarray  # (volumes, slices): False where a slice holds no data
     dummy_scans: int = 0  # leading volumes that are not in steady state
+
+    def checksum(self) -> int:
+        """Tells this series from another echo of its run."""
+        return crc32(np.ascontiguousarray(self.data.T).data)

@@ -1,0 +1,15 @@
+"""The installed commands. Their process is their own, so they tune it, which the public ``main`` functions do not."""
+
+from collections.abc import Callable
+from functools import partial
+
+from hmt_bids.cli import app, evaluate, fmriprep
+from hmt_bids.runtime.process import tune_process
+
+
+def _tuned(main: Callable[[], int]) -> int:
+    tune_process()
+    return main()
+
+
+hmt_bids, hmt_eval, hmt_fmriprep = (partial(_tuned, module.main) for module in (app, evaluate, fmriprep))

@@ -1,0 +1,60 @@
+"""Any echo of a fitted run, corrected on any grid."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hmt_bids.core.images import Series
+from hmt_bids.core.notes import Note
+from hmt_bids.model.learning import MODERATE, learn_reference
+from hmt_bids.model.slices import PlacedSlices
+from hmt_bids.pipeline.fit import Fitted
+from hmt_bids.reconstruction.reconstructor import Reconstructor
+
+
+def apply(
+    fitted: Fitted, echo: Series, points: np.ndarray | None = None, slice_time_ref: float | None = None
+) -> Reconstructor:
+    """At ``points`` (..., 3) of the boldref's world, or else on its grid. No volume is made until it is asked for.
+
+    Every echo has the fitted poses and effects. Another than the tracked one gets its own reference, and its own
+    dropout. ``slice_time_ref`` overrides the settings'.
+    """
+    slices, model = (
+        PlacedSlices.of(replace(echo, acquisition=fitted.acquisition), fitted.motion),
+        fitted.model,
+    )
+    if echo.checksum() != fitted.checksum:
+        own, tracked = echo.acquisition.echo_time_s, fitted.acquisition.echo_time_s
+        if own and tracked:
+            model = replace(model, field_change=model.field_change.at_echo_time(own / tracked))
+        model = learn_reference(slices, model)
+    time_s = _reference_time_s(fitted, slice_time_ref)
+    return Reconstructor(slices, model, fitted.motion.relative_residual, time_s, fitted.distortion, points)
+
+
+def notes_on_echo(fitted: Fitted, echo: Series) -> list[Note]:
+    known = echo.acquisition.echo_time_s and fitted.acquisition.echo_time_s
+    if known or not fitted.model.field_change.dropout.any() or echo.checksum() == fitted.checksum:
+        return []
+    return [
+        Note(
+            "This is not the tracked series, and one of the two has no EchoTime. Their echo times were taken to be "
+            "equal. If they are not, the change of dropout with motion is corrected wrongly."
+        )
+    ]
+
+
+def apply_by_volume(fitted: Fitted, series: Series) -> Reconstructor:
+    """The yardstick: one rigid pose for each volume and no effects, with the same interpolation in space and time."""
+    motion = fitted.motion
+    poses = motion.poses.mean(axis=1) if motion.volume_level_poses is None else motion.volume_level_poses
+    rigid = replace(motion, poses=np.broadcast_to(poses[:, None], motion.poses.shape), relative_residual=None)
+    slices = PlacedSlices.of(replace(series, acquisition=fitted.acquisition), rigid)
+    model = learn_reference(slices, regularisation=MODERATE)
+    return Reconstructor(slices, model, None, _reference_time_s(fitted), fitted.distortion)
+
+
+def _reference_time_s(fitted: Fitted, fraction: float | None = None) -> float | None:
+    fraction = fitted.settings.slice_time_ref if fraction is None else fraction
+    return fitted.acquisition.reference_offset_s(fraction) if fitted.corrects_slice_times else None

@@ -1,0 +1,139 @@
+"""All that is estimated from a run."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hmt_bids.anatomy.subject import Anatomy
+from hmt_bids.core.acquisition import Acquisition, OrderFinding
+from hmt_bids.core.images import Series, Volume
+from hmt_bids.core.motion import SliceMotion
+from hmt_bids.core.notes import Note
+from hmt_bids.core.settings import PAPER_METHODS, Settings
+from hmt_bids.fieldmaps.fieldmap import FieldmapScans
+from hmt_bids.model.distortion import Distortion
+from hmt_bids.model.learning import ModelOptions, learn_effects, learn_reference
+from hmt_bids.model.signal import SignalModel
+from hmt_bids.model.slices import PlacedSlices
+from hmt_bids.pipeline.distortion import place_fieldmap
+from hmt_bids.registration.coregistration import Coregistration, assess, coregister
+from hmt_bids.registration.masks import epi_brain_mask
+from hmt_bids.registration.volumes import resampled
+from hmt_bids.tracking.methods import Tracking, track
+
+_DOUBTFUL = Note(
+    "The registration to the T1w is doubtful. Look at its picture in the report before you use the tissue "
+    "confounds or any result in T1w or standard space."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """It holds no series, and can be pickled."""
+
+    settings: Settings
+    acquisition: Acquisition  # with any timing that was inferred
+    dummy_scans: int
+    checksum: int  # of the tracked echo
+    motion: SliceMotion
+    order: OrderFinding | None  # where the slice times were unknown, or the run contradicts them
+    model: SignalModel  # of the tracked echo, at the final poses
+    distortion: Distortion | None  # the static one
+    boldref: Volume  # without that distortion
+    mask: Volume  # of the brain, on the boldref's grid
+    coregistration: Coregistration | None  # given an anatomy
+    notes: tuple[Note, ...]
+
+    @property
+    def distorted_boldref(self) -> Volume:
+        return Volume(self.model.on_grid(), self.boldref.affine)
+
+    @property
+    def t1w_from_boldref(self) -> np.ndarray | None:
+        return self.coregistration.t1w_from_boldref if self.coregistration else self.motion.t1w_from_boldref
+
+    @property
+    def corrects_slice_times(self) -> bool:
+        timing = self.acquisition
+        return timing.has_slice_times and self.settings.corrects_slice_times(timing.timing_source)
+
+    @property
+    def spin_history_strength(self) -> float:
+        """The tissue's typical sensitivity; 0 where spin history is not corrected."""
+        return (
+            self.model.spin_history.strength(self.model.on_grid()) if self.model.spin_history.present else 0.0
+        )
+
+    @property
+    def spin_history_load(self) -> np.ndarray:
+        """(volumes,): the root mean square share of the signal that was put right."""
+        if not self.model.spin_history.present:
+            return np.zeros(self.acquisition.n_volumes)
+        return self.spin_history_strength * np.sqrt(np.mean(self.model.spin_history.load() ** 2, axis=1))
+
+
+def fit(
+    series: Series,
+    settings: Settings,
+    *,
+    fieldmap: FieldmapScans | None = None,
+    anatomy: Anatomy | None = None,
+    mask: Volume | None = None,
+    t1w: Volume | None = None,
+    tracking: Tracking | None = None,
+) -> Fitted:
+    """Track one echo, learn its signal model, and place it in its field map and anatomy. The series is only read.
+
+    ``mask`` is a brain mask in the run's world, in place of the one that the series shows. ``t1w`` is the image as
+    acquired, to which the paper's methods match slices. ``tracking`` gives poses that are already known. A field map
+    that is broken raises ``FieldmapError``, before any long work.
+    """
+    shape, affine = series.data.shape[:3], series.affine
+    brain = resampled(Volume(mask.data > 0, mask.affine), shape, affine).data > 0.5 if mask else None
+    placed, notes = None, list[Note]()
+    if fieldmap:
+        placed, notes = place_fieldmap(fieldmap, series, anatomy.t1w if anatomy else t1w)
+    tracking = tracking or track(
+        series, settings, t1w, placed.alignment.distortion if placed else None, brain
+    )
+    motion, acquisition = tracking.motion, series.acquisition.with_inferred_timing(tracking.order)
+
+    model = _final_model(
+        PlacedSlices.of(replace(series, acquisition=acquisition), motion), tracking, settings
+    )
+    distortion = placed.on(Volume(model.on_grid(), affine)) if placed else None
+    boldref = Volume(distortion.unwarp(model.on_grid()) if distortion else model.on_grid(), affine)
+    # A method that matched slices to the T1w did so with their distortion.
+    matched = None if distortion else motion.t1w_from_boldref
+    coregistration = _coregister(boldref, anatomy, matched) if anatomy else None
+    notes += [*tracking.notes, *([_DOUBTFUL] if coregistration and coregistration.doubtful else [])]
+    return Fitted(
+        settings=settings,
+        acquisition=acquisition,
+        dummy_scans=series.dummy_scans,
+        checksum=series.checksum(),
+        motion=motion,
+        order=tracking.order,
+        model=model,
+        distortion=distortion,
+        boldref=boldref,
+        mask=Volume(epi_brain_mask(boldref) if brain is None else brain, affine),
+        coregistration=coregistration,
+        notes=tuple(notes),
+    )
+
+
+def _final_model(slices: PlacedSlices, tracking: Tracking, settings: Settings) -> SignalModel:
+    """The tracker's effects, with a reference at the final poses. The paper's methods get a reference alone."""
+    model, motion = tracking.model, tracking.motion
+    if model is None and motion.method not in PAPER_METHODS:
+        model = learn_effects(
+            slices, ModelOptions(motion.slice_level and "spinhistory" not in settings.ignore)
+        )
+    return learn_reference(slices, model)
+
+
+def _coregister(boldref: Volume, anatomy: Anatomy, known: np.ndarray | None) -> Coregistration:
+    if known is None:
+        return coregister(boldref, anatomy.t1w, anatomy.brain)
+    return assess(boldref, anatomy.t1w, known)

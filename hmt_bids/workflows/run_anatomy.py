@@ -1,0 +1,68 @@
+"""Where a run lies in its subject's anatomy: its output grids, its tissues, and the figures that need the T1w."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from hmt_bids.anatomy.spaces import output_space, tissues_on
+from hmt_bids.anatomy.subject import Anatomy
+from hmt_bids.bids.derivatives.grids import OutputGrid
+from hmt_bids.bids.derivatives.run_results import RunResult
+from hmt_bids.bids.images import read_grid
+from hmt_bids.bids.raw.runs import Run
+from hmt_bids.confounds.signals import Tissues
+from hmt_bids.core.errors import HmtError
+from hmt_bids.core.notes import Note
+from hmt_bids.core.settings import STANDARD_SPACE
+from hmt_bids.registration.coregistration import best_information
+from hmt_bids.registration.volumes import box_around, cropped
+from hmt_bids.workflows.anatomy_names import source_of
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    grids: list[OutputGrid]  # the native one first
+    tissues: Tissues | None = None
+    figures: dict[str, bytes] = field(default_factory=dict)
+    metrics: dict[str, Any] = field(default_factory=dict)
+    notes: tuple[Note, ...] = ()
+
+
+def anatomy_of(run: Run, output_dir: Path) -> Anatomy | None:
+    if not (run.anatomy and run.t1w):
+        return None
+    from hmt_bids.bids.derivatives.anatomy_files import load_anatomy
+
+    anatomy = load_anatomy(output_dir, run.anatomy)
+    if source_of(output_dir, run.anatomy) != run.t1w.name:
+        raise HmtError(
+            f"Another job has replaced the anatomy {run.anatomy} with another T1w's. Run the command again."
+        )
+    return anatomy
+
+
+def place_in_anatomy(result: RunResult, anatomy: Anatomy | None, output_dir: Path) -> Placement:
+    run, fitted = result.run, result.fitted
+    if not (anatomy and run.anatomy and (found := fitted.coregistration)):
+        return Placement([OutputGrid(fitted.mask, run.storage)])
+    from hmt_bids.bids.derivatives.anatomy_files import with_warp_to
+    from hmt_bids.report.field_figures import draw_distortion
+    from hmt_bids.report.overlays import draw_coregistration
+
+    boldref, matrix, texts = fitted.boldref, found.t1w_from_boldref, list(anatomy.notes)
+    names = [STANDARD_SPACE, "T1w"] if "T1w" in fitted.settings.output_spaces else [STANDARD_SPACE]
+    spaces = [output_space(name, boldref, anatomy, matrix) for name in names]
+    for files in run.templates:
+        warped = with_warp_to(anatomy, output_dir, run.anatomy, files.space)
+        spaces.append(output_space(files.space, boldref, warped, matrix, read_grid(files.images[0])))
+        texts += [f"{files.space}: {text}" for text in warped.notes if text not in texts]
+    grids = [OutputGrid(fitted.mask, run.storage, space) for space in (None, *spaces)]
+    figures = {"coreg": draw_coregistration(boldref, fitted.mask.data, anatomy, matrix)}
+    metrics = {"coregistration_fit": found.fit, "coregistration_doubtful": found.doubtful}
+    if fitted.distortion:
+        t1w = cropped(anatomy.t1w, box_around(anatomy.brain, anatomy.t1w.affine, 20.0))
+        for name, image in (("before", fitted.distorted_boldref), ("after", boldref)):
+            metrics[f"t1w_information_{name}"] = best_information(image, t1w, matrix)
+        figures["distortion"] = draw_distortion(fitted, anatomy)
+    tissues = Tissues(*tissues_on(boldref, anatomy, matrix))
+    return Placement(grids, tissues, figures, metrics, tuple(map(Note, texts)))
