@@ -21,7 +21,7 @@ from hmt_bids.core.images import Series, Volume
 from hmt_bids.core.motion import SliceMotion, Status
 from hmt_bids.evaluation.fieldmaps import ENDINGS
 from hmt_bids.evaluation.head import Head, reshaped
-from hmt_bids.evaluation.scenarios import Scenario
+from hmt_bids.evaluation.scenarios import Pulse, Scenario
 from hmt_bids.evaluation.simulator import (
     ACTIVE_RADIUS_MM,
     Simulation,
@@ -258,7 +258,10 @@ def read_motion(path: Path) -> SliceMotion:
 def read_simulation(files: SubjectFiles) -> Simulation:
     try:
         described = read_json(sidecar_of(files.true_motion))["Scenario"]
-        scenario = Scenario(**described | {k: tuple(v) for k, v in described.items() if isinstance(v, list)})
+        described |= {key: tuple(value) for key, value in described.items() if isinstance(value, list)}
+        scenario = Scenario(
+            **described | {"pulse": Pulse(**described["pulse"]) if described.get("pulse") else None}
+        )
         motion, sidecar = read_motion(files.true_motion), read_json(sidecar_of(files.bold))
         acquisition = Acquisition(
             np.array(sidecar["SliceTiming"]),

@@ -137,6 +137,8 @@ class Magnetisation:
         self._steady = ((1 - decay) / (1 - decay * np.cos(np.radians(flip_deg)))).astype(np.float32)
         self.found = np.ones(cells, np.float32)
 
-    def excite(self, world_from_slice: np.ndarray, time_s: float) -> None:
+    def excite(self, world_from_slice: np.ndarray, time_s: float) -> np.ndarray:
+        """Returns the matrix from the slice to ``found``."""
         slice_from_cell = np.linalg.solve(world_from_slice, self.world_from_cell)
         _pulse(self._spins, slice_from_cell, time_s, self._cosines, self._steady, self.found)
+        return np.linalg.inv(self.world_from_cell) @ world_from_slice

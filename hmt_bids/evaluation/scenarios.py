@@ -5,6 +5,20 @@ from typing import Any
 
 
 @dataclass(frozen=True)
+class Pulse:
+    """A windowed sinc, and how else the scan differs from its sidecar, which then has no ``SliceThickness``."""
+
+    width: float  # the flip profile's full width at half maximum, in slice spacings
+    time_bandwidth: float = 4.0
+    apodisation: float = 0.46  # Hamming's; 0 leaves the side lobes
+    flip_share: float = 1.0  # the true flip over the stated one
+    flip_spread: float = (
+        0.15  # how much weaker it is far from the head's middle; there it is 1.5 times as much stronger
+    )
+    t1_share: float = 1.0  # of the usual T1s
+
+
+@dataclass(frozen=True)
 class Scenario:
     name: str
     motion: str  # a key of ``trajectories.TRAJECTORIES``
@@ -32,6 +46,7 @@ class Scenario:
     echo_time_s: float = 0.03
     fieldmap: str = "none"  # of FIELDMAPS
     networks: float = 0.0  # of the signal, all together
+    pulse: Pulse | None = None  # without one, the profile is a soft box one spacing wide
 
 
 FIELDMAPS = ("none", "pepolar", "phasediff", "phases", "fieldmap")
@@ -85,6 +100,23 @@ SCENARIOS |= {
         ),
         # Without networks, which would be real signal in the null test.
         replace(_JERKS, name="task-locked-field", motion="task-locked", readout_s=0.032, **_WITH_FIELD),
+    )
+}
+
+_RESTLESS = SCENARIOS["restless"]
+SCENARIOS |= {
+    scenario.name: scenario
+    for scenario in (
+        replace(_RESTLESS, name="restless-gap", pulse=Pulse(0.82, 5.2, flip_share=1.05, t1_share=0.9)),
+        replace(
+            _RESTLESS,
+            name="restless-overlap",
+            repetition_time_s=1.6,
+            flip_angle_deg=85.0,
+            pulse=Pulse(1.15, 2.7, flip_share=0.88, t1_share=1.15),
+        ),
+        replace(SCENARIOS["restless-multiband"], name="restless-sidelobes", pulse=Pulse(0.9, 4.0, 0.2, 0.92)),
+        replace(_RESTLESS, name="nods", motion="nods", pulse=Pulse(0.92, flip_share=0.92, t1_share=1.1)),
     )
 }
 

@@ -7,7 +7,7 @@ from hmt_bids.core.acquisition import Acquisition
 from hmt_bids.core.geometry import voxel_sizes
 from hmt_bids.core.images import Volume
 from hmt_bids.core.motion import SliceMotion
-from hmt_bids.evaluation import scanner
+from hmt_bids.evaluation import pulses, scanner
 from hmt_bids.evaluation.echo_planar import EchoPlanar
 from hmt_bids.evaluation.head import Head, smoothed
 from hmt_bids.evaluation.scenarios import Scenario
@@ -23,18 +23,14 @@ def sample_of(head: Head, scenario: Scenario, activation: Volume) -> scanner.Exc
     near = ndimage.maximum_filter((tissue > 1e-3 * tissue.max()) + active, reach).astype(np.float32)
     depths = np.linspace(-1, 1, scanner.PROFILE_STEPS + 2)[1:-1] * scanner.PROFILE_REACH
     weights = np.sin(np.radians(scenario.flip_angle_deg) * scanner.slice_profile(depths))
+    if scenario.pulse:
+        depths, weights = pulses.DEPTHS, pulses.Profile.of(scenario).weights()
     steady, tissue_from_head = np.zeros((0, 0, 0), np.float32), np.linalg.inv(head.t2w.affine)
     return scanner.Excited(tissue, active, near, 0.0, tissue_from_head, steady, np.eye(4), depths, weights)
 
 
-def excited_at(
-    sample: scanner.Excited, head_from_slice: np.ndarray, spins: scanner.Magnetisation | None = None
-) -> scanner.Excited:
-    placed = sample._replace(tissue_from_slice=sample.tissue_from_slice @ head_from_slice)
-    if spins is None:
-        return placed
-    cell_from_slice = np.linalg.inv(spins.world_from_cell) @ head_from_slice
-    return placed._replace(magnetisation=spins.found, cell_from_slice=cell_from_slice)
+def excited_at(sample: scanner.Excited, head_from_slice: np.ndarray) -> scanner.Excited:
+    return sample._replace(tissue_from_slice=sample.tissue_from_slice @ head_from_slice)
 
 
 def scanner_from_slices(affine: np.ndarray, count: int) -> np.ndarray:
@@ -63,20 +59,29 @@ def scan(
     data = np.zeros((*scenario.shape, scenario.n_volumes), np.float32, order="F")
     relaxation, tr_s = _relaxation(head), scenario.repetition_time_s
 
+    profile = pulses.Profile.of(scenario) if scenario.pulse else None
+    sample = sample._replace(weights=np.ones_like(sample.weights)) if profile else sample
+
     def scan_volumes(span: slice) -> None:
-        spins = None
-        if scenario.realistic:
+        spins: scanner.Magnetisation | pulses.FineMagnetisation | None = None
+        if profile:
+            spins = pulses.FineMagnetisation(
+                relaxation, Volume(sample.near, head.t2w.affine), scenario, rest, profile
+            )
+        elif scenario.realistic:
             spins = scanner.Magnetisation(relaxation, scenario.shape, rest, scenario.flip_angle_deg, tr_s)
-        # Ten seconds of pulses bring the spins to their steady state.
-        for volume in range(span.start - int(np.ceil(10.0 / tr_s)), span.stop):
+        # Some seconds of pulses bring the spins to their steady state.
+        for volume in range(span.start - int(np.ceil((16.0 if profile else 10.0) / tr_s)), span.stop):
             for k in order:
                 pose = head_from_scanner[volume, k] if volume >= 0 else head_from_scanner[0, order[0]]
                 time_s = volume * tr_s + acquisition.slice_offsets_s[k]
+                excited = excited_at(sample, pose @ planes[k])
                 if spins:
-                    spins.excite(pose @ planes[k], time_s)
+                    found_from_slice = spins.excite(pose @ planes[k], time_s)
+                    excited = excited._replace(magnetisation=spins.found, cell_from_slice=found_from_slice)
                 if volume < span.start:
                     continue
-                excited = excited_at(sample._replace(response=response[volume, k]), pose @ planes[k], spins)
+                excited = excited._replace(response=response[volume, k])
                 if epi:
                     data[:, :, k, volume] = epi.read_out(k, pose, time_s, breath_hz[volume, k], excited)
                 else:

@@ -187,7 +187,7 @@ def _acquisition(scenario: Scenario) -> Acquisition:
     offsets = order.offsets_s(scenario.repetition_time_s - scenario.delay_s)
     onsets = np.arange(scenario.n_volumes) * scenario.repetition_time_s
     flip = scenario.flip_angle_deg if scenario.realistic else None
-    thickness_mm, tr_s = scenario.voxel_mm[2], scenario.repetition_time_s
+    thickness_mm, tr_s = None if scenario.pulse else scenario.voxel_mm[2], scenario.repetition_time_s
     return Acquisition(offsets, onsets, tr_s, thickness_mm, flip, 3.0, phase_encoding(scenario))
 
 

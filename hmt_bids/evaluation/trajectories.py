@@ -70,6 +70,16 @@ def _restless(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -
     return mm_deg
 
 
+def _nods(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
+    """Quiet, but for a nod that stays and one that comes back. Each moves the front of the brain by about 3 mm."""
+    mm_deg, nod = _drift_and_breathing(times, scenario, rng), np.array([0, 0, 0.6, 2.0, 0, 0])
+    first, second = (np.arange(2) + rng.uniform(0.3, 0.7, 2)) * times[-1] / 2
+    there_and_back = _ramp((times - second) / 0.4) - _ramp((times - second - rng.uniform(0.6, 1.5)) / 0.6)
+    for envelope in (_ramp((times - first) / rng.uniform(0.2, 0.5)), there_and_back):
+        mm_deg += np.outer(envelope, rng.choice([-1, 1]) * nod + 0.3 * _direction(rng))
+    return mm_deg
+
+
 def _tremor(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
     mm_deg = _drift_and_breathing(times, scenario, rng)
     onset = rng.uniform(2.0, 6.0)
@@ -102,6 +112,7 @@ TRAJECTORIES: dict[str, Movement] = {
     "smooth": _smooth,
     "jerks": _jerks,
     "restless": _restless,
+    "nods": _nods,
     "tremor": _tremor,
     "task-locked": _task_locked,
     "quiet": _drift_and_breathing,
