@@ -174,8 +174,8 @@ def _add_correction(parser: Parser) -> None:
         nargs="+",
         action="extend",
         choices=IGNORABLE,
-        help="corrections to leave out: fieldmaps is the static distortion, and fieldchange its change with the "
-        "pose; tracking still uses the slice times",
+        help="corrections to leave out: fieldmaps is the static distortion, fieldchange its change with the "
+        "pose, and standins the neighbours in time that replace damaged slices; tracking still uses the slice times",
     )
     add(
         "--slice-time-ref",

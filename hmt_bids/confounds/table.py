@@ -63,7 +63,9 @@ def for_stored_volumes(table: Confounds, kept: KeptVolumes) -> Confounds:
     return stored
 
 
-def motion_confounds(motion: SliceMotion, mask: Volume, dummy_scans: int) -> Confounds:
+def motion_confounds(
+    motion: SliceMotion, mask: Volume, dummy_scans: int, stand_ins: np.ndarray | None = None
+) -> Confounds:
     """The columns that need no pass over the series."""
     table = Confounds()
     poses = motion.poses.mean(axis=1)
@@ -94,6 +96,11 @@ def motion_confounds(motion: SliceMotion, mask: Volume, dummy_scans: int) -> Con
         (motion.status == Status.OUTLIER).mean(axis=1),
         "Share of the volume's slices that tracking flagged as outliers",
     )
+    table.add(
+        "stand_in_fraction",
+        np.zeros(len(poses)) if stand_ins is None else stand_ins,
+        "Share of the volume's signal that was taken from the volumes around it, for slices beyond repair",
+    )
     _add_filtered(table, motion.without_breathing(), head_centre)
     leading = np.arange(len(poses)) < dummy_scans
     table.add_spikes("non_steady_state_outlier", leading, "A volume before the steady state")
@@ -107,10 +114,11 @@ def all_confounds(
     motion: SliceMotion,
     spin_history_load: np.ndarray,
     tissues: Tissues | None,
+    stand_ins: np.ndarray | None = None,
 ) -> Confounds:
     """Every column, for a corrected series. Without tissues, those of white matter and CSF are left out."""
     corrected, acquisition, dummy_scans = series.data, series.acquisition, series.dummy_scans
-    table = motion_confounds(motion, mask, dummy_scans)
+    table = motion_confounds(motion, mask, dummy_scans, stand_ins)
     brain = mask.data.astype(bool)
     table.add(
         "spin_history_load", spin_history_load, "Predicted spin-history change, as a share of the signal"

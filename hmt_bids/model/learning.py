@@ -4,10 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hmt_bids.model.magnetisation import Pulses
+from hmt_bids.model.profile_fit import fit_profile
 from hmt_bids.model.receive_field import ReceiveField
 from hmt_bids.model.reference import fit_reference
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.model.slices import PlacedSlices, spread_out
+from hmt_bids.model.spin_history import NO_SPIN_HISTORY
 from hmt_bids.numerics.splines import in_plane_coefficients, shifted_planes
 from hmt_bids.numerics.threads import in_threads
 
@@ -65,13 +68,27 @@ def learn_reference(
 
 
 def learn_spin_history(slices: PlacedSlices, model: SignalModel) -> SignalModel:
-    model = replace(model, spin_history=model.spin_history.at_poses(slices))
+    """The slice profile, the history that follows from it, and then each voxel's make-up."""
+    pulses = Pulses.of(slices.series, slices.voxel_from_pixel)
+    found = fit_profile(slices, pulses, model.predict, model.reference.on_grid(), model.profile_fit)
+    if found is None:
+        return replace(model, spin_history=NO_SPIN_HISTORY, profile_fit=None)
+    model = replace(
+        model, spin_history=model.spin_history.at_poses(slices.series, pulses, found), profile_fit=found
+    )
     return replace(model, spin_history=model.spin_history.learnt(slices, model.predict))
+
+
+def spin_history_at(slices: PlacedSlices, model: SignalModel) -> SignalModel:
+    """At new poses, with all that was learnt as it is."""
+    assert model.profile_fit
+    pulses = Pulses.of(slices.series, slices.voxel_from_pixel)
+    return replace(model, spin_history=model.spin_history.at_poses(slices.series, pulses, model.profile_fit))
 
 
 def learn_receive_field(slices: PlacedSlices, model: SignalModel) -> SignalModel:
     """The reference must then be learnt again."""
-    field = model.receive_field.learnt(slices, model.predict, model.reference.on_grid())
+    field = model.receive_field.learnt(model.cell_gains(slices))
     return replace(model, receive_field=field)
 
 

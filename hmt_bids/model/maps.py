@@ -31,18 +31,22 @@ def nearest(shape: tuple[int, int, int], x: Lanes, y: Lanes, z: Lanes) -> Lanes:
 
 
 def sum_into_maps(
-    add: Callable[[int, np.ndarray], None], volumes: np.ndarray, series: Series, sigma_mm: float
+    add: Callable[[int, np.ndarray], None],
+    volumes: np.ndarray,
+    series: Series,
+    sigma_mm: float,
+    count: int = 3,
 ) -> np.ndarray:
-    """Three smoothed maps, to which ``add(volume, sums)`` has added for each volume. ``sums`` is (voxels, 3)."""
+    """Smoothed maps, to which ``add(volume, sums)`` has added for each volume. ``sums`` is (voxels, count)."""
     shape = map_shape(series)
 
     def gather(part: np.ndarray) -> np.ndarray:
-        sums = np.zeros((np.prod(shape), 3), np.float32)
+        sums = np.zeros((np.prod(shape), count), np.float32)
         for volume in part:
             add(int(volume), sums)
         return sums
 
     # Always four parts, so that rounding does not depend on the number of threads.
-    sums = np.sum(in_threads(gather, np.array_split(volumes, 4)), axis=0).T.reshape(3, *shape)
+    sums = np.sum(in_threads(gather, np.array_split(volumes, 4)), axis=0).T.reshape(count, *shape)
     sigma = sigma_mm / voxel_sizes(series.affine)[::-1]
     return np.array(in_threads(lambda each: ndimage.gaussian_filter(each, sigma, truncate=2.5), sums))

@@ -1,12 +1,12 @@
 """What the signal model says of one volume."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 #: The rows of a kernel's table of pixels. The first three are where their tissue lies, in boldref voxels.
-X, Y, Z, FACTOR, SHIFT, SPIN_CHANGE, LOCATED_ROWS = range(7)
+X, Y, Z, FACTOR, SHIFT, SPIN_FACTOR, TISSUE_CHANGE, CSF_CHANGE, LOCATED_ROWS = range(9)
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +16,9 @@ class Prediction:
     reference: np.ndarray  # where the pixel's tissue lies
     factor: np.ndarray  # what the effects multiply it by
     shift: np.ndarray  # in pixels of the phase-encoding axis, to where the reference's distortion puts it
-    spin_change: np.ndarray  # of the signal, before the tissue's sensitivity to it
+    spin_factor: np.ndarray  # spin history's part of ``factor``
+    tissue_change: np.ndarray  # of the signal by spin history, were it all brain tissue's
+    csf_change: np.ndarray
     voxel: np.ndarray  # the tissue's flat index in a map
 
     @property
@@ -24,5 +26,7 @@ class Prediction:
         return self.reference * self.factor
 
 
-#: From a volume's number and its ``voxel_from_pixel``. An effect learns from the rest of the model through this.
-Predictor = Callable[[int, np.ndarray], Prediction]
+class Predictor(Protocol):
+    """An effect learns from the rest of the model through this. A ``stride`` skips rows and columns."""
+
+    def __call__(self, volume: int, voxel_from_pixel: np.ndarray, *, stride: int = 1) -> Prediction: ...

@@ -10,19 +10,16 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import legendre
 
-from hmt_bids.model.prediction import Predictor
-from hmt_bids.model.slices import PlacedSlices, spread_out
+from hmt_bids.model.cell_gains import CellGains
 from hmt_bids.numerics.splines import spline_at, volume_coefficients
-from hmt_bids.numerics.threads import in_threads
-from hmt_bids.registration.masks import tissue_level
 
 _DEGREE = 4
 _TERMS = np.array([term for term in np.ndindex((_DEGREE + 1,) * 3) if 0 < sum(term) <= _DEGREE])
 _PRIOR_SD = 0.6 / _TERMS.sum(axis=1) ** 1.5
-_INDEPENDENT_SAMPLES = 1000  # what is left of a residual is smooth, so most samples repeat each other
+_INFLATION = 4.0  # neighbouring cells and volumes repeat each other's errors
 _LEAST_EXPLAINED = 0.01
 _LARGEST_LOG = 1.5
-_VOLUMES, _PIXELS = 24, 24_000
+_GLOBAL_SD = 0.003  # of the signal, from volume to volume
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,47 +43,33 @@ class ReceiveField:
         x, y, z = [(2 * np.arange(size) + 1) / size - 1 for size in self.shape]
         return np.ascontiguousarray(_exponential(legendre.leggrid3d(x, y, z, cube)).T)
 
-    def learnt(self, slices: PlacedSlices, predict: Predictor, reference: np.ndarray) -> "ReceiveField":
-        """A better field, after which the reference is out of date. ``reference`` is on the grid, (i, j, k)."""
-        rng = np.random.default_rng(0)
-        bright = np.argwhere(0.5 * tissue_level(reference.T) < reference.T)
+    def learnt(self, cells: CellGains) -> "ReceiveField":
+        """One Gauss-Newton step, or flat where that explains too little. The reference is then out of date."""
+        if not cells.can_teach:
+            return self
+        (deviation, patterns), (volumes, count) = cells.noise, cells.gains.shape
+        terms = self._terms((cells.voxels + cells.moved).reshape(-1, 3)).reshape(volumes, count, -1)
+        rows = cells.centred(np.dstack([terms, cells.gains]))
+        nuisance = np.vstack([np.full(count, _GLOBAL_SD), patterns])
+        weights, explained = self._fitted(rows, deviation, nuisance)
+        return ReceiveField(self.shape, weights * (explained > _LEAST_EXPLAINED))
 
-        def sample(draw: tuple[int, np.ndarray]) -> np.ndarray:
-            volume, (k, row, column) = draw
-            voxel_from_pixel, weight = slices.voxel_from_pixel[volume], slices.weights[volume, k] ** 0.25
-            tissue = np.einsum("nab,bn->na", voxel_from_pixel[k], [column, row, np.ones_like(row)])
-            predicted = predict(volume, voxel_from_pixel)
-            expected = predicted.reference[k, row, column] * predicted.factor[k, row, column]
-            residual = slices.series.data[column, row, k, volume] - expected
-            return self._equations(
-                np.column_stack([column, row, k]), tissue, weight * expected, weight * residual
-            )
+    def _fitted(
+        self, rows: np.ndarray, deviation: np.ndarray, nuisance: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        """Weights, and the share that they explain, from the terms and then the gain (volumes, cells, terms + 1).
 
-        volumes = spread_out(np.sqrt(slices.weights.mean(axis=1)), _VOLUMES)
-        draws = [
-            (int(volume), bright[rng.choice(len(bright), _PIXELS // len(volumes))].T) for volume in volumes
-        ]
-        return self._improved(np.concatenate(in_threads(sample, draws)))
-
-    def _equations(
-        self, pixels: np.ndarray, tissue: np.ndarray, expected: np.ndarray, residual: np.ndarray
-    ) -> np.ndarray:
-        """Rows for ``_improved``, from pixels (n, 3) of one volume and where their tissue lies in the boldref.
-
-        What the whole volume gains is taken for real signal, and left out.
+        The ``nuisance`` patterns (n, cells) take what their usual size allows.
         """
-        rows = np.column_stack([(self._terms(pixels) - self._terms(tissue)) * expected[:, None], residual])
-        return rows - np.outer(expected, expected @ rows / (expected @ expected + 1e-30))
-
-    def _improved(self, equations: np.ndarray) -> "ReceiveField":
-        """One Gauss-Newton step, or flat where that explains too little."""
-        design, residual = equations[:, :-1], equations[:, -1]
-        if_flat = residual + design @ self.weights
-        noise = (residual @ residual + 1e-30) / _INDEPENDENT_SAMPLES
-        weights = np.linalg.solve(design.T @ design + np.diag(noise / _PRIOR_SD**2), design.T @ if_flat)
-        left = if_flat - design @ weights
-        explains = left @ left < (1 - _LEAST_EXPLAINED) * (if_flat @ if_flat)
-        return ReceiveField(self.shape, weights) if explains else ReceiveField.flat(self.shape)
+        rows, nuisance = rows / deviation[:, None].astype(np.float32), nuisance / deviation
+        root = np.linalg.cholesky(nuisance @ nuisance.T + np.eye(len(nuisance)))
+        along = np.linalg.solve(root, nuisance).astype(np.float32) @ rows
+        rows, along = (each.reshape(-1, len(_TERMS) + 1).astype(float) for each in (rows, along))
+        gram, if_flat = (rows.T @ rows - along.T @ along) / _INFLATION, np.r_[self.weights, 1]
+        products = gram[:-1] @ if_flat
+        weights = np.linalg.solve(gram[:-1, :-1] + np.diag(_PRIOR_SD**-2.0), products)
+        removed = (2 * products - gram[:-1, :-1] @ weights) @ weights
+        return weights, removed / (if_flat @ gram @ if_flat + 1e-30)
 
     def _terms(self, voxels: np.ndarray) -> np.ndarray:
         unit = np.clip((2 * voxels + 1) / self.shape - 1, -1.2, 1.2)

@@ -7,29 +7,32 @@ learnt, and an inlined function that applies it to a slice's pixels. It joins th
 ``SignalModel`` and a line of ``locate``, through which tracking and reconstruction both see it.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from hmt_bids.model.cell_gains import CellGains
 from hmt_bids.model.field_change import NO_FIELD_CHANGE, FieldChange, apply_field_change
 from hmt_bids.model.maps import MARGIN, nearest
 from hmt_bids.model.planes import mapped
-from hmt_bids.model.prediction import FACTOR, LOCATED_ROWS, Prediction, X, Y, Z
+from hmt_bids.model.prediction import FACTOR, LOCATED_ROWS, SPIN_FACTOR, Prediction, X, Y, Z
+from hmt_bids.model.profile_fit import ProfileFit
 from hmt_bids.model.receive_field import ReceiveField
 from hmt_bids.model.reference import Reference, knot_position
+from hmt_bids.model.slices import PlacedSlices
 from hmt_bids.model.spin_history import NO_SPIN_HISTORY, SpinHistory, apply_spin_history
 from hmt_bids.numerics.compiled import kernel
 from hmt_bids.numerics.simd import LANES, floats, integers, load, padded, store
 from hmt_bids.numerics.splines import tricubic
+from hmt_bids.registration.masks import tissue_level
 
 
 class Effects(NamedTuple):
     """The effects as kernels read them."""
 
-    receive_field: np.ndarray  # (slices, rows, columns)
+    receive_field: np.ndarray  # (slices, rows, columns), with the crosstalk between slices
     spin_history: SpinHistory
     field_change: FieldChange
 
@@ -40,10 +43,14 @@ class SignalModel:
     receive_field: ReceiveField
     spin_history: SpinHistory = NO_SPIN_HISTORY
     field_change: FieldChange = NO_FIELD_CHANGE
+    profile_fit: ProfileFit | None = None  # behind the spin history
 
     @cached_property
     def effects(self) -> Effects:
-        return Effects(self.receive_field.on_slices, self.spin_history, self.field_change)
+        gains = self.receive_field.on_slices
+        if self.spin_history.present:
+            gains = gains * self.spin_history.crosstalk[:, None, None]
+        return Effects(gains, self.spin_history, self.field_change)
 
     @property
     def has_effects(self) -> bool:
@@ -51,16 +58,27 @@ class SignalModel:
             self.spin_history.present or self.field_change.present or bool(self.receive_field.weights.any())
         )
 
+    def residual(self, slices: PlacedSlices, volume: int) -> tuple[np.ndarray, np.ndarray]:
+        """(slices, rows, columns): a volume without its effects, less the reference; and its dynamic shift."""
+        predicted = self.predict(volume, slices.voxel_from_pixel[volume])
+        return slices.series.data.T[volume] / predicted.factor - predicted.reference, predicted.shift
+
+    def cell_gains(self, slices: PlacedSlices) -> CellGains:
+        return CellGains.measure(slices, self.predict, tissue_level(self.on_grid().T))
+
     def on_grid(self) -> np.ndarray:
         """(i, j, k): the head as the scanner sees it at the reference pose."""
         return self.reference.on_grid() * self.receive_field.on_slices.T
 
-    def predict(self, volume: int, voxel_from_pixel: np.ndarray, read_reference: bool = True) -> Prediction:
+    def predict(
+        self, volume: int, voxel_from_pixel: np.ndarray, *, stride: int = 1, read_reference: bool = True
+    ) -> Prediction:
         """For one volume. Without ``read_reference``, that costly part is left unset."""
-        shape = self.effects.receive_field.shape
-        size, pixel = math.prod(shape), padded(np.arange(shape[1] * shape[2], dtype=np.uint32))
+        slices, rows, columns = self.effects.receive_field.shape
+        chosen = np.arange(rows * columns, dtype=np.uint32).reshape(rows, columns)[::stride, ::stride]
+        shape, size, pixel = (slices, *chosen.shape), slices * chosen.size, padded(chosen.ravel())
         # Each slice's padding spills into the next one's place, and the last one's into spare room.
-        values, voxel = np.empty((4, size + LANES), np.float32), np.empty(size + LANES, np.uint32)
+        values, voxel = np.empty((6, size + LANES), np.float32), np.empty(size + LANES, np.uint32)
         reference = self.reference.coefficients[: None if read_reference else 0]
         _predict(reference, self.effects, volume, voxel_from_pixel, pixel, values, voxel)
         return Prediction(*(each[:size].reshape(shape) for each in (*values, voxel)))
@@ -112,8 +130,9 @@ def _predict(
     voxels: np.ndarray,
 ) -> None:
     located = np.zeros((LOCATED_ROWS, len(pixel) + LANES), np.float32)
+    located[SPIN_FACTOR] = 1
     for k in range(len(voxel_from_pixel)):
-        start = k * effects.receive_field[k].size
+        start = k * ((len(voxels) - LANES) // len(voxel_from_pixel))
         locate(effects, volume, k, voxel_from_pixel[k], pixel, located, voxels[start:])
         if len(coefficients):
             tricubic(coefficients, located, len(pixel), out[0, start:])

@@ -30,7 +30,8 @@ def apply(
             model = replace(model, field_change=model.field_change.at_echo_time(own / tracked))
         model = learn_reference(slices, model)
     time_s = _reference_time_s(fitted, slice_time_ref)
-    return Reconstructor(slices, model, fitted.motion.relative_residual, time_s, fitted.distortion, points)
+    residual = fitted.motion.relative_residual
+    return Reconstructor(slices, model, residual, time_s, fitted.distortion, points, fitted.stand_ins)
 
 
 def notes_on_echo(fitted: Fitted, echo: Series) -> list[Note]:

@@ -16,6 +16,7 @@ from hmt_bids.model.learning import ModelOptions, learn_effects, learn_reference
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.model.slices import PlacedSlices
 from hmt_bids.pipeline.distortion import place_fieldmap
+from hmt_bids.reconstruction.stand_ins import StandIns, find_stand_ins
 from hmt_bids.registration.coregistration import Coregistration, assess, coregister
 from hmt_bids.registration.masks import epi_brain_mask
 from hmt_bids.registration.volumes import resampled
@@ -41,6 +42,7 @@ class Fitted:
     distortion: Distortion | None  # the static one
     boldref: Volume  # without that distortion
     mask: Volume  # of the brain, on the boldref's grid
+    stand_ins: StandIns | None
     coregistration: Coregistration | None  # given an anatomy
     notes: tuple[Note, ...]
 
@@ -56,6 +58,11 @@ class Fitted:
     def corrects_slice_times(self) -> bool:
         timing = self.acquisition
         return timing.has_slice_times and self.settings.corrects_slice_times(timing.timing_source)
+
+    @property
+    def stand_in_fraction(self) -> np.ndarray:
+        """(volumes,): the share of the slices' signal that comes from the volumes around."""
+        return self.stand_ins.shares.mean(axis=1) if self.stand_ins else np.zeros(self.acquisition.n_volumes)
 
     @property
     def spin_history_strength(self) -> float:
@@ -98,11 +105,12 @@ def fit(
     )
     motion, acquisition = tracking.motion, series.acquisition.with_inferred_timing(tracking.order)
 
-    model = _final_model(
-        PlacedSlices.of(replace(series, acquisition=acquisition), motion), tracking, settings
-    )
+    slices = PlacedSlices.of(replace(series, acquisition=acquisition), motion)
+    model = _final_model(slices, tracking, settings)
     distortion = placed.on(Volume(model.on_grid(), affine)) if placed else None
     boldref = Volume(distortion.unwarp(model.on_grid()) if distortion else model.on_grid(), affine)
+    brain = epi_brain_mask(boldref) if brain is None else brain
+    repairs = motion.relative_residual is not None and "standins" not in settings.ignore
     # A method that matched slices to the T1w did so with their distortion.
     matched = None if distortion else motion.t1w_from_boldref
     coregistration = _coregister(boldref, anatomy, matched) if anatomy else None
@@ -117,7 +125,8 @@ def fit(
         model=model,
         distortion=distortion,
         boldref=boldref,
-        mask=Volume(epi_brain_mask(boldref) if brain is None else brain, affine),
+        mask=Volume(brain, affine),
+        stand_ins=find_stand_ins(slices, motion, model, brain) if repairs else None,
         coregistration=coregistration,
         notes=tuple(notes),
     )

@@ -1,8 +1,8 @@
 """The corrected series: the reference, plus each volume's own residual, moved back into place.
 
 The reference carries the anatomy, which one volume's slices sample too coarsely to interpolate well, and fills
-what no slice saw. The residual is never shrunk, so real signal keeps its size. A static distortion is undone
-in the same reading.
+what no slice saw. The residual is not shrunk, so real signal keeps its size, except where ``stand_ins`` replace it.
+A static distortion is undone in the same reading.
 """
 
 from collections.abc import Iterator
@@ -22,6 +22,7 @@ from hmt_bids.numerics.splines import in_plane_coefficients
 from hmt_bids.numerics.threads import in_threads
 from hmt_bids.reconstruction import slice_timing
 from hmt_bids.reconstruction.resampling import DynamicShift, Lines, read_slices
+from hmt_bids.reconstruction.stand_ins import StandIns
 
 _BATCH = 8
 #: A slice whose residual variance passes this multiple of a quiet one's is leaned on less, and its neighbours more.
@@ -39,6 +40,7 @@ class Reconstructor:
     reference_time_s: float | None  # from a volume's onset; None leaves each voxel at its own time
     distortion: Distortion | None = None  # the static one
     points: np.ndarray | None = None  # (..., 3) in the boldref's world; None is the boldref's own grid
+    stand_ins: StandIns | None = None
 
     @property
     def boldref(self) -> Volume:
@@ -99,12 +101,14 @@ class Reconstructor:
 
     def _residual(self, volume: int, lines: Lines) -> tuple[np.ndarray, np.ndarray]:
         voxel_from_pixel, model = self.slices.voxel_from_pixel[volume], self.model
-        predicted = model.predict(volume, voxel_from_pixel)
-        planes = in_plane_coefficients(self._series.data.T[volume] / predicted.factor - predicted.reference)
+        residual, shift = model.residual(self.slices, volume)
+        if self.stand_ins:
+            residual = self.stand_ins.mended(residual, volume, self.slices, model)
+        planes = in_plane_coefficients(residual)
         encoding = self._series.acquisition.phase_encoding
         shifts = DynamicShift(encoding.axis if encoding else 1)
         if model.field_change.present:
-            shifts = DynamicShift(model.field_change.axis, predicted.shift)
+            shifts = DynamicShift(model.field_change.axis, shift)
         offsets = self._series.acquisition.slice_offsets_s
         values, when = read_slices(
             planes, crossings(voxel_from_pixel), self._smoothing[volume], offsets, lines, shifts

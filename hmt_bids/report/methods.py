@@ -87,7 +87,11 @@ def _reconstruction(quality: Details) -> list[str]:
         )
     sentences = [f"Each volume was reconstructed from the acquired slices in one resampling step, {timing}."]
     if quality["spin_history_strength"]:
-        sentences.append("Spin-history effects were predicted from the motion, and corrected.")
+        learnt = (quality.get("slice_profile") or {}).get("source") == "learnt"
+        profile = ", with a slice profile learnt from the run" * learnt
+        sentences.append(f"Spin-history effects were predicted from the motion{profile}, and corrected.")
+    if quality.get("stand_in_fraction"):
+        sentences.append("Slices that stayed damaged were partly interpolated from the volumes around them.")
     if quality["method"] == "hmt-refined":
         sentences.append(
             "Where the run showed it, the effect of moving through the coils' receive field was removed."

@@ -42,13 +42,21 @@ def analyse(
     run, fitted, mask, dummies = result.run, result.fitted, result.fitted.mask, series.dummy_scans
     quality = raw.quality, signal_quality(series.data, mask.data, dummies)
     if raw.views is None:
-        return Analysis(placement.grids, motion_confounds(fitted.motion, mask, dummies), quality)
+        return Analysis(
+            placement.grids, motion_confounds(fitted.motion, mask, dummies, fitted.stand_in_fraction), quality
+        )
     from hmt_bids.activation.analysis import RunActivation, analyse_run
     from hmt_bids.workflows.run_figures import draw_figures
     from hmt_bids.workflows.statistics import write_run_statistics
 
     confounds = all_confounds(
-        series, quality[1], mask, fitted.motion, fitted.spin_history_load, placement.tissues
+        series,
+        quality[1],
+        mask,
+        fitted.motion,
+        fitted.spin_history_load,
+        placement.tissues,
+        fitted.stand_in_fraction,
     )
     activation, metrics = RunActivation(), {}
     if run.events:

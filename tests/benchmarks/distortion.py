@@ -3,10 +3,12 @@
     python -m tests.benchmarks.distortion WORK_DIR [--head DIR] [--seeds N ...]
 
 Leftover is the brain's median standard deviation of what the planted signals do not explain, after 6 mm of
-smoothing, over that of the same run with a still head. No motion parameter is regressed out.
+smoothing, over that of the same run with a still head (40 volumes of it).
+No motion parameter is regressed out.
 """
 
 import argparse
+import json
 import tempfile
 from pathlib import Path
 
@@ -29,6 +31,7 @@ from tests.benchmarks.common import add_data_arguments, print_header, print_row,
 from tests.benchmarks.real import smoothed
 
 STILL = ("--motion-scale", "0")
+TWIN = (*STILL, "--volumes", "40")
 
 
 class Result:
@@ -45,6 +48,7 @@ class Result:
                 read_array(paths["brain_mask.nii.gz"]) > 0,
             )
             self.motion = read_motion(paths["slicemotion_timeseries.tsv"])
+            self.quality = json.loads(paths["quality_metrics.json"].read_text())
             self.field = (
                 load_volume(paths["preproc_fieldmap.nii.gz"]) if "preproc_fieldmap.nii.gz" in paths else None
             )
@@ -72,7 +76,11 @@ class Result:
         )
         products, squares = (found[:-1] * planted).sum(axis=1), (planted**2).sum(axis=1)
         networks = f"{products[:-1].sum() / squares[:-1].sum():.0%}" if squares[:-1].any() else "n/a"
-        return np.median((values - design @ found).std(axis=0)), networks, f"{products[-1] / squares[-1]:.0%}"
+        return (
+            np.median((values - design @ found).std(axis=0, ddof=design.shape[1])),
+            networks,
+            f"{products[-1] / squares[-1]:.0%}",
+        )
 
     def shift_errors_mm(self):
         """Root mean square in the brain: without correction, and with it."""
@@ -108,6 +116,7 @@ def main():
     )
     add_data_arguments(parser)
     parser.add_argument("--seeds", type=int, nargs="+", default=[11])
+    parser.add_argument("--scenarios", nargs="*", default=["restless", "restless-multiband"])
     arguments = parser.parse_args()
 
     print_header("field map", "seed", "shift, mm", "its error, mm")
@@ -128,9 +137,9 @@ def main():
     print_header(
         "scenario", "seed", "`--ignore`", "distance, mm", "leftover", "networks kept", "activation kept"
     )
-    for scenario in ("restless", "restless-multiband"):
+    for scenario in arguments.scenarios:
         for seed in arguments.seeds:
-            moving, still = (simulated(arguments, scenario, seed, *flags) for flags in ((), STILL))
+            moving, still = (simulated(arguments, scenario, seed, *flags) for flags in ((), TWIN))
             for ignore in ((), ("fieldmaps",), ("fieldmaps", "fieldchange")):
                 if "fieldchange" not in ignore:  # a still head has none
                     floor = Result(still, *ignore).signals()[0]

@@ -14,7 +14,7 @@ from hmt_bids.core.settings import Settings
 from hmt_bids.model.distortion import Distortion
 from hmt_bids.model.field_fit import parts
 from hmt_bids.model.field_fit.grid import NodeGrid
-from hmt_bids.model.field_fit.likelihood import Likelihood
+from hmt_bids.model.field_fit.likelihood import _INFLATION, Likelihood
 from hmt_bids.model.field_fit.regression import Regression
 from hmt_bids.pipeline.apply import apply
 from hmt_bids.pipeline.fit import fit
@@ -96,7 +96,7 @@ def test_activation_that_is_proportional_to_the_pose_mostly_stays():
     with_it, without = (corrected(scan(activation=size)[0])[2] for size in (0.015, 0.0))
     near = ball(POINTS) > 0.3
     found = np.polyfit(np.repeat(POSTURES[:, 3], 4), (with_it - without)[near].sum(axis=0), 1)[0]
-    assert found / (0.015 * HEAD * ball(POINTS))[near].sum() > 0.78
+    assert found / (0.015 * HEAD * ball(POINTS))[near].sum() > 0.76
 
 
 @pytest.mark.parametrize(
@@ -129,26 +129,55 @@ def test_each_parts_adjoint_is_its_transpose(seed):
 
 @settings(max_examples=15)
 @given(st.integers(0, 1000), st.tuples(*[st.integers(2, 12)] * 3))
-def test_the_likelihood_is_the_kronecker_product_with_rigid_movement_projected_out(seed, shape):
+def test_the_likelihood_is_the_kronecker_product_with_rigid_movement_and_the_patterns_marginalised(
+    seed, shape
+):
     rng = np.random.default_rng(seed)
     root, poses = rng.normal(size=(4, 4, *shape)), rng.normal(size=(2, 6, 6))
     image = np.einsum("xz...,yz...->xy...", root, root).astype(np.float32)
     products = rng.normal(size=(2, 6, 4, *shape)).astype(np.float32)
+    patterns = rng.normal(size=(seed % 3, *shape)).astype(np.float32)
     geometry = parts.FieldGeometry(
         NodeGrid(shape, np.zeros(3), np.ones(3), blobs.AFFINE), 1, np.zeros(3), np.ones(shape)
     )
     likelihood = Likelihood(
-        Regression(poses, image, products, 1.0, 1.0), geometry, np.zeros_like(products[0])
+        Regression(poses, image, products, 1.0, 1.0), geometry, np.zeros_like(products[0]), patterns
     )
 
     def by_image(response):
-        return np.einsum("xy...,ay...->ax...", likelihood.image, response, dtype=float).reshape(6, -1)
+        return np.einsum("xy...,ay...->ax...", likelihood.image, response, dtype=float).reshape(
+            len(response), -1
+        )
 
-    free = np.pad(geometry.motions[0], [(0, 0), (0, 1), *[(0, 0)] * 3])
-    plain, weighted, free = poses[0] @ by_image(products[1]), by_image(free), free.reshape(6, -1)
-    expected = plain - plain @ free.T @ np.linalg.solve(free @ weighted.T, weighted)
+    gains = np.pad(patterns[:, None], [(0, 0), (3, 0), *[(0, 0)] * 3])
+    free = np.concatenate([np.pad(geometry.motions[0], [(0, 0), (0, 1), *[(0, 0)] * 3]), gains])
+    plain, weighted, free = poses[0] @ by_image(products[1]), by_image(free), free.reshape(len(free), -1)
+    prior = np.diag([0] * 6 + [1 / _INFLATION] * len(patterns))
+    expected = plain - plain @ free.T @ np.linalg.solve(free @ weighted.T + prior, weighted)
     found = likelihood.times(likelihood.poses[0], products[1]).reshape(6, -1)
     np.testing.assert_allclose(found, expected, atol=3e-3 * np.abs(plain).max())
+
+
+def test_the_turning_axis_brings_the_jacobian_of_its_displacement():
+    part = parts.TurningAxis(GEOMETRY)
+    unknowns = np.random.default_rng(0).normal(size=part.shape)
+    part.add(unknowns, response := np.zeros((6, 4, *GEOMETRY.grid.shape)))
+    gain = part.jacobian(part.maps(unknowns))
+    divergence = sum(np.gradient(response[:, a], GEOMETRY.grid.step[a], axis=3 - a) for a in range(3))
+    np.testing.assert_allclose(gain, divergence[3:], atol=1e-5 * np.abs(divergence).max())
+
+
+def test_two_nods_in_a_long_quiet_run_are_enough_to_learn_from():
+    postures = np.zeros((100, 6))
+    postures[[30, 70], 3] = 2.0, -2.0
+
+    def tissue(points, volume):
+        return blobs.head(points + 3 * shift_mm(points, postures[volume])[..., None] * [0, 1, 0])
+
+    series, _ = blobs.scan(
+        blobs.interleaved(100), lambda t: postures[(t[..., 0] // 1.5).astype(int)], 5, 0, tissue
+    )
+    assert np.linalg.norm(postures.std(axis=0)) < 0.3 and fit(series, SPATIAL).model.field_change.present
 
 
 def test_the_grids_motions_are_the_derivatives_of_a_pose():

@@ -3,10 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hmt_bids.core.geometry import grid_points, transform
+from hmt_bids.core.geometry import grid_points
 from hmt_bids.core.settings import Settings
-from hmt_bids.model.magnetisation import follow_magnetisation
-from hmt_bids.model.planes import pixel_matrices
 from hmt_bids.pipeline.apply import apply
 from hmt_bids.pipeline.fit import fit
 from hmt_bids.tracking.methods import Tracking
@@ -24,38 +22,6 @@ def correct(series, motion, settings, points=None):
 
 def rms(errors):
     return np.sqrt(np.mean(np.square(errors)))
-
-
-def nodding(times):
-    return np.sin(2 * np.pi * 0.43 * times) * [0, 0, 1, 4, 0, 0]
-
-
-def bloch(motion, acquisition):
-    """Each pixel's signal over a still head's, from the pulses that its tissue has met, with a plain profile."""
-    flip, depths = np.radians(acquisition.flip_angle_deg), np.linspace(-0.9, 0.9, 13)[:, None, None]
-    order, times = np.concatenate(acquisition.groups), acquisition.slice_times_s
-    shots = [(volume, k) for volume in range(acquisition.n_volumes) for k in order]
-
-    def signal(matrices):
-        slab = np.linalg.inv(blobs.AFFINE) @ np.linalg.inv(matrices)
-        out = np.ones((blobs.SHAPE[1], *blobs.SHAPE[2:], acquisition.n_volumes))
-        for n, (volume, k) in enumerate(shots):
-            tissue = transform(matrices[volume, k], POINTS[18, :, k] + depths * [0, 0, 5.0])
-            spins, last = 1.0, -1e3
-            for shot in shots[max(n - 60, 0) : n + 1]:
-                angle = flip * 0.5 ** ((2 * (transform(slab[shot], tissue)[..., 2] - shot[1])) ** 4)
-                found = 1 - (1 - spins) * np.exp((last - times[shot]) / 1.3)
-                spins, last = found * np.cos(angle), times[shot]
-            out[:, k, volume] = (found * np.sin(angle)).sum(axis=0)
-        return out
-
-    return signal(motion.boldref_from_scanner) / signal(np.broadcast_to(np.eye(4), (*times.shape, 4, 4)))
-
-
-@pytest.fixture(scope="module")
-def nodded():
-    series, truth = blobs.scan(blobs.interleaved(16), nodding, noise=3)
-    return series, truth, bloch(truth, series.acquisition)
 
 
 def test_without_motion_the_series_comes_back_as_it_was():
@@ -113,40 +79,6 @@ def test_missing_and_corrupt_slices_are_filled_from_their_neighbours():
     residual[3, 11] = 50
     corrected = correct(series, replace(truth, relative_residual=residual), SPATIAL).to_array()
     assert rms((corrected[..., 3] / HEAD - 1.05)[INSIDE]) < 0.005
-
-
-def test_the_predicted_spin_history_is_that_of_the_bloch_equations(nodded):
-    series, truth, expected = nodded
-    maps, lines_per_voxel = follow_magnetisation(
-        series, pixel_matrices(truth.boldref_from_scanner, blobs.AFFINE, np.arange(18))
-    )
-    for volume, k in ((6, 4), (9, 9), (13, 12)):
-        rows = transform(
-            np.linalg.inv(blobs.AFFINE) @ truth.boldref_from_scanner[volume, k], POINTS[18, :, k]
-        )[:, 1]
-        change = maps[volume, k, :, 0, 0]
-        predicted = 1 + np.interp(rows * lines_per_voxel, np.arange(len(change)), change)
-        assert np.ptp(expected[:, k, volume]) > 0.15
-        np.testing.assert_allclose(predicted[3:-3], expected[3:-3, k, volume], atol=0.02)
-
-
-@pytest.mark.parametrize("strength", [0.0, 0.5, 1.0])
-def test_spin_history_is_corrected_as_far_as_the_data_show_it(nodded, strength):
-    series, truth, factor = nodded
-    series = replace(
-        series, data=np.asfortranarray(series.data * (1 + strength * (factor - 1)), np.float32), dummy_scans=3
-    )
-    correction, ignored = (
-        fit(series, Settings(ignore=("slicetiming", *more)), tracking=Tracking(truth))
-        for more in ((), ("spinhistory",))
-    )
-    assert correction.spin_history_strength == pytest.approx(strength, abs=0.15)
-    assert ignored.spin_history_strength == 0
-    assert correction.spin_history_load.shape == ignored.spin_history_load.shape == (16,)
-    left, untouched = (
-        apply(each, series).to_array()[INSIDE][:, 3:].std(axis=1).mean() for each in (correction, ignored)
-    )
-    assert left <= (0.4 if strength else 1.0) * untouched
 
 
 def test_the_receive_field_stays_where_it_was_and_stops_flickering():

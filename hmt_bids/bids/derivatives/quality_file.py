@@ -41,6 +41,7 @@ def _describe(result: RunResult, analysis: Analysis, notes: tuple[Note, ...]) ->
         "dvars_volume_level": None,
         "slice_level_gain": validation.gain if validation else None,
         "spin_history_strength": result.fitted.spin_history_strength,
+        "stand_in_fraction": result.fitted.stand_in_fraction[result.fitted.dummy_scans :].mean(),
         "distortion_correction": result.fieldmap and result.fieldmap.kind,
         "largest_distortion_mm": _largest_distortion_mm(result),
         "field_change_gain": sum(motion.variance_explained.values()) if motion.variance_explained else None,
@@ -50,6 +51,7 @@ def _describe(result: RunResult, analysis: Analysis, notes: tuple[Note, ...]) ->
         **analysis.metrics,
         "evidence": validation
         and {"volume_level_misfit": validation.volume_level, "slice_level_misfit": validation.slice_level},
+        "slice_profile": _slice_profile(result),
         "field_change": _field_change(result),
         "likeliest_slice_order": describe_finding(
             result.fitted.order, result.run.storage, result.run.sidecar(result.echo)
@@ -81,6 +83,21 @@ def _largest_distortion_mm(result: RunResult) -> float | None:
         return None
     voxel_mm = voxel_sizes(result.fitted.boldref.affine)[distortion.encoding.axis]
     return float(voxel_mm * np.percentile(np.abs(distortion.shift[result.fitted.mask.data]), 99.5))
+
+
+def _slice_profile(result: RunResult) -> dict[str, Any] | None:
+    if not (found := result.fitted.model.profile_fit):
+        return None
+    return {
+        "source": "learnt" if found.learnt else "stated",
+        "width_spacings": round(found.profile.width, 3),
+        "width_mm": round(found.profile.width * voxel_sizes(result.fitted.boldref.affine)[2], 2),
+        "steepness": round(found.profile.steepness, 1),
+        "flip_angle_deg": round(np.degrees(found.profile.flip_rad), 1),
+        "tissue_t1_s": round(found.profile.t1_s, 2),
+        "csf_share": round(max(found.shares[1] / found.shares.sum(), 0), 2),
+        "variance_explained": round(found.explained, 3),
+    }
 
 
 def _field_change(result: RunResult) -> dict[str, Any] | None:

@@ -21,10 +21,10 @@ from hmt_bids.model.signal import SignalModel
 from hmt_bids.model.slices import PlacedSlices
 
 _AROUND_BRAIN_MM = 6.0
-#: Root mean square movements below which nothing is learnt, and below which the turning axis is not: its effect
+#: Movements below which nothing is learnt, and below which the turning axis is not: its effect
 #: would be smaller than the poses' own errors, which it would then absorb.
-_LEAST_MM_DEG, _LEAST_TURN_DEG = 0.3, 1.0
-_LEAST_GAIN = 0.0005  # of the held-out squared residual
+_LEAST_MM_DEG, _LEAST_TURN_DEG = 0.45, 1.0
+_LEAST_GAIN = 0.0005  # of the held-out squared residual, in the volumes that are away from the usual pose
 #: Of conjugate gradients. A trial reaches three quarters of the gain or more, which is enough to choose the axis and
 #: to give up where there is nothing to find. Each later fit starts from the last.
 _TRIAL_ITERATIONS, _ITERATIONS = 8, 40
@@ -61,8 +61,10 @@ class FieldFit:
         self, slices: PlacedSlices, mm_deg: np.ndarray, model: SignalModel, voxel_weights: np.ndarray
     ) -> "FieldFit":
         """``model`` must hold this fit's effect. There is no solution where held-out volumes do not bear one out."""
-        spread = mm_deg[slices.series.dummy_scans :].std(axis=(0, 1))
-        if np.linalg.norm(spread) < _LEAST_MM_DEG or not self.geometries[0].inside.sum() > 1:
+        steady = mm_deg[slices.series.dummy_scans :]
+        spread, (size, share) = steady.std(axis=(0, 1)), _where_it_moves(steady)
+        least_gain = _LEAST_GAIN * min(1, 2 * share)
+        if size < _LEAST_MM_DEG or not self.geometries[0].inside.sum() > 1:
             return replace(self, solution=None)
         grid = self.geometries[0].grid
         regression = regress(
@@ -73,7 +75,11 @@ class FieldFit:
         current = np.zeros((6, 4, *grid.shape), np.float32)
         if self.solution:
             current += sum(self.solution.responses.values())
-        likelihood = Likelihood(regression, self.geometries[0], current)
+        cells = model.cell_gains(slices)
+        patterns = (
+            cells.patterns_at(grid.voxels) if cells.can_teach else np.zeros((0, *grid.shape), np.float32)
+        )
+        likelihood = Likelihood(regression, self.geometries[0], current, patterns)
         turns = self.static is None and bool(np.linalg.norm(spread[3:]) > _LEAST_TURN_DEG)
         geometry, solution = self.geometries[0], self.solution
         if solution is None:
@@ -82,9 +88,9 @@ class FieldFit:
                 for each in self.geometries
             }
             geometry, solution = max(trials.items(), key=lambda trial: trial[1].gain)
-        if solution.gain > _LEAST_GAIN / 2:
+        if solution.gain > least_gain / 2:
             solution = solve(likelihood, self._parts(geometry, turns), solution, _ITERATIONS)
-        if not solution.gain > _LEAST_GAIN:
+        if not solution.gain > least_gain:
             return replace(self, solution=None)
         return replace(self, geometries=(geometry,), solution=solution)
 
@@ -122,6 +128,7 @@ class FieldFit:
             nodes[STATIC] = parts.TurningAxis(geometry).maps(self.solution.unknowns["turning_axis"])
         elif self.static is not None:
             nodes[STATIC] = self.static
+        nodes[GAINS + 3 : GAINS + 6] += parts.TurningAxis(geometry).jacobian(nodes[STATIC])
         dropout = (
             responses["dropout"][:, parts.GAIN] if "dropout" in responses else np.zeros_like(self._shift)
         )
@@ -129,3 +136,10 @@ class FieldFit:
         offsets[..., :6] = mm_deg - np.average(mm_deg.reshape(-1, 6), axis=0, weights=weights.ravel())
         nodes, dropout = (np.moveaxis(each, 0, -1).copy() for each in (nodes, dropout))
         return FieldChange(nodes, geometry.grid.node_from_voxel, offsets, geometry.axis, dropout)
+
+
+def _where_it_moves(mm_deg: np.ndarray) -> tuple[float, float]:
+    """How far the volumes that are away from the mean pose lie from it, and their share of the run."""
+    squares = np.square(mm_deg - mm_deg.mean(axis=(0, 1))).sum(axis=2).mean(axis=1) + 1e-12
+    typical = squares @ squares / squares.sum()
+    return float(np.sqrt(typical)), float(squares.mean() / typical)

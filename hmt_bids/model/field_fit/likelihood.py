@@ -1,4 +1,4 @@
-"""What a run's regression says of responses, once the cells' own noise and rigid movement are allowed for."""
+"""What a run's regression says of responses, once the brain's own signal and rigid movement are allowed for."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from hmt_bids.model.field_fit.regression import Regression
 from hmt_bids.numerics.compiled import inlined, kernel
 
 #: Residuals are correlated in space and time, so they hold this much less information than white noise.
-_INFLATION = 4
+_INFLATION = 2
 #: A cell's own change of signal, as a share. Brain activity and pulsation change the signal, and move nothing.
 _GAIN_NOISE = 0.01
 _BLOCK = 512  # cells that are worked on together, in the cache
@@ -16,8 +16,13 @@ _BLOCK = 512  # cells that are worked on together, in the cache
 class Likelihood:
     """Of responses. Any rigid movement is free, since it is the poses' to explain."""
 
-    def __init__(self, regression: Regression, geometry: FieldGeometry, current: np.ndarray) -> None:
-        """``current`` is the response that the model had while the residuals were summed."""
+    def __init__(
+        self, regression: Regression, geometry: FieldGeometry, current: np.ndarray, patterns: np.ndarray
+    ) -> None:
+        """``current`` is the response that the model had while the residuals were summed.
+
+        ``patterns`` (n, k, j, i) are gains that come and go by themselves, at their usual size.
+        """
         scale = np.float32(1 / (_INFLATION * regression.variance))
         image, self.poses = regression.image * scale, regression.poses.astype(np.float32)
         products = regression.products * scale
@@ -32,6 +37,12 @@ class Likelihood:
         self._free = free.reshape(6, -1)
         inverse = np.linalg.pinv(self._free.astype(float) @ weighted.T, 1e-9)
         self._projector = (inverse @ weighted).astype(np.float32)
+        patterns = patterns * np.float32(np.sqrt(_INFLATION))
+        self._patterns = patterns.reshape(len(patterns), image[0, 0].size)
+        weighted = (self.image[:, GAIN] * patterns[:, None]).reshape(len(patterns), self._free.shape[1])
+        weighted -= weighted @ self._free.T @ self._projector
+        among = self._along_patterns(weighted) + np.eye(len(patterns), dtype=np.float32)
+        self._pattern_projector = np.linalg.inv(among.astype(float)).astype(np.float32) @ weighted
         self.products = np.array([self._without_free(each) for each in products])
         self.squares = regression.squares * float(scale)
 
@@ -39,7 +50,11 @@ class Likelihood:
         """It may overwrite ``gradient``."""
         rows = gradient.reshape(6, -1)
         _project_out(self._free, self._projector, rows)
+        rows -= self._along_patterns(rows) @ self._pattern_projector
         return rows.reshape(gradient.shape)
+
+    def _along_patterns(self, rows: np.ndarray) -> np.ndarray:
+        return rows[:, GAIN * self._patterns.shape[1] :] @ self._patterns.T
 
     def times(self, poses: np.ndarray, response: np.ndarray) -> np.ndarray:
         """The information matrix, of a half with these ``poses``, times a response."""

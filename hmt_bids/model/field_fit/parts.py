@@ -40,6 +40,7 @@ _STATIC_MM = Smooth(sd=1.5, length_mm=15, order=3)
 _LOG_RECEIVE = (Smooth(sd=0.1, length_mm=25, order=4), Smooth(sd=0.5, length_mm=80, order=4))
 _DROPOUT = Smooth(sd=0.7, length_mm=12, order=3)  # the gain, over the shift's gradient across slices
 _LAPLACIAN_SD = 3e-4  # of the shift in the brain, in millimetres per degree and square millimetre
+_RECEIVE_LAPLACIAN_SD = 1.5e-3  # of its logarithm, per square millimetre: as near a loop of 25 mm radius
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,13 +167,29 @@ def _potentials(offsets: np.ndarray) -> np.ndarray:
     return np.array(first + second)
 
 
-class Susceptibility(SmoothMaps):
+class Harmonic(SmoothMaps):
+    """A field whose sources lie outside the brain, so that within it there is no peak, and the Laplacian is small."""
+
+    def __init__(self, geometry: FieldGeometry, amplitudes: np.ndarray, laplacian_sd: float) -> None:
+        super().__init__(geometry, amplitudes)
+        self._laplacian = sum(k * k for k in geometry.grid.wavenumbers) / np.float32(laplacian_sd)
+        self.stiffness = self._laplacian**2 * geometry.inside.mean()
+
+    def prior(self, unknowns: np.ndarray) -> np.ndarray:
+        within = self.geometry.inside * self.maps(self._laplacian * unknowns)
+        return unknowns + self._laplacian * self.maps_adjoint(within)
+
+
+class Susceptibility(Harmonic):
     """The rest of the head's own field changes with pitch and roll, most near the sinuses and ears."""
 
     def __init__(self, geometry: FieldGeometry) -> None:
         grid, voxel_mm = geometry.grid, geometry.voxel_mm[geometry.axis]
-        super().__init__(geometry, np.array([_TILT_MM_PER_DEGREE.amplitudes(grid) / voxel_mm] * 2))
-        self._laplacian = sum(k * k for k in grid.wavenumbers) * voxel_mm / np.float32(_LAPLACIAN_SD)
+        super().__init__(
+            geometry,
+            np.array([_TILT_MM_PER_DEGREE.amplitudes(grid) / voxel_mm] * 2),
+            _LAPLACIAN_SD / voxel_mm,
+        )
 
     def add(self, unknowns: np.ndarray, response: np.ndarray) -> None:
         self.geometry.add_shift(self.maps(unknowns), response[TILTS])
@@ -185,14 +202,7 @@ class Susceptibility(SmoothMaps):
         of_shift = (
             image[axis] + image[GAIN] * (geometry.grid.wavenumbers[axis] * geometry.voxel_mm[axis]) ** 2
         )
-        harmonic = self._laplacian**2 * geometry.inside.mean()
-        return self.amplitudes**2 * (np.multiply.outer(poses[TILTS], of_shift) + harmonic)
-
-    def prior(self, unknowns: np.ndarray) -> np.ndarray:
-        """Air and bone make the field, so within the brain it obeys Laplace's equation and has no peak of its own."""
-        return unknowns + self._laplacian * self.maps_adjoint(
-            self.geometry.inside * self.maps(self._laplacian * unknowns)
-        )
+        return self.amplitudes**2 * (np.multiply.outer(poses[TILTS], of_shift) + self.stiffness)
 
 
 class TurningAxis(SmoothMaps):
@@ -201,6 +211,15 @@ class TurningAxis(SmoothMaps):
     def __init__(self, geometry: FieldGeometry) -> None:
         super().__init__(geometry, _STATIC_MM.amplitudes(geometry.grid) / geometry.voxel_mm[geometry.axis])
         self._turns = -geometry.motions[1][3:, :, geometry.axis]  # (angle, 3)
+
+    def jacobian(self, static: np.ndarray) -> np.ndarray:
+        """(angle, k, j, i): the gain, since the field's slope along the turned axis is another.
+
+        It follows from the map, and is no part of the response: activation could otherwise pass for it.
+        """
+        return np.tensordot(
+            self._turns, [self.geometry.grid.derivative(static, axis) for axis in range(3)], 1
+        )
 
     def add(self, unknowns: np.ndarray, response: np.ndarray) -> None:
         response[3:, :GAIN] += np.multiply.outer(self._turns, self.maps(unknowns))
@@ -235,11 +254,15 @@ class Dropout(SmoothMaps):
         return self.amplitudes**2 * (image[GAIN] * poses @ np.square(self._across).mean(axis=(1, 2, 3)))
 
 
-class ReceiveDetail(SmoothMaps):
+class ReceiveDetail(Harmonic):
     """What the receive field has beyond its polynomial. Tissue meets its gradient as it moves."""
 
     def __init__(self, geometry: FieldGeometry) -> None:
-        super().__init__(geometry, np.hypot(*(scale.amplitudes(geometry.grid) for scale in _LOG_RECEIVE)))
+        super().__init__(
+            geometry,
+            np.hypot(*(scale.amplitudes(geometry.grid) for scale in _LOG_RECEIVE)),
+            _RECEIVE_LAPLACIAN_SD,
+        )
 
     def add(self, unknowns: np.ndarray, response: np.ndarray) -> None:
         field = self.maps(unknowns)
@@ -254,8 +277,5 @@ class ReceiveDetail(SmoothMaps):
     def diagonal(self, poses: np.ndarray, image: np.ndarray) -> np.ndarray:
         geometry = self.geometry
         squares_mm = poses @ np.square(geometry.motions[0]).mean(axis=(2, 3, 4)) * geometry.voxel_mm**2
-        return (
-            self.amplitudes**2
-            * image[GAIN]
-            * np.tensordot(squares_mm, np.square(geometry.grid.wavenumbers), 1)
-        )
+        of_gain = image[GAIN] * np.tensordot(squares_mm, np.square(geometry.grid.wavenumbers), 1)
+        return self.amplitudes**2 * (of_gain + self.stiffness)

@@ -107,7 +107,9 @@ def _halves(weights: np.ndarray, mm_deg: np.ndarray) -> np.ndarray:
         chosen = spread_out(ranges + ranges.mean() / 2 + 1e-6, _MOST_VOLUMES // _STRETCH)
         usable = np.concatenate([stretches[n] for n in chosen])
     halves = np.zeros((2, len(weights)), bool)
-    for number, block in enumerate(np.array_split(usable, min(_BLOCKS, max(len(usable) // 3, 2)))):
+    blocks = np.array_split(usable, min(_BLOCKS, max(len(usable) // 3, 2)))
+    # By their movement, so that each half gets one of a quiet run's two nods.
+    for number, block in enumerate(sorted(blocks, key=lambda block: -mm_deg[block].var(axis=(0, 1)).sum())):
         halves[number % 2, block] = True
     return halves
 

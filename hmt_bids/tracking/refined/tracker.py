@@ -8,7 +8,7 @@ from hmt_bids.core.geometry import MM_AND_DEGREE
 from hmt_bids.core.images import Series
 from hmt_bids.core.motion import Breathing, CrossValidation, SliceMotion, Status
 from hmt_bids.core.progress import progress
-from hmt_bids.model.learning import MODERATE, STRONG, WEAK
+from hmt_bids.model.learning import MODERATE, STRONG, WEAK, spin_history_at
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.model.spin_history import NO_SPIN_HISTORY
 from hmt_bids.tracking.breathing import find_breathing
@@ -36,7 +36,9 @@ def track_refined(series: Series, start: volume_level.Start) -> tuple[SliceMotio
     fitter, estimate = _coarse_slice_poses(fitter, by_volume)
     fitter, estimate = _fit_model_and_poses(fitter, estimate)
 
-    volume_fitter = replace(fitter, model=replace(fitter.model, spin_history=NO_SPIN_HISTORY))
+    volume_fitter = replace(
+        fitter, model=replace(fitter.model, spin_history=NO_SPIN_HISTORY, profile_fit=None)
+    )
     slices = fitter.placed(by_volume, estimate.fit)
     volume_fitter = volume_fitter.with_field_at(by_volume, slices).with_reference(slices, WEAK)
     by_volume = volume_level.step(volume_fitter, by_volume, fitter.tiles.coarse)[0]
@@ -69,15 +71,17 @@ def _coarse_slice_poses(fitter: Fitter, by_volume: Trajectory) -> tuple[Fitter, 
 def _fit_model_and_poses(fitter: Fitter, estimate: Estimate) -> tuple[Fitter, Estimate]:
     """Learn the effects and the voxel weights, improve the poses with them, and learn again."""
     slices = fitter.placed(estimate.trajectory, estimate.fit)
-    fitter = fitter.with_receive_field(slices).with_reference(slices, MODERATE)
-    fitter = fitter.with_spin_history(slices).with_noise_weights(slices)
+    fitter = fitter.with_spin_history(slices)
+    fitter = fitter.with_receive_field(slices).with_reference(slices, MODERATE).with_noise_weights(slices)
     for iteration in range(_MOST_FINE_ITERATIONS):
         if iteration == 0 or fitter.model.field_change.present:
             fitter = fitter.with_field_change(estimate.trajectory, estimate.fit)
         before, estimate = estimate.trajectory, fine_step(fitter, estimate, fitter.tiles.fine, iterations=3)
         slices = fitter.placed(estimate.trajectory, estimate.fit)
         fitter, changes = fitter.with_field_at(estimate.trajectory, slices), fitter.model.field_change.present
-        if fitter.model.spin_history.present:
+        if fitter.model.spin_history.present and changes and iteration == 1:  # the next round learns it again
+            fitter = replace(fitter, model=spin_history_at(slices, fitter.model))
+        elif fitter.model.spin_history.present:
             fitter = fitter.with_spin_history(slices)
         # The field change has a receive field of its own, which corrects the polynomial.
         fitter = (fitter if changes else fitter.with_receive_field(slices)).with_reference(slices, WEAK)

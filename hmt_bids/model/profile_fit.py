@@ -1,0 +1,175 @@
+"""The slice profile that a run's own spin history shows.
+
+The slices' gains are measured on a few of the boldref's lines, where magnetisation is quick to follow. Gauss-Newton
+fits six numbers to them: the profile's four logarithms, the size of the effect, and CSF's part of it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from hmt_bids.model.magnetisation import CHANGE, Pulses
+from hmt_bids.model.planes import crossings
+from hmt_bids.model.prediction import Predictor
+from hmt_bids.model.slice_profile import SliceProfile
+from hmt_bids.model.slices import PlacedSlices, spread_out
+from hmt_bids.numerics.threads import in_threads
+from hmt_bids.registration.masks import tissue_level
+
+USUAL_SHARES = np.array([0.88, 0.12], np.float32)  # of tissue and CSF in the signal
+
+_PROFILE, _SIZE, _CSF = slice(4), 4, 5  # places among the parameters
+_PRIOR_SD = np.array([0.15, 0.4, 0.15, 0.2, 0.1, 0.08])
+_LINES, _PAIRS, _HELD_OUT = 64, 28, 4  # one line in so many
+#: Of the signal, as a root mean square over the worst quarter of a volume. Breathing predicts up to about that.
+_LEAST_CHANGE = 0.02
+_LEAST_EXPLAINED = 0.15
+_INDEPENDENT_SAMPLES = 1000
+_STEP, _MOST_ITERATIONS, _CONVERGED_SD = 0.02, 6, 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class ProfileFit:
+    parameters: np.ndarray
+    learnt: bool  # False where the stated profile predicts the held-out lines as well
+    explained: float  # the share of their squared gains, weighted to where spin history predicts something
+
+    @property
+    def profile(self) -> SliceProfile:
+        return SliceProfile.of(self.parameters[_PROFILE])
+
+    @property
+    def shares(self) -> np.ndarray:
+        """(2,) of tissue and CSF."""
+        return _shares(self.parameters)
+
+
+def fit_profile(
+    slices: PlacedSlices, pulses: Pulses, predict: Predictor, reference: np.ndarray, before: ProfileFit | None
+) -> ProfileFit | None:
+    """None where the head moves too little, or the run does not bear spin history out. ``reference`` is (i, j, k)."""
+    tissue = reference > 0.5 * (level := tissue_level(reference.T))
+    lines, prior = (
+        _lines_through(tissue),
+        np.r_[SliceProfile.stated(slices.series).logarithms, 1, USUAL_SHARES[1]],
+    )
+    changes = pulses.follow(SliceProfile.of(prior[_PROFILE]), lines)[..., CHANGE] @ USUAL_SHARES
+    inside = tissue[tuple(lines.T)].T
+    load = (changes**2 * inside).mean(axis=2) * (slices.weights > 0) / (inside.mean() + 1e-9)
+    if np.sort(load, axis=None)[-len(inside) // 4 :].mean() < _LEAST_CHANGE**2:
+        return None
+    steady = slices.weights.sum(axis=1) > 0
+    later = 1 + spread_out(np.sqrt((load[1:] + load[:-1]).mean(axis=1)) * (steady[1:] & steady[:-1]), _PAIRS)
+    steps = _GainSteps.measure(slices, pulses, predict, lines, later, level) if len(later) else None
+    if steps is None or steps.held_out.all() or not steps.held_out.any():
+        return None
+
+    learnt = _most_probable(steps, before.parameters if before else prior, prior, _PRIOR_SD)
+    stated = _most_probable(steps, prior, prior, _PRIOR_SD * (np.arange(6) >= _SIZE))
+    focus = steps.held_out * (learnt[1] ** 2 + stated[1] ** 2)
+    explained = [
+        1 - focus @ (steps.values - model) ** 2 / (focus @ steps.values**2 + 1e-30)
+        for _, model in (learnt, stated)
+    ]
+    better = bool(explained[0] > explained[1])
+    found = ProfileFit((learnt if better else stated)[0], better, float(max(explained)))
+    return found if found.explained > _LEAST_EXPLAINED else None
+
+
+def _shares(parameters: np.ndarray) -> np.ndarray:
+    return parameters[_SIZE] * np.array([1 - parameters[_CSF], parameters[_CSF]])
+
+
+def _lines_through(tissue: np.ndarray) -> np.ndarray:
+    """(n, 2), spread over the head, and the more likely the more slices they cross in it."""
+    crossed = ndimage.minimum_filter(tissue.sum(axis=2), 3)
+    return np.column_stack(np.unravel_index(spread_out(crossed.ravel() + 1e-9, _LINES), crossed.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class _GainSteps:
+    """How the slices' gains around the lines change from one volume to the next, which brain activity does slowly."""
+
+    pulses: Pulses
+    lines: np.ndarray
+    values: np.ndarray  # (samples,)
+    at: tuple[np.ndarray, np.ndarray, np.ndarray]  # each sample's later volume, slice and line
+
+    @classmethod
+    def measure(
+        cls,
+        slices: PlacedSlices,
+        pulses: Pulses,
+        predict: Predictor,
+        lines: np.ndarray,
+        later: np.ndarray,
+        level: float,
+    ) -> "_GainSteps":
+        series = slices.series
+        radius, last = min(int(pulses.line_spacing(series) / 2), 2), np.array(series.data.shape[:2]) - 1
+        around = np.indices((2 * radius + 1,) * 2).reshape(2, -1).T[:, None, None] - radius
+
+        def of_volume(volume: int) -> tuple[np.ndarray, np.ndarray]:
+            places = np.c_[lines, np.ones(len(lines))] @ crossings(slices.voxel_from_pixel[volume])[:, :2].mT
+            pixels = np.clip(np.rint(places).astype(int) + around, 0, last)  # (around, slices, lines, 2)
+            at = np.arange(len(places))[:, None], pixels[..., 1], pixels[..., 0]
+            predicted = predict(volume, slices.voxel_from_pixel[volume])
+            steady = predicted.reference[at] * predicted.factor[at] / predicted.spin_factor[at]
+            gain = (steady * series.data.T[volume][at]).sum(axis=0) / (np.square(steady).sum(axis=0) + 1e-30)
+            return gain, (steady.min(axis=0) > 0.4 * level) & series.usable[volume, :, None]
+
+        volumes = np.union1d(later - 1, later)
+        gains, valid = map(np.array, zip(*in_threads(of_volume, volumes.tolist()), strict=True))
+        now = np.searchsorted(volumes, later)
+        pair, k, line = np.nonzero(valid[now] & valid[now - 1])
+        return cls(pulses, lines, (gains[now] - gains[now - 1])[pair, k, line], (later[pair], k, line))
+
+    @property
+    def held_out(self) -> np.ndarray:
+        return self.at[2] % _HELD_OUT == 0
+
+    def predicted(self, parameters: np.ndarray) -> np.ndarray:
+        """(2, samples), for tissue and for CSF."""
+        changes, (volume, k, line) = (
+            self.pulses.follow(SliceProfile.of(parameters[_PROFILE]), self.lines),
+            self.at,
+        )
+        return (changes[volume, k, line, :, CHANGE] - changes[volume - 1, k, line, :, CHANGE]).T.astype(float)
+
+    def precision(self, model: np.ndarray) -> np.ndarray:
+        """Cauchy weights, which allow for a large change being predicted less exactly."""
+        squares = (self.values - model) ** 2
+        weights = ~self.held_out / (np.median(squares) / 0.45 + (0.2 * model) ** 2 + squares / 4 + 1e-8)
+        # Errors are shared by many samples, so only so many of those that carry the effect count.
+        signal = weights * model**2
+        return weights * min(1, _INDEPENDENT_SAMPLES * signal.sum() / (np.sqrt(signal).sum() ** 2 + 1e-30))
+
+
+def _most_probable(
+    steps: _GainSteps, estimate: np.ndarray, prior: np.ndarray, prior_sd: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The parameters and their prediction. One whose ``prior_sd`` is 0 stays as it is."""
+    tissues, free = steps.predicted(estimate), prior_sd[_PROFILE].any()
+    for _ in range(_MOST_ITERATIONS):
+        shares = _shares(estimate)
+        model, jacobian = shares @ tissues, np.zeros((6, len(steps.values)))
+        for n in range(4 if free else 0):
+            # Toward the prior, so that the step stays within the profile's bounds.
+            step = np.copysign(_STEP, prior[n] - estimate[n] - 1e-9)
+            jacobian[n] = (shares @ steps.predicted(estimate + step * (np.arange(6) == n)) - model) / step
+        jacobian[_SIZE:] = model / estimate[_SIZE], estimate[_SIZE] * (tissues[1] - tissues[0])
+        weighted, precision = jacobian * steps.precision(model), (prior_sd + 1e-9) ** -2
+        change = np.linalg.solve(
+            weighted @ jacobian.T + np.diag(precision),
+            weighted @ (steps.values - model) + (prior - estimate) * precision,
+        )
+        moved = estimate + change / max(1, np.abs(change / _PRIOR_SD).max() / 1.5)
+        moved = np.r_[
+            SliceProfile.of(moved[_PROFILE]).logarithms, np.clip(moved[_SIZE:], [0.05, -0.3], [3, 1])
+        ]
+        converged, estimate = np.abs((moved - estimate) / _PRIOR_SD).max() < _CONVERGED_SD, moved
+        tissues = steps.predicted(estimate) if free else tissues
+        if converged:
+            break
+    return estimate, _shares(estimate) @ tissues

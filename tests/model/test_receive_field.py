@@ -1,0 +1,28 @@
+"""The receive field, learnt beside the brain's own signal."""
+
+import numpy as np
+
+from hmt_bids.core.geometry import grid_points
+from hmt_bids.core.settings import Settings
+from hmt_bids.pipeline.fit import fit
+from hmt_bids.tracking.methods import Tracking
+from tests import blobs
+
+POINTS = grid_points(blobs.SHAPE, blobs.AFFINE)
+
+
+def test_networks_are_not_taken_for_the_receive_field():
+    """They are twice as strong as what the coil does, and follow the pose only by chance."""
+    rng = np.random.default_rng(0)
+    centres, courses = rng.uniform(-1, 1, (4, 3)) * [35, 40, 15], rng.normal(0, 0.03, (40, 4))
+
+    def tissue(points, volume):
+        maps = np.exp(-np.square((points[..., None, :] - centres) / 22).sum(axis=-1))
+        return blobs.head(points) * (1 + maps @ courses[volume])
+
+    series, truth = blobs.scan(blobs.interleaved(40), lambda times: blobs.swaying(times / 4), 3, 0, tissue)
+    coil = POINTS[..., 1] / 200 + (POINTS[..., 0] / 120) ** 2
+    series.data[:] *= np.exp(coil)[..., None]
+    found = np.log(fit(series, Settings(), tracking=Tracking(truth)).model.receive_field.on_slices.T)
+    inside = blobs.head(POINTS) > 600
+    assert (found - coil)[inside].std() < 0.1 * coil[inside].std()
