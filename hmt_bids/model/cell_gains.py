@@ -29,6 +29,7 @@ class CellGains:
     moved: np.ndarray  # (volumes, cells, 3): from the tissue to the pixels that show it, in voxels
     voxels: np.ndarray  # (cells, 3): the tissue's centre
     weights: np.ndarray  # (volumes,)
+    voxel_mm: np.ndarray  # (3,)
     cell_voxels: np.ndarray  # (3,)
     filled: np.ndarray  # (i, j, k) of all cells
 
@@ -56,11 +57,17 @@ class CellGains:
         filled = (np.median(sums[..., 0], axis=0) > _LEAST_FILLED * full) & (sums[..., 0] > 0).all(axis=0)
         means = sums[:, filled, 1:] / sums[:, filled, :1]
         weights = slices.weights[volumes].mean(axis=1).astype(np.float32)
-        return cls(means[..., 0], means[..., 1:4], means[..., 4:].mean(axis=0), weights, cell, filled)
+        return cls(means[..., 0], means[..., 1:4], means[..., 4:].mean(axis=0), weights, sizes, cell, filled)
 
     @property
     def can_teach(self) -> bool:
         return len(self.weights) > 3 and len(self.voxels) > 0
+
+    @property
+    def movement_mm(self) -> float:
+        """How far the tissue is from its usual place, in the volumes in which it is away."""
+        squares = np.square(self.centred(self.moved) * self.voxel_mm).sum(axis=2).mean(axis=1) + 1e-12
+        return float(np.sqrt(squares @ squares / squares.sum()))
 
     def centred(self, values: np.ndarray) -> np.ndarray:
         """(volumes, ...) without their mean, which is the reference's error, and weighted."""

@@ -18,6 +18,8 @@ _TERMS = np.array([term for term in np.ndindex((_DEGREE + 1,) * 3) if 0 < sum(te
 _PRIOR_SD = 0.6 / _TERMS.sum(axis=1) ** 1.5
 _INFLATION = 4.0  # neighbouring cells and volumes repeat each other's errors
 _LEAST_EXPLAINED = 0.01
+#: Below this the field changes the signal by less than activation does, and would take up some that goes with the pose.
+_LEAST_MOVEMENT_MM = 0.4
 _LARGEST_LOG = 1.5
 _GLOBAL_SD = 0.003  # of the signal, from volume to volume
 
@@ -45,7 +47,7 @@ class ReceiveField:
 
     def learnt(self, cells: CellGains) -> "ReceiveField":
         """One Gauss-Newton step, or flat where that explains too little. The reference is then out of date."""
-        if not cells.can_teach:
+        if not cells.can_teach or cells.movement_mm < _LEAST_MOVEMENT_MM:
             return self
         (deviation, patterns), (volumes, count) = cells.noise, cells.gains.shape
         terms = self._terms((cells.voxels + cells.moved).reshape(-1, 3)).reshape(volumes, count, -1)

@@ -9,6 +9,7 @@ from hmt_bids.tracking.methods import Tracking
 from tests import blobs
 
 POINTS = grid_points(blobs.SHAPE, blobs.AFFINE)
+LEAN = np.array([0.1, 0, 0, 0, 0, 0])
 
 
 def test_networks_are_not_taken_for_the_receive_field():
@@ -26,3 +27,17 @@ def test_networks_are_not_taken_for_the_receive_field():
     found = np.log(fit(series, Settings(), tracking=Tracking(truth)).model.receive_field.on_slices.T)
     inside = blobs.head(POINTS) > 600
     assert (found - coil)[inside].std() < 0.1 * coil[inside].std()
+
+
+def test_a_nearly_still_head_keeps_the_activation_that_its_pose_follows():
+    """It leans by 0.1 mm in every block, and one hemisphere's signal rises by 0.3%."""
+    acquisition, task = blobs.interleaved(40), np.arange(40) // 5 % 2
+
+    def tissue(points, volume):
+        return blobs.head(points) * (1 + 0.003 * task[volume] * np.exp(-((points[..., 0] / 30 - 1) ** 2)))
+
+    def leaning(times):
+        return task[(times // acquisition.repetition_time_s).astype(int)] * LEAN
+
+    series, truth = blobs.scan(acquisition, leaning, 1, 0, tissue)
+    assert not fit(series, Settings(), tracking=Tracking(truth)).model.receive_field.weights.any()
