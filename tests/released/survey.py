@@ -115,10 +115,19 @@ def hand_over(bids, root):
     return {"prepare": prepared, "finish": outputs(root / "fmriprep")}
 
 
+def add_coil_detail(bold):
+    """Shading too fine for a polynomial. ``tiny`` has no main field, so nothing else in it changes with the pose."""
+    image = nib.load(bold)
+    _, j, k = np.indices(image.shape[:3])
+    shading = 1 + 0.1 * np.sin(0.7 * j) * np.sin(0.7 * k)
+    nib.save(nib.Nifti1Image(image.get_fdata() * shading[..., None], image.affine, image.header), bold)
+
+
 def one_subject(root):
     """The outputs of ``hmt-eval``, of the hand-over, and of a subject with two runs and a field map in every space."""
     bids, func = root / "bids", root / "bids/sub-01/func"
     simulate(bids)
+    add_coil_detail(next(func.glob("*_bold.nii.gz")))
     assert evaluate.main(["compare", bids, root / "compared", "--methods", "none", *QUICK]) == 0
     found = {"simulate": outputs(bids), "compare": outputs(root / "compared")} | hand_over(bids, root)
     frame = hmt_bids.track(next(func.glob("*_bold.nii.gz")), method="none").to_frame()
