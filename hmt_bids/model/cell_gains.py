@@ -43,10 +43,13 @@ class CellGains:
             max(1, round(_PIXEL_MM / sizes[:2].mean())),
         )
         shape = -(-np.array(series.data.shape[:3]) // cell)
+        pixels = np.arange(series.data[..., 0, 0].size).reshape(1, -1, len(series.data))[
+            :, ::stride, ::stride
+        ]
 
         def add_up(volume: int) -> np.ndarray:
             placed, sums = slices.voxel_from_pixel[volume], np.zeros((*shape, 8), np.float32)
-            signal = predict(volume, placed, stride=stride).signal
+            signal = predict(volume, placed, pixels=pixels).signal
             _add_to_cells(
                 series.data.T[volume], signal, stride, placed, slices.weights[volume], 0.4 * level, cell, sums
             )

@@ -27,6 +27,11 @@ class Prediction:
 
 
 class Predictor(Protocol):
-    """An effect learns from the rest of the model through this. A ``stride`` skips rows and columns."""
+    """An effect learns from the rest of the model through this.
 
-    def __call__(self, volume: int, voxel_from_pixel: np.ndarray, *, stride: int = 1) -> Prediction: ...
+    It predicts one volume, or only its ``pixels`` (slices or 1, ...), which are flat indices in a slice.
+    """
+
+    def __call__(
+        self, volume: int, voxel_from_pixel: np.ndarray, *, pixels: np.ndarray | None = None
+    ) -> Prediction: ...

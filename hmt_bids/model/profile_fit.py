@@ -20,13 +20,15 @@ from hmt_bids.registration.masks import tissue_level
 USUAL_SHARES = np.array([0.88, 0.12], np.float32)  # of tissue and CSF in the signal
 
 _PROFILE, _SIZE, _CSF = slice(4), 4, 5  # places among the parameters
-_PRIOR_SD = np.array([0.15, 0.4, 0.15, 0.2, 0.1, 0.08])
+#: A wide, steep profile predicts almost what a narrower Gaussian does. But scanners' pulses are much alike in
+#: steepness, and physics leaves the effect's size little freedom, so the width is what the run has to tell.
+_PRIOR_SD = np.array([0.3, 0.15, 0.15, 0.2, 0.07, 0.08])
 _LINES, _PAIRS, _HELD_OUT = 64, 28, 4  # one line in so many
 #: Of the signal, as a root mean square over the worst quarter of a volume. Breathing predicts up to about that.
 _LEAST_CHANGE = 0.02
 _LEAST_EXPLAINED = 0.15
 _INDEPENDENT_SAMPLES = 1000
-_STEP, _MOST_ITERATIONS, _CONVERGED_SD = 0.02, 6, 0.2
+_STEP, _LARGEST_CHANGE, _CONVERGED, _MOST_ITERATIONS = 0.02, 0.25, 0.03, 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,14 +69,18 @@ def fit_profile(
 
     learnt = _most_probable(steps, before.parameters if before else prior, prior, _PRIOR_SD)
     stated = _most_probable(steps, prior, prior, _PRIOR_SD * (np.arange(6) >= _SIZE))
-    focus = steps.held_out * (learnt[1] ** 2 + stated[1] ** 2)
-    explained = [
-        1 - focus @ (steps.values - model) ** 2 / (focus @ steps.values**2 + 1e-30)
-        for _, model in (learnt, stated)
-    ]
-    better = bool(explained[0] > explained[1])
-    found = ProfileFit((learnt if better else stated)[0], better, float(max(explained)))
+    predicted = learnt[1] ** 2 + stated[1] ** 2
+    squares = np.square(steps.values - np.array([learnt[1], stated[1]]))
+    losses = np.log1p(squares / (4 * _variance(squares[0], predicted / 2))) @ steps.held_out
+    better, focus = bool(losses[0] < losses[1]), steps.held_out * predicted
+    explained = 1 - focus @ squares[0 if better else 1] / (focus @ steps.values**2 + 1e-30)
+    found = ProfileFit((learnt if better else stated)[0], better, float(explained))
     return found if found.explained > _LEAST_EXPLAINED else None
+
+
+def _variance(squared_errors: np.ndarray, squared_model: np.ndarray) -> np.ndarray:
+    """Of each sample. A large change is predicted less exactly."""
+    return np.median(squared_errors) / 0.45 + 0.2**2 * squared_model + 1e-8
 
 
 def _shares(parameters: np.ndarray) -> np.ndarray:
@@ -108,16 +114,19 @@ class _GainSteps:
     ) -> "_GainSteps":
         series = slices.series
         radius, last = min(int(pulses.line_spacing(series) / 2), 2), np.array(series.data.shape[:2]) - 1
-        around = np.indices((2 * radius + 1,) * 2).reshape(2, -1).T[:, None, None] - radius
+        around = np.indices((2 * radius + 1,) * 2).reshape(2, -1).T[:, None] - radius
 
         def of_volume(volume: int) -> tuple[np.ndarray, np.ndarray]:
             places = np.c_[lines, np.ones(len(lines))] @ crossings(slices.voxel_from_pixel[volume])[:, :2].mT
-            pixels = np.clip(np.rint(places).astype(int) + around, 0, last)  # (around, slices, lines, 2)
-            at = np.arange(len(places))[:, None], pixels[..., 1], pixels[..., 0]
-            predicted = predict(volume, slices.voxel_from_pixel[volume])
-            steady = predicted.reference[at] * predicted.factor[at] / predicted.spin_factor[at]
-            gain = (steady * series.data.T[volume][at]).sum(axis=0) / (np.square(steady).sum(axis=0) + 1e-30)
-            return gain, (steady.min(axis=0) > 0.4 * level) & series.usable[volume, :, None]
+            near = np.clip(
+                np.rint(places[:, None]).astype(int) + around, 0, last
+            )  # (slices, around, lines, 2)
+            i, j = near[..., 0], near[..., 1]
+            predicted = predict(volume, slices.voxel_from_pixel[volume], pixels=j * len(series.data) + i)
+            steady = predicted.signal / predicted.spin_factor
+            seen = series.data.T[volume][np.arange(len(places))[:, None, None], j, i]
+            gain = (steady * seen).sum(axis=1) / (np.square(steady).sum(axis=1) + 1e-30)
+            return gain, (steady.min(axis=1) > 0.4 * level) & series.usable[volume, :, None]
 
         volumes = np.union1d(later - 1, later)
         gains, valid = map(np.array, zip(*in_threads(of_volume, volumes.tolist()), strict=True))
@@ -138,9 +147,9 @@ class _GainSteps:
         return (changes[volume, k, line, :, CHANGE] - changes[volume - 1, k, line, :, CHANGE]).T.astype(float)
 
     def precision(self, model: np.ndarray) -> np.ndarray:
-        """Cauchy weights, which allow for a large change being predicted less exactly."""
+        """Cauchy weights."""
         squares = (self.values - model) ** 2
-        weights = ~self.held_out / (np.median(squares) / 0.45 + (0.2 * model) ** 2 + squares / 4 + 1e-8)
+        weights = ~self.held_out / (_variance(squares, model**2) + squares / 4)
         # Errors are shared by many samples, so only so many of those that carry the effect count.
         signal = weights * model**2
         return weights * min(1, _INDEPENDENT_SAMPLES * signal.sum() / (np.sqrt(signal).sum() ** 2 + 1e-30))
@@ -164,11 +173,11 @@ def _most_probable(
             weighted @ jacobian.T + np.diag(precision),
             weighted @ (steps.values - model) + (prior - estimate) * precision,
         )
-        moved = estimate + change / max(1, np.abs(change / _PRIOR_SD).max() / 1.5)
+        moved = estimate + change / max(1, np.abs(change).max() / _LARGEST_CHANGE)
         moved = np.r_[
             SliceProfile.of(moved[_PROFILE]).logarithms, np.clip(moved[_SIZE:], [0.05, -0.3], [3, 1])
         ]
-        converged, estimate = np.abs((moved - estimate) / _PRIOR_SD).max() < _CONVERGED_SD, moved
+        converged, estimate = np.abs(moved - estimate).max() < _CONVERGED, moved
         tissues = steps.predicted(estimate) if free else tissues
         if converged:
             break

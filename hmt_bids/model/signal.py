@@ -71,12 +71,18 @@ class SignalModel:
         return self.reference.on_grid() * self.receive_field.on_slices.T
 
     def predict(
-        self, volume: int, voxel_from_pixel: np.ndarray, *, stride: int = 1, read_reference: bool = True
+        self,
+        volume: int,
+        voxel_from_pixel: np.ndarray,
+        *,
+        pixels: np.ndarray | None = None,
+        read_reference: bool = True,
     ) -> Prediction:
-        """For one volume. Without ``read_reference``, that costly part is left unset."""
+        """A ``Predictor``. Without ``read_reference``, that costly part is left unset."""
         slices, rows, columns = self.effects.receive_field.shape
-        chosen = np.arange(rows * columns, dtype=np.uint32).reshape(rows, columns)[::stride, ::stride]
-        shape, size, pixel = (slices, *chosen.shape), slices * chosen.size, padded(chosen.ravel())
+        chosen = np.arange(rows * columns).reshape(1, rows, columns) if pixels is None else pixels
+        shape, size = (slices, *chosen.shape[1:]), slices * chosen[0].size
+        pixel = padded(chosen.reshape(len(chosen), -1).astype(np.uint32))
         # Each slice's padding spills into the next one's place, and the last one's into spare room.
         values, voxel = np.empty((6, size + LANES), np.float32), np.empty(size + LANES, np.uint32)
         reference = self.reference.coefficients[: None if read_reference else 0]
@@ -129,14 +135,15 @@ def _predict(
     out: np.ndarray,
     voxels: np.ndarray,
 ) -> None:
-    located = np.zeros((LOCATED_ROWS, len(pixel) + LANES), np.float32)
+    count = pixel.shape[1]
+    located = np.zeros((LOCATED_ROWS, count + LANES), np.float32)
     located[SPIN_FACTOR] = 1
     for k in range(len(voxel_from_pixel)):
         start = k * ((len(voxels) - LANES) // len(voxel_from_pixel))
-        locate(effects, volume, k, voxel_from_pixel[k], pixel, located, voxels[start:])
+        locate(effects, volume, k, voxel_from_pixel[k], pixel[k % len(pixel)], located, voxels[start:])
         if len(coefficients):
-            tricubic(coefficients, located, len(pixel), out[0, start:])
+            tricubic(coefficients, located, count, out[0, start:])
         for row in range(FACTOR, LOCATED_ROWS):
             source, target = row * located.shape[1], (1 + row - FACTOR) * out.shape[1] + start
-            for n in range(0, len(pixel), LANES):
+            for n in range(0, count, LANES):
                 store(out, target + n, load(located, source + n))
