@@ -71,6 +71,13 @@ def _add_simulate(parser: ArgumentParser) -> None:
     add("--volumes", type=Number(int, 6, 5000), metavar="N", help="of each run (default: the scenario's)")
     add("--motion-scale", type=Number(float, 0, 10), default=1.0, metavar="X", help="multiplies the motion")
     add("--fieldmap", choices=FIELDMAPS, help="for a scenario with a main field (default: phasediff)")
+    add(
+        "--global-signal",
+        type=Number(float, 0, 5),
+        default=0.0,
+        metavar="PERCENT",
+        help="add a resting network that covers the brain, in a scenario with a main field; 0.3 is usual",
+    )
     add("--null", action="store_true", help="plant no activation")
     add = parser.add_argument_group(
         "head (default: made from the templates that ship with nilearn)"
@@ -129,14 +136,16 @@ def _simulate(arguments: Namespace) -> int:
     if bool(arguments.t1w) != bool(arguments.t2w) or (arguments.brain_mask and not arguments.t1w):
         raise UsageError("A head of your own needs both --t1w and --t2w.")
     preset = SCENARIOS[arguments.scenario]
-    if arguments.fieldmap not in (None, "none") and not preset.readout_s:
+    if (arguments.fieldmap not in (None, "none") or arguments.global_signal) and not preset.readout_s:
         with_field = ", ".join(name for name, each in SCENARIOS.items() if each.readout_s)
-        raise UsageError(f"--fieldmap needs a scenario with a main field: {with_field}.")
+        flag = "--global-signal" if arguments.global_signal else "--fieldmap"
+        raise UsageError(f"{flag} needs a scenario with a main field: {with_field}.")
     scenario = replace(
         preset,
         n_volumes=arguments.volumes or preset.n_volumes,
         motion_scale=preset.motion_scale * arguments.motion_scale,
         fieldmap=arguments.fieldmap or preset.fieldmap,
+        global_signal=arguments.global_signal / 100,
         activation=0.0 if arguments.null else preset.activation,
     )
     with _numerical_work(arguments):

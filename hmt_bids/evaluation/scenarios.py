@@ -46,6 +46,7 @@ class Scenario:
     echo_time_s: float = 0.03
     fieldmap: str = "none"  # of FIELDMAPS
     networks: float = 0.0  # of the signal, all together
+    global_signal: float = 0.0  # likewise, of one more network that covers the brain
     pulse: Pulse | None = None  # without one, the profile is a soft box one spacing wide
 
 

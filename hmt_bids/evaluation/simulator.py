@@ -128,7 +128,7 @@ def _echo_planar(
     rng: np.random.Generator,
 ) -> EchoPlanar:
     magnet = shimmed_magnet(head, t1w_from_rest, brain, max(2.0, 0.6 * scenario.voxel_mm[0]))
-    networks = draw_networks(head, scenario.networks, rng)
+    networks = draw_networks(head, scenario.networks, scenario.global_signal, rng)
     return EchoPlanar(
         magnet,
         networks,
