@@ -1,6 +1,6 @@
 """Head motion correction for fMRI, slice by slice.
 
-``track``, ``correct`` and ``Motion`` are imported on first use, so that importing the package stays quick.
+The functions and ``Motion`` are imported on first use, so that importing the package stays quick.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 from hmt_bids.core.errors import HmtError
 
 if TYPE_CHECKING:
-    from hmt_bids.api import Motion, correct, track
+    from hmt_bids.api import Motion, correct, load_confounds, track
 
-__version__ = "0.9.0"
-__all__ = ["HmtError", "Motion", "__version__", "correct", "track"]
+__version__ = "0.10.0"
+__all__ = ["HmtError", "Motion", "__version__", "correct", "load_confounds", "track"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,4 +1,4 @@
-"""The Python API: track the head in one run, and correct that run. Use it as ``hmt_bids.track`` and so on."""
+"""The Python API: track the head in one run, correct it, and load confounds. Use it as ``hmt_bids.track``."""
 
 from __future__ import annotations
 
@@ -8,22 +8,26 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral, Real
+from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import nibabel as nib
 import numpy as np
 
+from hmt_bids.bids.derivatives.confounds_file import read_confounds_of
 from hmt_bids.bids.derivatives.slice_table import slice_table
 from hmt_bids.bids.derivatives.writers import FileGrid, series_header
 from hmt_bids.bids.headers import Storage, describe_shape, storage_of
 from hmt_bids.bids.raw.fieldmap_scans import given_fieldmap, linked_fieldmap
 from hmt_bids.bids.raw.order_notes import notes_on_order
 from hmt_bids.bids.raw.single_image import ImageLike, SingleImage
+from hmt_bids.confounds.recommended import Regressors
 from hmt_bids.core.acquisition import Acquisition
 from hmt_bids.core.errors import BadDataError, UsageError
 from hmt_bids.core.kept import KeptVolumes
 from hmt_bids.core.notes import Note
-from hmt_bids.core.settings import IGNORABLE, METHODS, SLICE_ORDERS, Settings
+from hmt_bids.core.settings import IGNORABLE, METHODS, SLICE_ORDERS, STRATEGIES, Settings
 from hmt_bids.numerics.threads import limited_to
 from hmt_bids.pipeline.apply import apply, notes_on_echo
 from hmt_bids.pipeline.fit import Fitted, fit
@@ -261,6 +265,53 @@ def correct(
     header = series_header(FileGrid.of_file(storage), acquisition.n_volumes, acquisition.repetition_time_s)
     kind = nib.Nifti2Image if isinstance(header, nib.Nifti2Header) else nib.Nifti1Image
     return kind(storage.to_stored(data), storage.stored_affine, header)
+
+
+def load_confounds(
+    bold: str | PathLike[str], strategy: str = "recommended"
+) -> tuple[pd.DataFrame | None, np.ndarray]:
+    """The confounds and the usable volumes of a corrected series, as nilearn's maskers take them.
+
+    Parameters
+    ----------
+    bold : path
+        A ``desc-preproc_bold`` file in any space, in the output of hmt-bids or of fMRIPrep after the hand-over.
+    strategy : {"recommended", "wm_csf", "compcor", "global_signal"}
+        The others remove those signals besides the recommended confounds.
+
+    Returns
+    -------
+    confounds : pandas.DataFrame or None
+        One row for each volume: drift, and the time courses of the artefact that is left. None for a short, still
+        run, which needs neither. There are no spike columns, since ``sample_mask`` leaves those volumes out.
+    sample_mask : ndarray of int
+        The volumes that are fit to use.
+
+    Raises
+    ------
+    HmtError
+        If the run has no confounds table of hmt-bids, or lacks the strategy's signals.
+    """
+    import pandas as pd
+
+    if not isinstance(bold, str | PathLike):
+        raise UsageError(f"bold is a {type(bold).__name__}. Expected the path of one desc-preproc_bold file.")
+    if not (isinstance(strategy, str) and strategy in STRATEGIES):
+        raise UsageError(f"strategy is {strategy!r}. Expected one of {', '.join(STRATEGIES)}.")
+    table = read_confounds_of(Path(bold))
+    if "residual_artifact" not in table:
+        warnings.warn(
+            f"{bold} is from before hmt-bids 0.10.0, so it gets the six poses, and its motion outliers are censored. "
+            "Run the participant level again for the recommended confounds.",
+            stacklevel=2,
+        )
+    regressors = Regressors.choose(table, strategy)
+    # Without their means, so that nilearn leaves each signal its own.
+    matrix = regressors.matrix - regressors.matrix[regressors.usable].sum(axis=0) / max(
+        regressors.usable.sum(), 1
+    )
+    confounds = pd.DataFrame(matrix, columns=list(regressors.columns)) if regressors.columns else None
+    return confounds, np.flatnonzero(regressors.usable)
 
 
 @contextmanager

@@ -21,9 +21,13 @@ class TemplateFiles:
     target: tuple[Path, Path]
 
 
+def templateflow_home() -> Path:
+    return Path(os.environ.get("TEMPLATEFLOW_HOME") or "~/.cache/templateflow").expanduser().absolute()
+
+
 def find_template(space: str) -> TemplateFiles:
     wanted = dict(part.split("-") for part in f"space-{space}".split("_"))
-    home = Path(os.environ.get("TEMPLATEFLOW_HOME") or "~/.cache/templateflow").expanduser().absolute()
+    home = templateflow_home()
     folder = home / f"tpl-{wanted['space']}"
     listed = {path.parent.name.removeprefix("cohort-") for path in folder.glob("cohort-*/*")}
     if listed and wanted.get("cohort") not in listed:
@@ -37,12 +41,12 @@ def find_template(space: str) -> TemplateFiles:
     usual = next((each for each in (*_USUAL_RESOLUTIONS, *sorted(t1ws)) if each in t1ws), "2")
     resolution = wanted.get("res", usual)
     for files, what in ((t1ws, "T1w"), (masks, "brain mask")):
-        if not _has_content(files.get(resolution)):
+        if not has_content(files.get(resolution)):
             raise MissingInputError(
                 f"{_lack(folder, files, what, resolution)}. Check the name and TEMPLATEFLOW_HOME, or get it with:\n"
                 f"  {_download_command(home, wanted, resolution)}"
             )
-    shared = usual if _has_content(t1ws.get(usual)) and _has_content(masks.get(usual)) else resolution
+    shared = usual if has_content(t1ws.get(usual)) and has_content(masks.get(usual)) else resolution
     for each in {resolution, shared}:
         _check_pair(t1ws[each], masks[each])
     return TemplateFiles(space, (t1ws[resolution], masks[resolution]), (t1ws[shared], masks[shared]))
@@ -59,7 +63,7 @@ def _by_resolution(folder: Path, *endings: str) -> dict[str, Path]:
     }
 
 
-def _has_content(path: Path | None) -> bool:
+def has_content(path: Path | None) -> bool:
     return path is not None and path.exists() and path.stat().st_size > 0
 
 

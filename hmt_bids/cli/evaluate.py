@@ -43,6 +43,12 @@ def make_parser() -> Parser:
         ),
         ("simulate", _simulate, _add_simulate, "Write a BIDS data set with known motion and activation."),
         ("compare", _compare, _add_compare, "Make the paper's tables and figures from a simulated data set."),
+        (
+            "connectivity",
+            _connectivity,
+            _add_connectivity,
+            "Print how far a simulated run's connectivity is from that of its still twin.",
+        ),
     ):
         command = commands.add_parser(name, help=summary, description=summary)
         command.set_defaults(run=run)
@@ -95,6 +101,13 @@ def _add_compare(parser: ArgumentParser) -> None:
     flags.add_participant_label(add)
     flags.add_tracking(add)
     flags.add_permutations(add)
+
+
+def _add_connectivity(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("bids_dir", metavar="BIDS_DIR", type=Path, help="simulated with resting networks, as restless is")
+    add("still_dir", metavar="STILL_DIR", type=Path, help="the same with --motion-scale 0")
+    add("folder", metavar="OUTPUT_DIR", type=Path, help="where the table goes")
 
 
 def _add_shared(parser: ArgumentParser) -> None:
@@ -192,4 +205,21 @@ def _compare(arguments: Namespace) -> int:
         tables = compare.compare(simulations, methods, settings, arguments.folder)
     show("\n\n".join(map(compare.as_markdown, tables)))
     _LOG.info("The tables and figures are in %s", arguments.folder)
+    return 0
+
+
+def _connectivity(arguments: Namespace) -> int:
+    for folder in (arguments.bids_dir, arguments.still_dir):
+        app.check_apart(folder.resolve(), arguments.folder.resolve())
+    with _numerical_work(arguments):
+        from hmt_bids.bids.derivatives.writers import write_table
+        from hmt_bids.evaluation import compare, connectivity, dataset
+
+        tables = [
+            connectivity.connectivity_table(arguments.bids_dir, arguments.still_dir, files.subject)
+            for files in dataset.simulated_subjects(arguments.bids_dir)
+        ]
+        table = connectivity.averaged(tables)
+        write_table(arguments.folder / "connectivity.tsv", table)
+    show(compare.as_markdown(table))
     return 0

@@ -13,7 +13,15 @@ from hmt_bids.cli import flags, values
 from hmt_bids.cli.boutiques import descriptor
 from hmt_bids.cli.values import Number
 from hmt_bids.core.errors import UsageError
-from hmt_bids.core.settings import ANATOMICAL_REFERENCES, IGNORABLE, METHODS, SLICE_ORDERS, SPACES, Settings
+from hmt_bids.core.settings import (
+    ANATOMICAL_REFERENCES,
+    IGNORABLE,
+    METHODS,
+    SLICE_ORDERS,
+    SPACES,
+    STRATEGIES,
+    Settings,
+)
 
 _EXIT_CODES = (
     "Long flags take hyphens or underscores. Exit codes: 0 done, 1 killed worker or unexpected fault, "
@@ -98,7 +106,7 @@ def make_handover_parser() -> Parser:
     prepare.add_argument("handover_dir", metavar="HANDOVER_DIR", type=Path, help="where that folder goes")
     for add_group in (_add_selection, _add_correction, _add_resources, _add_control):
         add_group(prepare)
-    not_offered = ("output_spaces", "contrasts", "smoothing_fwhm", "permutations")
+    not_offered = ("output_spaces", "denoise", "atlases", "contrasts", "smoothing_fwhm", "permutations")
     prepare.set_defaults(motion_only=True, **{name: getattr(Settings, name) for name in not_offered})
 
     summary = "give fMRIPrep's confounds the real motion, and its sidecars the real timing"
@@ -120,10 +128,14 @@ def settings_from(arguments: argparse.Namespace) -> Settings:
         *sorted(set(spaces) - set(SPACES)),
     )
     given["ignore"] = tuple(sorted(set(given["ignore"] or ())))
-    given["contrasts"] = tuple(sorted(set(given["contrasts"] or ())))
-    names = [name for name, _ in given["contrasts"]]
-    if repeated := [name for name in names if names.count(name) > 1]:
-        raise UsageError(f"--contrast {repeated[0]} is defined twice. Give each contrast its own name.")
+    for key, kind in (("contrasts", "contrast"), ("atlases", "atlas")):
+        given[key] = tuple(sorted(set(given[key] or ())))
+        names = [name for name, _ in given[key]]
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise UsageError(f"--{kind} {repeated[0]} is defined twice. Give each {kind} its own name.")
+    if arguments.motion_only and (given["atlases"] or STRATEGIES[given["denoise"] or "recommended"]):
+        flag = "--atlas" if given["atlases"] else f"--denoise {given['denoise']}"
+        raise UsageError(f"{flag} needs more than --motion-only makes. Leave one of the two out.")
     return Settings(**given)
 
 
@@ -203,6 +215,25 @@ def _add_outputs(parser: Parser) -> None:
         metavar="SPACE",
         help=f"of the corrected series: {', '.join(SPACES)}, or NAME[:res-N] for a template in TEMPLATEFLOW_HOME, "
         "which also gets statistics (default: native)",
+    )
+    add(
+        "--denoise",
+        nargs="?",
+        const="recommended",
+        choices=STRATEGIES,
+        metavar="STRATEGY",
+        help="also write each series without its recommended confounds; wm_csf, compcor and global_signal remove "
+        "those signals too",
+    )
+    add(
+        "--atlas",
+        dest="atlases",
+        nargs="+",
+        action="extend",
+        type=values.atlas,
+        metavar="NAME[=FILE]",
+        help="write the signals and correlations of a label image's regions; a bare NAME is looked up in "
+        "TEMPLATEFLOW_HOME",
     )
     add(
         "--motion-only",

@@ -65,6 +65,15 @@ def contrast(text: str) -> tuple[str, str]:
     return name, expression
 
 
+def atlas(text: str) -> tuple[str, str]:
+    name, equals, file = text.partition("=")
+    if not re.fullmatch(r"[A-Za-z0-9]+", name) or (equals and not file):
+        raise ArgumentTypeError(
+            f"expected NAME or NAME=FILE with a name of letters and digits, as in aal=aal.nii.gz, not {text!r}"
+        )
+    return name, file
+
+
 def space(text: str) -> str:
     """From fMRIPrep's NAME[:cohort-C][:res-N] to what file names have after ``space-``."""
     name, *parts = text.split(":")

@@ -7,6 +7,7 @@ import numpy as np
 
 from hmt_bids.confounds.displacement import largest_within_volumes
 from hmt_bids.confounds.quality import SignalQuality
+from hmt_bids.confounds.recommended import Regressors, recommended_names
 from hmt_bids.confounds.table import Confounds
 from hmt_bids.core.acquisition import Acquisition
 from hmt_bids.core.motion import SliceMotion
@@ -82,6 +83,23 @@ def breathing_metrics(confounds: Confounds, motion: SliceMotion, acquisition: Ac
         "breathing_rate_per_min": rate_hz and 60 * rate_hz,
         "breathing_band_per_min": band_hz and [60 * each for each in band_hz],
         "minutes_remaining": None if motion.method == "none" else remaining,
+    }
+
+
+def repair_metrics(stored: Confounds, acquisition: Acquisition) -> dict[str, Any]:
+    """What is fit to use after correction, from the table of all stored volumes."""
+    regressors, unrepaired = Regressors.choose(stored.columns), len(stored.named("unrepaired_outlier"))
+    usable, per_volume = int(regressors.usable.sum()), acquisition.repetition_time_s / 60
+    return {
+        "steady_minutes": (usable + unrepaired) * per_volume,
+        "usable_minutes": usable * per_volume,
+        "unrepaired_volumes": unrepaired,
+        "unrepaired_fraction": unrepaired / (usable + unrepaired),
+        "mean_residual_artifact": stored.columns["residual_artifact"][regressors.usable].mean()
+        if usable
+        else None,
+        "recommended_confounds": recommended_names(stored.columns),
+        "degrees_of_freedom": regressors.dof,
     }
 
 

@@ -1,7 +1,7 @@
 """The confounds table, under fMRIPrep's column names, with the description of each column."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from hmt_bids.core.images import Series, Volume
 from hmt_bids.core.kept import KeptVolumes
 from hmt_bids.core.motion import SliceMotion, Status
 from hmt_bids.numerics.linalg import orthonormal_basis, with_constant
+
+if TYPE_CHECKING:
+    from hmt_bids.confounds.artifact import Artifact
 
 #: fMRIPrep's limits for a motion outlier.
 OUTLIER_FD_MM = 0.5
@@ -107,18 +110,30 @@ def motion_confounds(
     return table
 
 
-def all_confounds(
+def add_recommended(table: Confounds, artifact: "Artifact", series: Series) -> None:
+    """What is left after correction, and the columns that take it out."""
+    description = "The artefact that is left after correction, as a root mean square over the brain"
+    table.add("residual_artifact", artifact.percent, description, Units="%")
+    for number, values in enumerate(artifact.components.T):
+        table.add(f"artifact_{number:02d}", values, "A main time course of the artefact that is left")
+    for number, cosine in enumerate(cosine_basis(series.acquisition, series.dummy_scans).T):
+        description = f"Drift with a period of {HIGH_PASS_PERIOD_S:g} s or more"
+        table.add(f"cosine{number:02d}", np.pad(cosine, (series.dummy_scans, 0)), description)
+    table.add_spikes(
+        "unrepaired_outlier", artifact.unrepaired, "A volume that is not fit to use after correction"
+    )
+
+
+def add_signals(
+    table: Confounds,
     series: Series,
     quality: SignalQuality,
     mask: Volume,
-    motion: SliceMotion,
     spin_history_load: np.ndarray,
     tissues: Tissues | None,
-    stand_ins: np.ndarray | None = None,
-) -> Confounds:
-    """Every column, for a corrected series. Without tissues, those of white matter and CSF are left out."""
+) -> None:
+    """The other columns, for a corrected series. Without tissues, those of white matter and CSF are left out."""
     corrected, acquisition, dummy_scans = series.data, series.acquisition, series.dummy_scans
-    table = motion_confounds(motion, mask, dummy_scans, stand_ins)
     brain = mask.data.astype(bool)
     table.add(
         "spin_history_load", spin_history_load, "Predicted spin-history change, as a share of the signal"
@@ -140,11 +155,7 @@ def all_confounds(
             "csf_wm", signals.mean_signal(corrected, both), "Mean signal of CSF and white matter together"
         )
 
-    cosines = cosine_basis(acquisition, dummy_scans)
-    _add_compcor(table, corrected, dummy_scans, brain, tissue_masks, cosines)
-    for number, cosine in enumerate(cosines.T):
-        description = f"Drift with a period of {HIGH_PASS_PERIOD_S:g} s or more"
-        table.add(f"cosine{number:02d}", np.pad(cosine, (dummy_scans, 0)), description)
+    _add_compcor(table, corrected, dummy_scans, brain, tissue_masks, cosine_basis(acquisition, dummy_scans))
 
     moved = (table.columns["framewise_displacement"] > OUTLIER_FD_MM) | (
         quality.std_dvars > OUTLIER_STD_DVARS
@@ -154,7 +165,6 @@ def all_confounds(
         moved[: dummy_scans + 1] = False
     description = f"Framewise displacement over {OUTLIER_FD_MM} mm, or std_dvars over {OUTLIER_STD_DVARS}"
     table.add_spikes("motion_outlier", moved, description)
-    return table
 
 
 def _add_filtered(table: Confounds, filtered: SliceMotion, head_centre: np.ndarray) -> None:

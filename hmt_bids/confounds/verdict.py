@@ -12,9 +12,11 @@ STILL_FD_MM = 0.2
 HEAVY_FD_MM = 0.5
 HEAVY_WITHIN_VOLUME_MM = 0.25
 JERK_MM, SUDDEN_MM = 1.0, 3.0
-#: For the share of volumes that are still disturbed, and of slices that are outliers: (check, poor).
-DISTURBED_LIMITS = (0.10, 0.25)
-OUTLIER_SLICE_LIMITS = (0.05, 0.15)
+#: Each is (check, poor): for the share of volumes that are unrepaired, and for the usable minutes of rest.
+UNREPAIRED_LIMITS, REST_MINUTES = (0.2, 0.5), (4.0, 2.0)
+#: For results from before 0.10.0: the shares of volumes that are still disturbed, and of slices that are outliers.
+DISTURBED_LIMITS, OUTLIER_SLICE_LIMITS = (0.10, 0.25), (0.05, 0.15)
+LEAST_CALM = 0.1
 LEAST_TSNR_RATIO, LEAST_TSNR = 0.9, 10.0
 
 Quality = Mapping[str, Any]
@@ -33,13 +35,32 @@ class Verdict:
 
 
 def judge(quality: Quality) -> Verdict:
-    findings = [_motion(quality), _correction(quality), *_what_is_left(quality)]
+    if "usable_minutes" in quality:
+        findings = [*_usable(quality), _motion(quality), _correction(quality), *_faults(quality)]
+    else:
+        findings = [_motion(quality), _correction(quality), *_disturbed(quality), *_faults(quality)]
     if doubts := tuple(quality.get("doubts", ())):
         counted = "A warning needs" if len(doubts) == 1 else f"{len(doubts)} warnings need"
         findings.insert(0, (_CHECK, f"{counted} your attention."))
     level = list(LEVELS)[max(severity for severity, _ in findings)]
     advice = ("Consider leaving this run out.",) if level == "poor" else ()
     return Verdict(level, (*(sentence for _, sentence in findings), *advice), doubts)
+
+
+def _usable(quality: Quality) -> list[tuple[int, str]]:
+    usable, share = quality["usable_minutes"], quality["unrepaired_fraction"]
+    sentence = f"{usable:.1f} of {quality['steady_minutes']:.1f} minutes are usable"
+    if remaining := quality["minutes_remaining"]:
+        sentence += f" after repair; censoring at 0.5 mm would leave {remaining['unfiltered']['0.5']:.1f}"
+    findings = [(_severity(share, UNREPAIRED_LIMITS), f"{sentence}.")]
+    if quality["resting_state"] and (severity := sum(usable < limit for limit in REST_MINUTES)):
+        findings.append(
+            (
+                severity,
+                f"That is too little rest for connectivity, which needs {REST_MINUTES[0]:g} minutes or more.",
+            )
+        )
+    return findings
 
 
 def _motion(quality: Quality) -> tuple[int, str]:
@@ -64,7 +85,16 @@ def _motion(quality: Quality) -> tuple[int, str]:
         sentence += f" and {largest_within:.1f} mm within one"
     if rate := quality.get("breathing_rate_per_min"):
         sentence += f", apart from breathing at {rate:.0f} a minute"
-    return _CHECK if heavy or largest >= SUDDEN_MM else _GOOD, f"{sentence}."
+    if not (heavy or largest >= SUDDEN_MM):
+        return _GOOD, f"{sentence}."
+    if "calm_fraction" not in quality or (quality["method"], quality["correction_level"]) != (
+        "hmt-refined",
+        "slice",
+    ):
+        return _CHECK, f"{sentence}."
+    if quality["calm_fraction"] < LEAST_CALM:
+        return _CHECK, f"{sentence}. It was too rarely at rest for all unrepaired volumes to stand out."
+    return _GOOD, f"{sentence}."  # every slice was repaired and then judged, so what counts is what is left
 
 
 def _correction(quality: Quality) -> tuple[int, str]:
@@ -82,7 +112,7 @@ def _correction(quality: Quality) -> tuple[int, str]:
     return _GOOD, f"Each slice was corrected{better}."
 
 
-def _what_is_left(quality: Quality) -> list[tuple[int, str]]:
+def _disturbed(quality: Quality) -> list[tuple[int, str]]:
     disturbed, outliers = quality["disturbed_volume_fraction"], quality["outlier_slice_fraction"] or 0.0
     if disturbed:
         sentence = f"A jump in signal remains in {_percent(disturbed)} of the volumes."
@@ -91,6 +121,11 @@ def _what_is_left(quality: Quality) -> list[tuple[int, str]]:
     findings = [(_severity(disturbed, DISTURBED_LIMITS), sentence)]
     if severity := _severity(outliers, OUTLIER_SLICE_LIMITS):
         findings.append((severity, f"{outliers:.0%} of the slices fit badly at any position of the head."))
+    return findings
+
+
+def _faults(quality: Quality) -> list[tuple[int, str]]:
+    findings = []
     if quality["tsnr_after"] < LEAST_TSNR_RATIO * quality["tsnr_before"]:
         findings.append((_CHECK, "The signal is less stable than it was before correction."))
     if quality["tsnr_after"] < LEAST_TSNR:

@@ -5,7 +5,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from hmt_bids.core.geometry import matrix_from_pose
+from hmt_bids.core.geometry import POWER_RADIUS_MM, matrix_from_pose
 
 
 class Status(IntEnum):
@@ -65,6 +65,11 @@ class SliceMotion:
         return replace(
             self, poses=self.poses - (breath if self.slice_level else breath.mean(axis=1, keepdims=True))
         )
+
+    def slice_steps_mm(self) -> np.ndarray:
+        """(volumes,): framewise displacement since the same slice of the volume before, for those that move most."""
+        steps = np.abs(np.diff(self.poses, axis=0, prepend=self.poses[:1]))
+        return np.percentile(steps @ np.repeat([1, POWER_RADIUS_MM], 3), 90, axis=1)
 
     @property
     def boldref_from_scanner(self) -> np.ndarray:

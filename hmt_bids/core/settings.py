@@ -9,6 +9,13 @@ SIMILARITIES = ("mi", "nmi")
 IGNORABLE = ("slicetiming", "spinhistory", "fieldmaps", "fieldchange", "standins")
 SLICE_ORDERS = ("ascending", "descending", "interleaved-even", "interleaved-odd", "auto", "none")
 ANATOMICAL_REFERENCES = ("first-lex", "sessionwise")
+#: Of denoising: the confounds that each has besides the recommended ones. ``compcor`` takes up to five components.
+STRATEGIES = {
+    "recommended": (),
+    "wm_csf": ("white_matter", "csf"),
+    "compcor": ("a_comp_cor_00",),
+    "global_signal": ("global_signal",),
+}
 STANDARD_SPACE = "MNI152NLin2009aSym"
 SPACES = ("native", "T1w", STANDARD_SPACE)  # any other is a template from TemplateFlow
 
@@ -24,6 +31,8 @@ class Settings:
     slice_time_ref: float = 0.5
     dummy_scans: int | None = None  # None detects them
     motion_only: bool = False
+    denoise: str | None = None  # of STRATEGIES
+    atlases: tuple[tuple[str, str], ...] = ()  # (name, file), where no file is TemplateFlow's
     contrasts: tuple[tuple[str, str], ...] = ()  # (name, expression)
     smoothing_fwhm: float = 5.0
     permutations: int = 2000

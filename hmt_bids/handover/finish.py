@@ -5,6 +5,7 @@ import logging
 import tomllib
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from hmt_bids.bids.derivatives.staging import explained_write_errors
 from hmt_bids.bids.derivatives.writers import write_bytes, write_json, write_table, write_text
 from hmt_bids.bids.images import read_array, read_grid
 from hmt_bids.confounds.displacement import framewise_displacement
+from hmt_bids.confounds.recommended import recommended_names
 from hmt_bids.confounds.table import OUTLIER_FD_MM, Confounds
 from hmt_bids.core.errors import BadDataError, HmtError, MissingInputError
 from hmt_bids.core.geometry import POSE_NAMES, matrix_from_pose
@@ -25,7 +27,15 @@ from hmt_bids.handover.folder import RESULTS
 _LOG = logging.getLogger("hmt_bids")
 #: An extension that pybids does not take for a table's or a sidecar's.
 ORIGINAL = ".orig"
-_OURS = ("within_volume_displacement", "outlier_slice_fraction", "no_signal_outlier")
+_OURS = (
+    "within_volume_displacement",
+    "outlier_slice_fraction",
+    "stand_in_fraction",
+    "residual_artifact",
+    "artifact_",
+    "unrepaired_outlier",
+    "no_signal_outlier",
+)
 _OF_A_RUN = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "chunk")
 _MOST_MOTION_LEFT = 1e-3  # mm and radians, in the parameters of identity transforms
 
@@ -112,12 +122,14 @@ def _finish_confounds(run: FinishedRun, path: Path, spike_mm: float) -> None:
     described = read_json(sidecar) if sidecar.exists() else {}
     if sidecar.exists() and _OURS[0] not in described:
         write_bytes(_original(sidecar), sidecar.read_bytes())
-    write_json(
-        sidecar,
-        {key: value for key, value in described.items() if not key.startswith("motion_outlier")}
-        | motion.metadata,
-    )
-    write_table(path, {**{name: cells[name] for name in theirs}, **motion.columns})
+    columns: dict[str, Any] = {**{name: cells[name] for name in theirs}, **motion.columns}
+    described = {
+        key: value for key, value in described.items() if not key.startswith(("motion_outlier", *_OURS))
+    }
+    if "residual_artifact" in columns:
+        described["recommended_confounds"] = recommended_names(columns)
+    write_json(sidecar, described | motion.metadata)
+    write_table(path, columns)
 
 
 def _check_made_from_the_mirror(path: Path, theirs: dict[str, np.ndarray], n_volumes: int) -> None:

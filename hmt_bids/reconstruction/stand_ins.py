@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from hmt_bids.core.geometry import POWER_RADIUS_MM, voxel_sizes
+from hmt_bids.core.geometry import voxel_sizes
 from hmt_bids.core.motion import SliceMotion, Status
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.model.slices import PlacedSlices, spread_out
@@ -87,10 +87,7 @@ def find_stand_ins(
 
 def _doubted(motion: SliceMotion) -> np.ndarray:
     """(volumes, slices). Tissue remembers a movement in the next volume too."""
-    steps = np.abs(np.diff(motion.poses, axis=0, prepend=motion.poses[:1])) @ np.repeat(
-        [1, POWER_RADIUS_MM], 3
-    )
-    moved = np.percentile(steps, 90, axis=1) > _MOVED_MM
+    moved = motion.slice_steps_mm() > _MOVED_MM
     return (moved | np.r_[False, moved[:-1]])[:, None] | (motion.status == Status.OUTLIER)
 
 

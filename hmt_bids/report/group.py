@@ -9,14 +9,17 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from hmt_bids.anatomy.template import standard_brain, standard_template
+from hmt_bids.bids.derivatives.connectivity_files import PEARSON, StoredMatrix, read_matrix
 from hmt_bids.bids.derivatives.dataset import FinishedRun, finished_runs, read_json, read_table
 from hmt_bids.bids.derivatives.names import GROUP_FOLDER, Output
 from hmt_bids.bids.derivatives.staging import recorded_command
 from hmt_bids.bids.derivatives.writers import write_text
 from hmt_bids.confounds.summary import filtered
 from hmt_bids.confounds.verdict import LEVELS, Verdict, judge
+from hmt_bids.connectivity.qcfc import against_distance
 from hmt_bids.core.settings import STANDARD_SPACE
 from hmt_bids.report import methods, page
+from hmt_bids.report.connectivity_figures import draw_matrix, draw_qcfc
 from hmt_bids.report.contrasts import Background, ContrastView, contrast_views, template_background
 
 
@@ -29,10 +32,11 @@ class _Measure:
 
 
 _MEASURES = (
+    _Measure("usable_minutes", "Usable minutes", ".1f"),
+    _Measure("unrepaired_fraction", "Unrepaired volumes", ".0%"),
     _Measure("mean_fd_mm", "Framewise displacement, less breathing (mm)", ".2f", ("slice", "volume")),
     _Measure("mean_within_volume_mm", "Within-volume displacement (mm)", ".2f", ("slice",)),
-    _Measure("outlier_slice_fraction", "Outlier slices", ".1%"),
-    _Measure("disturbed_volume_fraction", "Disturbed volumes", ".0%"),
+    _Measure("mean_residual_artifact", "Artefact left (%)", ".2f"),
     _Measure("tsnr_after", "tSNR", ".0f"),
     _Measure("dvars_after", "DVARS (%)", ".2f"),
     _Measure("slice_level_gain", "Slice-level gain", "z.0%"),
@@ -84,10 +88,27 @@ def write_group_report(output_dir: Path) -> Path:
         measures=measures,
         distributions=[_distribution(measure, rows) for measure in measures],
         maps=maps,
+        connectivity=[
+            (entry, _connectivity(folder, entry, runs)) for entry in summary.get("Connectivity", ())
+        ],
         methods=methods.group_paragraphs([view for views in maps.values() for view in views]),
     )
     write_text(path, html)
     return path
+
+
+def _connectivity(folder: Path, entry: dict[str, Any], runs: list[FinishedRun]) -> dict[str, bytes]:
+    path, mean = (
+        folder
+        / Output.RELATIONS.file_name(f"task-{entry['Task']}", entry["Space"], atlas=entry["Atlas"], stat=stat)
+        for stat in ("qcfc", PEARSON)
+    )
+    figures = {"mean": draw_matrix(read_matrix(mean)[1])} if mean.exists() else {}
+    if entry["QcFc"]:
+        first = next(run for run in runs if run.stem == entry["Runs"][0])
+        centres = StoredMatrix(first, entry["Space"], entry["Atlas"]).centres_mm
+        figures["qcfc"] = draw_qcfc(*against_distance(read_matrix(path)[1], centres))
+    return figures
 
 
 def _rows(output_dir: Path, runs: list[FinishedRun]) -> list[_Row]:

@@ -26,7 +26,7 @@ def paragraphs(
     """Each distinct paragraph, with its runs. A run is given as its quality file and its contrasts."""
     stems_of: dict[str, list[str]] = {}
     for stem, (quality, contrasts) in runs.items():
-        sentences = [*_tracking(quality), *_reconstruction(quality), *_anatomy(quality)]
+        sentences = [*_tracking(quality), *_reconstruction(quality), *_anatomy(quality), *_denoising(quality)]
         if contrasts:
             sentences += _statistics(quality, contrasts[0].details, combined)
         stems_of.setdefault(" ".join(sentences), []).append(stem)
@@ -126,6 +126,26 @@ def _distortion(quality: Details) -> list[str]:
         sentences.append(
             "The change of distortion, dropout and receive field with the head's pose was learnt from the run, "
             "cross-validated between its halves, and corrected for each slice."
+        )
+    return sentences
+
+
+def _denoising(quality: Details) -> list[str]:
+    settings = quality["processing"]["settings"]
+    if not (settings.get("denoise") or settings.get("atlases")):
+        return []
+    besides = {
+        "wm_csf": ", the mean signals of white matter and CSF",
+        "compcor": ", up to five aCompCor components",
+        "global_signal": ", the global signal",
+    }.get(settings["denoise"], "")
+    sentences = [
+        "For denoising, volumes that stayed disturbed after correction were censored. Cosines of 128 s or "
+        f"more{besides} and the main time courses of any artefact that was left were regressed out."
+    ]
+    if settings["atlases"]:
+        sentences.append(
+            "Connectivity was Pearson's correlation between the mean signals of regions that were in view."
         )
     return sentences
 

@@ -95,27 +95,44 @@ def draw_carpets(
     displacements_mm: dict[str, np.ndarray],
     quality: tuple[SignalQuality, SignalQuality],
     kept: KeptVolumes,
-    outliers: np.ndarray,
+    artifact_percent: np.ndarray,
+    unrepaired: np.ndarray,
 ) -> Figure:
     """The same voxels of each region before and after, on one scale, under the traces that explain them.
 
     ``before`` are the rows of the raw series, and ``series`` is the corrected one.
     """
-    figure = Figure((WIDTH_IN, 6.2))
-    layout = {"left": 0.075, "right": 0.93, "top": 0.97, "bottom": 0.075, "hspace": 0.24}
-    top, middle, *carpet_axes = figure.subplots(
-        4, sharex=True, height_ratios=(1, 1, 3, 3), gridspec_kw=layout
+    figure = Figure((WIDTH_IN, 7.0))
+    layout = {"left": 0.075, "right": 0.93, "top": 0.97, "bottom": 0.075, "hspace": 0.3}
+    top, middle, left, *carpet_axes = figure.subplots(
+        5, sharex=True, height_ratios=(1, 1, 1, 3, 3), gridspec_kw=layout
     )
-    top.axhline(
-        OUTLIER_FD_MM, color=ALARM, linestyle="--", linewidth=0.8, label=f"threshold, {OUTLIER_FD_MM} mm"
-    )
-    if outliers.any():
-        heights = np.nan_to_num(displacements_mm["framewise"])[outliers]
-        top.plot(kept.indices[outliers], heights, ".", color=ALARM, markersize=4, zorder=3, label="outlier")
+    top.axhline(OUTLIER_FD_MM, color=NEUTRAL, linestyle="--", linewidth=0.6)
+    if (moved := displacements_mm["framewise"] > OUTLIER_FD_MM).any():
+        label = f"censoring at {OUTLIER_FD_MM} mm would drop"
+        top.plot(
+            kept.indices[moved],
+            displacements_mm["framewise"][moved],
+            ".",
+            color=BEFORE,
+            zorder=3,
+            label=label,
+        )
     _draw_traces(top, "displacement\n(mm)", displacements_mm, (NEUTRAL, AFTER), kept)
     percent = np.where(np.arange(before.shape[1]) > series.dummy_scans, 100 / DVARS_MEDIAN, np.nan)
     dvars = {"before": quality[0].dvars * percent, "after": quality[1].dvars * percent}
     _draw_traces(middle, "DVARS\n(%)", dvars, (BEFORE, AFTER), kept)
+    if unrepaired.any():
+        left.plot(
+            kept.indices[unrepaired],
+            artifact_percent[unrepaired],
+            ".",
+            color=ALARM,
+            zorder=3,
+            label="unrepaired",
+        )
+    left.set_ylim(0, np.nanmax([1.0, *artifact_percent]))
+    _draw_traces(left, "artefact\n(%)", {"left after correction": artifact_percent}, (AFTER, AFTER), kept)
 
     carpets = [_percent_change(each, series.dummy_scans) for each in (before, rows.of(series))]
     limit = max(float(np.percentile(np.abs(carpets[0][:, series.dummy_scans :]), 95)), 0.1)
@@ -134,6 +151,11 @@ def draw_carpets(
         axes.tick_params(axis="y", length=0)
         for edge in edges[1:-1]:
             axes.axhline(edge - 0.5, color="white", linewidth=1.5)
+    for axes, marked, colour in zip(carpet_axes, (moved, unrepaired), (BEFORE, ALARM), strict=True):
+        spans = [(volume - 0.5, 1) for volume in kept.indices[marked]]
+        axes.broken_barh(
+            spans, (0.95, 0.05), color=colour, linewidth=0.3, transform=axes.get_xaxis_transform()
+        )
     carpet_axes[-1].set_xlabel("volume")
     carpet_axes[-1].locator_params(axis="x", integer=True)
     figure.colorbar(image, figure.add_axes((0.94, 0.2, 0.008, 0.35)), label="change of signal (%)")

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hmt_bids.anatomy.template import standard_brain, standard_template
+from hmt_bids.bids.derivatives.connectivity_files import StoredMatrix, read_matrix, stored_matrices
 from hmt_bids.bids.derivatives.dataset import FinishedRun, finished_runs, read_json
 from hmt_bids.bids.derivatives.names import (
     FIGURES_FOLDER,
@@ -24,6 +25,7 @@ from hmt_bids.confounds.verdict import Verdict, judge
 from hmt_bids.core.settings import STANDARD_SPACE
 from hmt_bids.numerics.threads import in_threads
 from hmt_bids.report import methods, overlays, page
+from hmt_bids.report.connectivity_figures import draw_matrix
 from hmt_bids.report.contrasts import Background, ContrastView, contrast_views, template_background
 
 _RUN_FIGURES = (
@@ -47,6 +49,7 @@ class _RunView:
     verdict: Verdict
     figures: dict[str, bytes]
     contrasts: list[ContrastView]
+    matrices: list[tuple[StoredMatrix, bytes]]
     command: str | None
 
 
@@ -128,7 +131,8 @@ def _run_view(run: FinishedRun, subject_folder: Path, anatomy: _AnatomyView | No
         )
     contrasts = contrast_views(run.folder, run.stem, background)
     command = recorded_command(subject_folder.parent, run.stem)
-    return _RunView(run.stem, run.quality, judge(run.quality), figures, contrasts, command)
+    matrices = [(each, draw_matrix(read_matrix(each.path)[1])) for each in stored_matrices(run)]
+    return _RunView(run.stem, run.quality, judge(run.quality), figures, contrasts, matrices, command)
 
 
 def _fixed_effects(

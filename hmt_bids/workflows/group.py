@@ -25,6 +25,7 @@ from hmt_bids.core.errors import BadDataError, MissingInputError, NothingSelecte
 from hmt_bids.core.notes import Note
 from hmt_bids.core.settings import STANDARD_SPACE, Settings
 from hmt_bids.report.group import write_group_report
+from hmt_bids.workflows.group_connectivity import combine_connectivity
 from hmt_bids.workflows.group_maps import (
     MOTION_COVARIATES,
     GroupModel,
@@ -69,7 +70,7 @@ def run_group(
     notes = (
         [f"No results for {subject_list(missing)}. Run the participant level for them."] if missing else []
     )
-    if not stored:
+    if not stored and not all(run.quality.get("resting_state") for run in runs):
         notes.append("No group maps: no run has maps in standard space, which need events and a T1w image.")
 
     with staging(output_dir, GROUP_FOLDER, GROUP_FOLDER) as stage:
@@ -78,7 +79,13 @@ def run_group(
             map_contrast(stage, task, contrast, items, model)
             for task, contrast, items in by_task_and_contrast(stored)
         ]
-        summary = {"Subjects": subjects, "MissingSubjects": missing, "Notes": notes, "Contrasts": contrasts}
+        summary: dict[str, Any] = {
+            "Subjects": subjects,
+            "MissingSubjects": missing,
+            "Notes": notes,
+            "Contrasts": contrasts,
+        }
+        summary["Connectivity"] = combine_connectivity(stage, runs)
         write_json(stage.path(Output.GROUP_SUMMARY), summary)
         stage.publish(command=command)
     _log(summary)
@@ -164,6 +171,9 @@ def _quality_table(runs: Sequence[FinishedRun]) -> dict[str, list[Any]]:
 def _log(summary: Metadata) -> None:
     for note in summary["Notes"]:
         _LOG.warning("%s", note)
+    for entry in summary["Connectivity"]:
+        for note in entry["Notes"]:
+            _LOG.warning("task-%s: %s", entry["Task"], note)
     for entry in summary["Contrasts"]:
         name = f"task-{entry['Task']}, contrast {entry['Contrast']!r}"
         name += f" in {entry['Space']}" * (entry["Space"] != STANDARD_SPACE)

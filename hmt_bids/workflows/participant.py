@@ -95,6 +95,7 @@ def fingerprint(run: Run, settings: Settings) -> str:
         if path is not None
     ]
     images += [path for files in run.templates for path in (*files.images, *files.target)]
+    images += [path for files in run.atlases for path in (files.image, files.table) if path]
     sidecars = [sorted(sidecar.items()) for sidecar in run.sidecars]
     events = run.events and (
         run.events.onsets_s.tolist(),

@@ -11,7 +11,7 @@ from hmt_bids.activation.contrasts import UnknownConditionError, parse_expressio
 from hmt_bids.bids.raw import checks, discovery
 from hmt_bids.bids.raw.fieldmap_checks import with_fieldmap
 from hmt_bids.bids.raw.fieldmap_links import SubjectFieldmaps
-from hmt_bids.bids.raw.runs import Run
+from hmt_bids.bids.raw.runs import AtlasFiles, Run
 from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.bids.templateflow import find_template
 from hmt_bids.core.errors import HmtError, MissingInputError, NothingSelectedError, UsageError
@@ -55,6 +55,8 @@ def make_plan(
     discovery.check_dataset(bids_dir, validate)
     plan = Plan()
     templates = tuple(find_template(space) for space in settings.output_spaces if space not in SPACES)
+    atlases = _atlases(settings) if settings.atlases else ()
+    templates = tuple(dict.fromkeys([*templates, *(each.template for each in atlases if each.template)]))
     for subject in progress(selection.subjects or discovery.list_subjects(bids_dir), "Checking the input"):
         try:
             files = _selected_files(bids_dir, subject, selection)
@@ -75,6 +77,7 @@ def make_plan(
                     run,
                     t1w=t1w,
                     templates=templates,
+                    atlases=atlases,
                     anatomy=discovery.stem_of(t1w) if t1w and session and not settings.motion_only else None,
                     warnings=(*run.warnings, *t1w_warnings),
                 )
@@ -88,6 +91,14 @@ def make_plan(
     _check_something_selected(bids_dir, plan)
     _check_contrasts(plan.runs, settings)
     return plan
+
+
+def _atlases(settings: Settings) -> tuple[AtlasFiles, ...]:
+    from hmt_bids.bids.atlases import (
+        find_atlas,  # its checks need libraries that planning otherwise does without
+    )
+
+    return tuple(find_atlas(name, file, settings.output_spaces) for name, file in settings.atlases)
 
 
 def _selected_files(bids_dir: Path, subject: str, selection: Selection) -> discovery.SubjectFiles:

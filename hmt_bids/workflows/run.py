@@ -1,6 +1,7 @@
 """One run, from its raw file to its published results."""
 
 import logging
+from collections import deque
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import chain
@@ -8,7 +9,7 @@ from pathlib import Path
 
 from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.bids.derivatives import run_files
-from hmt_bids.bids.derivatives.grids import OutputGrid
+from hmt_bids.bids.derivatives.grids import OutputGrid, series_spaces
 from hmt_bids.bids.derivatives.quality_file import write_quality
 from hmt_bids.bids.derivatives.run_results import RunResult
 from hmt_bids.bids.derivatives.staging import Stage, staging
@@ -26,6 +27,7 @@ from hmt_bids.pipeline.apply import apply, notes_on_echo
 from hmt_bids.pipeline.fit import Fitted, fit
 from hmt_bids.workflows.run_analysis import analyse, look_at_raw
 from hmt_bids.workflows.run_anatomy import anatomy_of, place_in_anatomy
+from hmt_bids.workflows.run_connectivity import RegionsBySpace, regions_on, write_cleaned
 
 _LOG = logging.getLogger("hmt_bids")
 
@@ -51,14 +53,17 @@ def process_run(
         del anatomy  # it is too large to keep beside the analysis
 
         raw = look_at_raw(fitted, series, placement)
-        series = _write_echo(stage, result, series, placement.grids)
+        regions = regions_on(placement.grids, result)
+        series = _write_echo(stage, result, series, placement.grids, regions)
         analysis = analyse(stage, result, raw, series, placement)
         _log(run.stem, analysis.notes)
         run_files.write_tables_and_masks(stage, result, analysis)
         del series  # there is memory for one echo at a time
 
         of_echoes = [_other_echo(stage, result, each, placement.grids) for each in other_echoes]
-        write_quality(stage, result, analysis, list(chain(*of_echoes)))
+        of_cleaning = write_cleaned(stage, result, analysis.confounds, regions)
+        _log(run.stem, of_cleaning)
+        write_quality(stage, result, analysis, list(chain(*of_echoes, of_cleaning)))
         stage.publish("" if broken else fingerprint, command)
     return broken
 
@@ -77,16 +82,24 @@ def _fit(
     return fit(series, settings, anatomy=anatomy, t1w=t1w), broken
 
 
-def _write_echo(stage: Stage, result: RunResult, series: Series, grids: list[OutputGrid]) -> Series:
-    """Write it in each space that was asked for, or else natively. Returns it corrected, and uses up ``series``."""
+def _write_echo(
+    stage: Stage, result: RunResult, series: Series, grids: list[OutputGrid], regions: RegionsBySpace
+) -> Series:
+    """Write it in its spaces, and show it to the regions. Returns it corrected, and uses up ``series``."""
     fitted, (native, *others) = result.fitted, grids
-    wanted = [grid for grid in others if grid.name in fitted.settings.output_spaces]
-    for grid in wanted:
+    wanted = series_spaces(fitted.settings, (grid.name for grid in grids))
+    for grid in (grid for grid in others if grid.name in wanted or regions.get(grid.name)):
         reconstructor = apply(fitted, series, grid.points)
-        run_files.write_series(stage, result, grid, reconstructor.volumes(), reconstructor.boldref)
+        volumes = reconstructor.volumes()
+        for each in regions.get(grid.name, ()):
+            volumes = each.watch(volumes)
+        if grid.name in wanted:
+            run_files.write_series(stage, result, grid, volumes, reconstructor.boldref)
+        else:
+            deque(volumes, maxlen=0)
     reconstructor = apply(fitted, series)
     data = reconstructor.to_array(out=series.data)  # so that a run needs memory for one series, not two
-    if native.name in fitted.settings.output_spaces or not wanted:
+    if native.name in wanted:
         run_files.write_series(stage, result, native, (each.T for each in data.T), reconstructor.boldref)
     return replace(series, data=data, acquisition=fitted.acquisition)
 
@@ -97,7 +110,9 @@ def _other_echo(stage: Stage, tracked: RunResult, echo: int, grids: list[OutputG
     series, damage = load_series(run, echo, tracked.dummy_scans, tracked.damage.kept)
     own = notes_on_echo(tracked.fitted, series)
     _log(run.stems[echo], (*damage.notes, *own))
-    _write_echo(stage, RunResult(run, echo, damage, tracked.fitted, (*tracked.notes, *own)), series, grids)
+    _write_echo(
+        stage, RunResult(run, echo, damage, tracked.fitted, (*tracked.notes, *own)), series, grids, {}
+    )
     new = [note for note in (*damage.notes, *own) if note not in tracked.warnings]
     return [Note(f"{run.stems[echo]}: {note}", note.severity) for note in new]
 

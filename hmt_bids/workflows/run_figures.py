@@ -56,7 +56,7 @@ def draw_figures(
     design: Design | None,
 ) -> dict[str, bytes]:
     fitted, kept, worst = result.fitted, result.damage.kept, raw.worst
-    outliers = sum(confounds.named("motion_outlier"), np.zeros(series.acquisition.n_volumes)) > 0
+    unrepaired = sum(confounds.named("unrepaired_outlier"), np.zeros(series.acquisition.n_volumes)) > 0
     tsnr = {"As acquired": quality[0].tsnr_map}
     if raw.by_volume:
         tsnr["One pose per volume"] = raw.by_volume[0]
@@ -66,7 +66,14 @@ def draw_figures(
             raw.worst_volume, series.data[..., worst], fitted.boldref, fitted.mask.data
         ),
         "carpet": series_figures.draw_carpets(
-            raw.rows, raw.carpet, series, raw.displacements_mm, quality, kept, outliers
+            raw.rows,
+            raw.carpet,
+            series,
+            raw.displacements_mm,
+            quality,
+            kept,
+            confounds.columns["residual_artifact"],
+            unrepaired,
         ),
         "tsnr": series_figures.draw_tsnr(tsnr | {"Corrected": quality[1].tsnr_map}, fitted.mask),
     }

@@ -41,15 +41,16 @@ from tests.benchmarks.common import print_header, print_row, tool
 SPATIAL = Settings(ignore=("slicetiming",))
 
 
-def niimath(run, series):
+def niimath(bold, storage):
+    """The corrected series, and its poses in millimetres and radians."""
     with tempfile.TemporaryDirectory() as scratch:
-        out = Path(scratch, "out.nii")
-        subprocess.run(
-            [tool("niimath"), run.bolds[0], "-moco", "-gz", "0", out], check=True, capture_output=True
-        )
-        data = np.empty_like(series.data)
-        run.storage.to_stored(data)[:] = read_array(out)
-    return data
+        out, table = Path(scratch, "out.nii"), Path(scratch, "poses.1D")
+        command = [tool("niimath"), bold, "-moco", "-1Dfile", table, "-gz", "0", out]
+        subprocess.run(command, check=True, capture_output=True)
+        data = np.empty((*storage.shape, storage.n_volumes), np.float32, order="F")
+        storage.to_stored(data)[:] = read_array(out)
+        degrees, mm = np.hsplit(np.loadtxt(table), 2)
+    return data, np.hstack([mm, np.radians(degrees)])
 
 
 def smoothed(data, series):
@@ -118,7 +119,7 @@ def measure(run, methods, contrast):
     for method in ("niimath", *methods):
         motion = None
         if method == "niimath":
-            data = niimath(run, series)
+            data = niimath(run.bolds[0], run.storage)[0]
         else:
             settings = replace(SPATIAL, method=method)
             fitted = fit(

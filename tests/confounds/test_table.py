@@ -6,10 +6,11 @@ from nilearn.interfaces.fmriprep import load_confounds
 from nilearn.signal import create_cosine_drift
 
 from hmt_bids.bids.derivatives.writers import write_table
+from hmt_bids.confounds.artifact import Artifact
 from hmt_bids.confounds.quality import signal_quality
 from hmt_bids.confounds.signals import Tissues, tissue_mask
 from hmt_bids.confounds.summary import quality_metrics
-from hmt_bids.confounds.table import all_confounds, motion_confounds
+from hmt_bids.confounds.table import add_recommended, add_signals, motion_confounds
 from hmt_bids.core.acquisition import Acquisition
 from hmt_bids.core.images import Series, Volume
 from hmt_bids.core.motion import SliceMotion, Status
@@ -23,9 +24,10 @@ PULSE = np.sin(1.3 * np.arange(VOLUMES))
 
 def table_of(data, motion, tissues):
     series = Series(data, MASK.affine, ACQUISITION, np.ones(motion.status.shape, bool), DUMMIES)
-    return all_confounds(
-        series, signal_quality(data, MASK.data, DUMMIES), MASK, motion, np.zeros(VOLUMES), tissues
-    )
+    table, nothing = motion_confounds(motion, MASK, DUMMIES), np.zeros(VOLUMES)
+    add_recommended(table, Artifact(nothing, nothing > 0, np.zeros((VOLUMES, 0))), series)
+    add_signals(table, series, signal_quality(data, MASK.data, DUMMIES), MASK, nothing, tissues)
+    return table
 
 
 @pytest.fixture(scope="module")

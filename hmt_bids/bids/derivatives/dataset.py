@@ -31,6 +31,8 @@ _NOT_IN_BIDS = (
     "*_clusters.*",
     "*_fieldmap.*",
     "*_metrics.json",
+    "*_relmat.*",
+    "*_stat-coverage_bold.*",
     "*_statmap.*",
     "*_timeseries.*",
     "*_xfm.*",

@@ -14,10 +14,16 @@ from hmt_bids.bids.derivatives import writers
 from hmt_bids.bids.headers import Storage
 from hmt_bids.core.acquisition import Acquisition
 from hmt_bids.core.images import Volume
+from hmt_bids.core.settings import Settings
 from hmt_bids.numerics.threads import thread_count
 
 if TYPE_CHECKING:
     from hmt_bids.anatomy.spaces import Space
+
+
+def series_spaces(settings: Settings, available: Iterable[str]) -> list[str]:
+    """Those that were asked for, or else the native one."""
+    return [name for name in available if name in settings.output_spaces] or ["native"]
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,6 +15,7 @@ class Output(Enum):
 
     # A run, in sub-X/[ses-Y/]func/
     BOLD = "{stem}{space}_desc-preproc_bold.nii.gz"
+    DENOISED = "{stem}{space}_desc-denoised_bold.nii.gz"
     BOLDREF = "{stem}_desc-hmc_boldref.nii.gz"
     RESAMPLED_BOLDREF = "{stem}{space}_boldref.nii.gz"
     BRAIN_MASK = "{stem}{space}_desc-brain_mask.nii.gz"  # of a subject's anatomy too
@@ -24,6 +25,11 @@ class Output(Enum):
     CONFOUNDS = "{stem}_desc-confounds_timeseries.tsv"
     COREGISTRATION = "{stem}_from-boldref_to-T1w_mode-image_desc-coreg_xfm.txt"
     QUALITY = "{stem}_desc-quality_metrics.json"
+
+    # The regions of an atlas. The group (stem task-T) has relations too.
+    REGION_SIGNALS = "{stem}{space}_seg-{atlas}_stat-mean_timeseries.tsv"
+    COVERAGE = "{stem}{space}_seg-{atlas}_stat-coverage_bold.tsv"
+    RELATIONS = "{stem}{space}_seg-{atlas}_stat-{stat}_relmat.tsv"
 
     # Statistics of a run, of a subject (stem sub-X_task-T) or of the group (stem task-T)
     # A covariate's term follows the label of the contrast, as in ``contrast-go_term-age``.

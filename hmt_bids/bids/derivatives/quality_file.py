@@ -11,14 +11,15 @@ from hmt_bids.bids.derivatives.run_results import Analysis, RunResult
 from hmt_bids.bids.derivatives.staging import Stage
 from hmt_bids.bids.derivatives.writers import write_json
 from hmt_bids.bids.raw.order_notes import describe_finding
-from hmt_bids.confounds.summary import breathing_metrics, quality_metrics
+from hmt_bids.confounds.summary import breathing_metrics, quality_metrics, repair_metrics
+from hmt_bids.confounds.table import for_stored_volumes
 from hmt_bids.confounds.verdict import judge
 from hmt_bids.core.geometry import voxel_sizes
 from hmt_bids.core.notes import Note
 
 
-def write_quality(stage: Stage, result: RunResult, analysis: Analysis, of_other_echoes: list[Note]) -> None:
-    quality = _describe(result, analysis, (*result.warnings, *analysis.notes, *of_other_echoes))
+def write_quality(stage: Stage, result: RunResult, analysis: Analysis, later_notes: list[Note]) -> None:
+    quality = _describe(result, analysis, (*result.warnings, *analysis.notes, *later_notes))
     verdict = judge(quality)
     write_json(
         stage.path(Output.QUALITY), quality | {"verdict": verdict.level, "verdict_text": verdict.sentences}
@@ -37,6 +38,8 @@ def _describe(result: RunResult, analysis: Analysis, notes: tuple[Note, ...]) ->
         "slice_timing_source": acquisition.timing_source,
         **quality_metrics(analysis.confounds, motion, *analysis.quality),
         **breathing_metrics(analysis.confounds, motion, acquisition),
+        "resting_state": "rest" in result.run.task.lower(),
+        **repair_metrics(for_stored_volumes(analysis.confounds, result.damage.kept), acquisition),
         "tsnr_volume_level": None,
         "dvars_volume_level": None,
         "slice_level_gain": validation.gain if validation else None,

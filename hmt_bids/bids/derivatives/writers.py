@@ -116,6 +116,14 @@ def write_series(
     _write_image_sidecar(path, grid, sidecar)
 
 
+def write_like(
+    path: Path, header: nib.Nifti1Header, volumes: Iterable[np.ndarray], sidecar: Metadata, threads: int = 1
+) -> None:
+    """Write a series with the header of another."""
+    _write_nifti(path, header.copy(), volumes, threads)
+    _write_sidecar(path, sidecar)
+
+
 def series_header(grid: FileGrid, n_volumes: int, repetition_time_s: float) -> nib.Nifti1Header:
     """NIfTI-1, which every tool reads, unless the run has more volumes than its 16 bits can count."""
     header = _header(grid, np.float32, nib.Nifti2Header if n_volumes >= 2**15 else nib.Nifti1Header)

@@ -11,6 +11,7 @@ from hmt_bids.bids.raw.timing import Sidecar
 from hmt_bids.bids.templateflow import TemplateFiles
 from hmt_bids.core.acquisition import Acquisition, PhaseEncoding
 from hmt_bids.core.notes import Note
+from hmt_bids.core.settings import STANDARD_SPACE
 
 #: Of several echoes, the one nearest this time has about the best BOLD contrast at usual field strengths.
 _BEST_ECHO_TIME_S = 0.030
@@ -26,6 +27,18 @@ class FieldmapSource:
     same_contrast: bool = True
     hz_per_unit: float = 1.0
     alternatives: int = 0  # how many other field maps the run is linked to
+
+
+@dataclass(frozen=True)
+class AtlasFiles:
+    name: str
+    image: Path
+    table: Path | None  # of names
+    template: TemplateFiles | None  # None is the bundled one
+
+    @property
+    def space(self) -> str:
+        return self.template.space if self.template else STANDARD_SPACE
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +58,8 @@ class Run:
     fieldmap: FieldmapSource | None = None
     anatomy: str | None = None  # the stem of the T1w's derivatives, once it is settled
     warnings: tuple[Note, ...] = ()
-    templates: tuple[TemplateFiles, ...] = ()  # of --output-spaces, besides the bundled one
+    templates: tuple[TemplateFiles, ...] = ()  # of --output-spaces and the atlases, besides the bundled one
+    atlases: tuple[AtlasFiles, ...] = ()
 
     @property
     def folder(self) -> Path:

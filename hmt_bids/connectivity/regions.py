@@ -1,0 +1,76 @@
+"""An atlas's regions on one of a run's grids: how much of each the run covers, and their mean signals."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hmt_bids.core.geometry import transform
+from hmt_bids.core.images import Volume
+
+#: Of a region, by the run's brain mask, as in XCP-D.
+LEAST_COVERAGE = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Atlas:
+    name: str
+    regions: Volume  # 0 is none, and n is ``names[n - 1]``
+    names: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Regions:
+    """It gathers the signals of the volumes that pass through ``watch``."""
+
+    atlas_name: str
+    names: tuple[str, ...]
+    centres_mm: np.ndarray  # (regions, 3)
+    coverage: np.ndarray  # (regions,)
+    voxels: tuple[np.ndarray, ...]  # of the grid, in the brain and in a region
+    members: np.ndarray  # the region of each, from 0
+    _means: list[np.ndarray] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, atlas: Atlas, brain: Volume) -> "Regions":
+        """Coverage is counted on the atlas's own voxels, since a region may reach beyond the grid."""
+        count, labelled = len(atlas.names), np.argwhere(atlas.regions.data)
+        own, points = atlas.regions.data[tuple(labelled.T)] - 1, transform(atlas.regions.affine, labelled)
+        sizes = np.bincount(own, minlength=count)
+        with np.errstate(invalid="ignore"):  # a region of the table may be missing from the image
+            centres = np.array([np.bincount(own, axis, count) / sizes for axis in points.T]).T
+        voxels = np.argwhere(brain.data)
+        labels = _nearest(atlas.regions, transform(brain.affine, voxels))
+        members = labels[labels > 0] - 1
+        coverage = np.bincount(own, _nearest(brain, points), count) / np.maximum(sizes, 1)
+        coverage *= np.bincount(members, minlength=count) > 0
+        return cls(atlas.name, atlas.names, centres, coverage, tuple(voxels[labels > 0].T), members)
+
+    def watch(self, volumes: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        counts = np.maximum(np.bincount(self.members, minlength=len(self.names)), 1)
+        for volume in volumes:
+            self._means.append(np.bincount(self.members, volume[self.voxels], len(counts)) / counts)
+            yield volume
+
+    @property
+    def covered(self) -> np.ndarray:
+        return self.coverage >= LEAST_COVERAGE
+
+    @property
+    def signals(self) -> np.ndarray:
+        """(volumes, regions)"""
+        return np.array(self._means)
+
+
+def correlations(signals: np.ndarray) -> np.ndarray:
+    """Pearson's, of signals (volumes, regions). NaN for a signal that is flat or unknown."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        varies = np.ptp(signals, axis=0) > 1e-9 * np.abs(signals[0])
+        return np.atleast_2d(np.corrcoef(np.where(varies, signals, np.nan), rowvar=False))
+
+
+def _nearest(volume: Volume, points: np.ndarray) -> np.ndarray:
+    """0 outside. Half-way between two voxels it is always the later, as in nilearn."""
+    at = np.floor(transform(np.linalg.inv(volume.affine), points) + 0.5 + 1e-6).astype(int)
+    inside = ((at >= 0) & (at < volume.data.shape)).all(axis=1)
+    return volume.data[tuple((at * inside[:, None]).T)] * inside
