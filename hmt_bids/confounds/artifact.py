@@ -26,7 +26,7 @@ _LEAST_CAUSE = 0.25  # of a cell's variance: a cause whose usual artefact has le
 #: ``_MOVED_MM``, beyond the second for any lesser reason to doubt it, and beyond the third if it stands out alone.
 _MARGINAL, _SEVERE, _GROSS = 1.2, 1.8, 2.5
 #: Where many volumes are marginal, losing them all would cost more than their artefact does.
-_MOST_MARGINAL_SHARE = 0.08
+_MOST_MARGINAL_SHARE = 0.06
 #: Borrowing from the volumes around hides about this share of a volume's squared change.
 _HIDDEN_BY_BORROWING, _MOST_BORROWED = 0.5, 0.6
 
@@ -63,20 +63,18 @@ def find_artifact(fitted: Fitted, corrected: Series) -> Artifact:
 def assess(cells: Cells, causes: Causes, drift: np.ndarray, repetition_time_s: float) -> Artifact:
     """Of the steady volumes alone. ``drift`` is (volumes, n)."""
     calm_mm = max(_MOVED_MM, np.quantile(causes.recent_mm, _LEAST_CALM_SHARE), np.sort(causes.recent_mm)[3])
-    calm, doubted = causes.recent_mm <= calm_mm, (causes.recent_mm > _MOVED_MM) | causes.has_outliers
+    calm = causes.recent_mm <= calm_mm
     drift = with_constant(drift)
     fit = _Fit.of(cells, causes, drift, np.ones(len(drift), bool))
 
     squares = np.square(_outside_patterns(fit.rest, calm)).mean(axis=1) / fit.freedom
     usual = np.median(squares[calm])
-    tolerated = np.where(doubted, 0, 3 * 1.48 * np.median(np.abs(squares[calm] - usual)))
+    tolerated = np.where(_doubted(causes), 0, 3 * 1.48 * np.median(np.abs(squares[calm] - usual)))
     passing = np.maximum(squares - usual - tolerated, 0) + _HIDDEN_BY_BORROWING * causes.borrowed * usual
     percent = np.sqrt(fit.explained_squares(usual) + passing)
 
     components = fit.components(cells, repetition_time_s)
-    # A step to a new posture is no fault of the volume that takes it, if a regressor removes it.
-    regressed = orthonormal_basis(np.diff(components, axis=0)).astype(np.float32)
-    unrepaired = _unrepaired(residuals(np.diff(cells.percent, axis=0), regressed), causes, calm, doubted)
+    unrepaired = _unrepaired(cells, causes, calm, drift, components)
     if np.count_nonzero(~unrepaired) < _VOLUMES_PER_COMPONENT + drift.shape[1]:
         components = components[:, :0]
     elif unrepaired.any():
@@ -84,18 +82,41 @@ def assess(cells: Cells, causes: Causes, drift: np.ndarray, repetition_time_s: f
     return Artifact(percent, unrepaired, components, float(np.mean(causes.recent_mm <= _MOVED_MM)))
 
 
-def _unrepaired(changes: np.ndarray, causes: Causes, calm: np.ndarray, doubted: np.ndarray) -> np.ndarray:
-    """By each volume's change since the one before, which the first takes from the second."""
-    steps = np.square(_outside_patterns(changes, calm[1:]) / _deviation(changes[calm[1:]])).mean(axis=1)
-    steps = np.r_[steps[0], steps]
-    ratio = np.sqrt(steps / (np.median(steps[calm]) + 1e-30) + _HIDDEN_BY_BORROWING * causes.borrowed)
+def _doubted(causes: Causes) -> np.ndarray:
+    return (causes.recent_mm > _MOVED_MM) | causes.has_outliers
+
+
+def _unrepaired(
+    cells: Cells, causes: Causes, calm: np.ndarray, drift: np.ndarray, components: np.ndarray
+) -> np.ndarray:
+    """By each volume's step from the one before, which the first takes from the second."""
+    # A step to a new posture is no fault of the volume that takes it, if a regressor removes it.
+    steps = residuals(
+        np.diff(cells.percent, axis=0), orthonormal_basis(np.diff(components, axis=0)).astype(np.float32)
+    )
+    squares = np.square(_outside_patterns(steps, calm[1:]) / _deviation(steps[calm[1:]])).mean(axis=1)
+    squares = np.r_[squares[0], squares]
+    ratio = np.sqrt(squares / (np.median(squares[calm]) + 1e-30) + _HIDDEN_BY_BORROWING * causes.borrowed)
     alone = np.minimum(ratio, np.r_[ratio[1:], np.inf]) > _GROSS
     alone[[0, -1]] &= (
         ratio[[2, -2]] < _GROSS
     )  # or else the one step that they have is their neighbour's fault
-    unfit = (doubted & (ratio > _SEVERE)) | alone | (causes.borrowed > _MOST_BORROWED)
-    marginal = np.flatnonzero(doubted & (causes.displacement_mm > _MOVED_MM) & (ratio > _MARGINAL) & ~unfit)
-    unfit[marginal[np.argsort(-ratio[marginal])][: int(_MOST_MARGINAL_SHARE * len(ratio))]] = True
+
+    # A volume is worth its signal, so what decides is its artefact in the parcels, in units of their variance.
+    signals = residuals(cells.in_parcels(cells.percent), orthonormal_basis(np.hstack([drift, components])))
+    coarse = cells.in_parcels(steps) / _deviation(signals[calm])
+    jump = np.square(np.vstack([coarse[:1], coarse])).mean(axis=1)
+    spike = np.pad(
+        -(coarse[1:] * coarse[:-1]).mean(axis=1), 1
+    )  # there and back, as the brain's signal does not go
+    severe = (ratio > _SEVERE) & (jump - np.median(jump[calm]) > 1)
+    severe |= spike > max(1, 2 * np.quantile(spike[calm], 0.95))
+    unfit = (_doubted(causes) & severe) | alone | (causes.borrowed > _MOST_BORROWED)
+
+    marginal = np.flatnonzero(
+        _doubted(causes) & (causes.displacement_mm > _MOVED_MM) & (ratio > _MARGINAL) & ~unfit
+    )
+    unfit[marginal[np.argsort(-spike[marginal])][: int(_MOST_MARGINAL_SHARE * len(ratio))]] = True
     return unfit
 
 
@@ -159,6 +180,9 @@ def _without_patterns(
     """Values (n, cells), less their part in the main patterns of the examples (volumes, cells)."""
     deviation = _deviation(examples) if deviation is None else deviation
     rows = examples[spread_out(np.ones(len(examples)), _PATTERN_VOLUMES)] / deviation
+    if len(rows):  # a damaged volume would be a pattern of its own
+        sizes = np.linalg.norm(rows, axis=1)
+        rows = rows[sizes <= _GROSS * np.median(sizes)]
     variances, courses = np.linalg.eigh((rows @ rows.T).astype(float))
     main = np.argsort(-variances)[: min(_MOST_PATTERNS, min(rows.shape) // 4)]
     patterns = (courses[:, main] / np.sqrt(np.abs(variances[main]) + 1e-12)).T.astype(np.float32) @ rows

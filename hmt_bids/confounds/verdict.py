@@ -16,7 +16,7 @@ JERK_MM, SUDDEN_MM = 1.0, 3.0
 UNREPAIRED_LIMITS, REST_MINUTES = (0.2, 0.5), (4.0, 2.0)
 #: For results from before 0.10.0: the shares of volumes that are still disturbed, and of slices that are outliers.
 DISTURBED_LIMITS, OUTLIER_SLICE_LIMITS = (0.10, 0.25), (0.05, 0.15)
-LEAST_CALM = 0.1
+LEAST_CALM, MOST_ARTIFACT_PERCENT = 0.1, 2.0
 LEAST_TSNR_RATIO, LEAST_TSNR = 0.9, 10.0
 
 Quality = Mapping[str, Any]
@@ -53,11 +53,13 @@ def _usable(quality: Quality) -> list[tuple[int, str]]:
     if remaining := quality["minutes_remaining"]:
         sentence += f" after repair; censoring at 0.5 mm would leave {remaining['unfiltered']['0.5']:.1f}"
     findings = [(_severity(share, UNREPAIRED_LIMITS), f"{sentence}.")]
+    if (left := quality["mean_residual_artifact"] or 0.0) > MOST_ARTIFACT_PERCENT:
+        findings.append((_CHECK, f"Even those hold {left:.1f}% of artefact."))
     if quality["resting_state"] and (severity := sum(usable < limit for limit in REST_MINUTES)):
         findings.append(
             (
                 severity,
-                f"That is too little rest for connectivity, which needs {REST_MINUTES[0]:g} minutes or more.",
+                f"On its own that is too little rest for connectivity, which needs {REST_MINUTES[0]:g} minutes or more.",
             )
         )
     return findings

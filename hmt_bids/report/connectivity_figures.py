@@ -1,14 +1,12 @@
 """A matrix of correlations between regions, and QC-FC against distance."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from hmt_bids.report.drawing import AFTER, ALARM, NEUTRAL, WIDTH_IN, picture
 
-_MOST_DOTS, _BINS = 20_000, 10
+_MOST_DOTS, _BINS, _TICKS = 20_000, 10, (-1, -0.5, 0, 0.5, 1)
 
 
 @picture
@@ -25,7 +23,7 @@ def draw_matrix(matrix: np.ndarray) -> Figure:
     figure.colorbar(image, ax=square, label="correlation", shrink=0.7)
     values = matrix[np.triu_indices(len(matrix), 1)]
     spread.hist(values[np.isfinite(values)], 40, (-1, 1), color=AFTER)
-    spread.set(xlabel="correlation", ylabel="connections")
+    spread.set(xlabel="correlation", ylabel="connections", xticks=_TICKS)
     return figure
 
 
@@ -35,13 +33,13 @@ def draw_qcfc(distances_mm: np.ndarray, values: np.ndarray) -> Figure:
     spread, scatter = figure.subplots(1, 2, width_ratios=(1, 2))
     spread.hist(values, 40, (-1, 1), color=AFTER)
     spread.axvline(0, color=NEUTRAL)
-    spread.set(xlabel="QC-FC", ylabel="connections")
+    spread.set(xlabel="QC-FC", ylabel="connections", xticks=_TICKS)
     some = slice(None, None, 1 + len(values) // _MOST_DOTS)
     alpha = float(np.clip(1500 / len(values[some]), 0.08, 0.8))
     scatter.plot(
         distances_mm[some], values[some], ".", color=AFTER, markersize=3, alpha=alpha, markeredgewidth=0
     )
-    bins: Sequence[np.ndarray] = np.array_split(np.argsort(distances_mm), min(_BINS, len(values)))
+    bins = np.array_split(np.argsort(distances_mm), min(_BINS, len(values)))
     means = [[each[members].mean() for members in bins] for each in (distances_mm, values)]
     scatter.plot(*means, color=ALARM, linewidth=2)
     scatter.axhline(0, color=NEUTRAL)

@@ -49,12 +49,12 @@ def simulation(arguments, name, seed):
     best = min(usual, key=lambda key: np.nan_to_num(peer.error(usual[key]), nan=np.inf))
     own_poses, strategy = moving.fitted.motion.poses.mean(axis=1), recommended(moving.artifact)
     measures = moving.artifact.percent, framewise_displacement(own_poses), ours.dvars
-    still_six = usual_strategies(still.fitted.motion.poses.mean(axis=1))["6 poses"]
+    six_poses = usual_strategies(own_poses)["6 poses"]
     print_row(
         f"`{name}`",
         seed,
         f"{peer.error(usual[best]):.3f} ({best}, {usual[best][1].mean():.0%})",
-        f"{ours.error(usual_strategies(own_poses)['6 poses']):.3f}",
+        f"{ours.error(six_poses):.3f}",
         f"{ours.error(strategy):.3f}",
         f"{ours.error(strategy) / peer.error(usual[best]):.2f}",
         f"{strategy[1].mean():.0%}",
@@ -62,7 +62,7 @@ def simulation(arguments, name, seed):
         *(f"{np.corrcoef(each[1:], ours.artifact[1:])[0, 1]:.2f}" for each in measures),
         f"{np.median(moving.artifact.percent):.2f}, {np.median(ours.artifact):.2f}",
         ", ".join(
-            f"{ours.error(each, of_twin=True):.3f}" for each in (recommended(still.artifact), still_six)
+            f"{ours.error(each, of_twin=True):.3f}" for each in (recommended(still.artifact), six_poses)
         ),
     )
 

@@ -46,6 +46,39 @@ def test_each_finding_sets_the_level_and_is_said(change, level, words):
     assert words in " ".join(verdict.sentences)
 
 
+JUDGED = QUIET | {
+    "method": "hmt-refined",
+    "resting_state": True,
+    "steady_minutes": 6.0,
+    "usable_minutes": 5.7,
+    "unrepaired_fraction": 0.05,
+    "calm_fraction": 0.4,
+    "mean_residual_artifact": 0.7,
+    "minutes_remaining": {"unfiltered": {"0.5": 3.1}},
+}
+
+
+@pytest.mark.parametrize(
+    ("change", "level", "words"),
+    [
+        ({}, "good", "5.7 of 6.0 minutes are usable after repair; censoring at 0.5 mm would leave 3.1."),
+        ({"mean_fd_mm": 0.8, "disturbed_volume_fraction": 0.3}, "good", "moved a lot"),
+        ({"mean_fd_mm": 0.8, "correction_level": "volume"}, "check", "moved a lot"),
+        ({"mean_fd_mm": 0.8, "calm_fraction": 0.02}, "check", "too rarely at rest"),
+        ({"unrepaired_fraction": 0.3, "usable_minutes": 4.2}, "check", "4.2 of 6.0"),
+        ({"unrepaired_fraction": 0.6, "resting_state": False}, "poor", "leaving this run out"),
+        ({"mean_residual_artifact": 2.5}, "check", "2.5% of artefact"),
+        ({"usable_minutes": 3.0}, "check", "too little rest"),
+        ({"usable_minutes": 0.8}, "poor", "too little rest"),
+        ({"usable_minutes": 0.8, "resting_state": False}, "good", "0.8 of"),
+    ],
+)
+def test_the_verdict_follows_the_usable_data(change, level, words):
+    verdict = judge(JUDGED | change)
+    assert verdict.level == level
+    assert words in " ".join(verdict.sentences) and "jump" not in " ".join(verdict.sentences)
+
+
 def test_a_head_that_was_not_tracked_is_not_called_still():
     verdict = judge(QUIET | {"correction_level": "none", "mean_fd_mm": 0.0, "slice_level_gain": None})
     assert verdict.level == "check"

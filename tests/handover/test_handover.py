@@ -16,6 +16,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
+from hmt_bids import load_confounds
 from hmt_bids.cli import app
 from hmt_bids.cli.fmriprep import main
 from hmt_bids.core.geometry import POSE_NAMES, matrix_from_pose
@@ -45,6 +46,7 @@ def raw(tmp_path_factory):
     write(root / "task-tap_bold.json", SIDECAR | ENCODED)
     write(root / "task-tap_events.tsv", "onset\tduration\n2\t4\n")
     jerk = moving_phantom(40)[..., [0, 1, 2, 3, 20, 21, 22, 23]]
+    jerk[..., 6] *= np.random.default_rng(0).normal(1, 0.1, jerk.shape[:3])
     add_run(root, f"{A}_part-mag_bold.nii", jerk, None), add_run(root, f"{A}_part-phase_bold.nii", jerk, None)
     write(root / f"{A}_sbref.nii.gz", still)
     for echo in (1, 2, 3):
@@ -178,6 +180,12 @@ def test_finish_gives_the_real_motion_keeps_the_originals_and_can_be_repeated(ha
     assert {"rmsd", "rot_z_derivative1_power2", "trans_x_filtered", "within_volume_displacement"} <= set(
         table
     )
+    pd.testing.assert_series_equal(table.residual_artifact, ours.residual_artifact)
+    recommended = read(handover / f"hmt-bids/{A}_part-mag_desc-quality_metrics.json")["recommended_confounds"]
+    assert read(path.with_suffix(".json"))["recommended_confounds"] == recommended != []
+    pd.testing.assert_frame_equal(table[recommended], ours[recommended])
+    _, sample_mask = load_confounds(tmp_path / f"{A}_part-mag_hemi-L_space-fsaverage5_bold.func.gii")
+    assert set(range(8)) - set(sample_mask) == set(ours.filter(like="unrepaired").idxmax())
     assert read(next(tmp_path.rglob("*_bold.json")))["StartTime"] == pytest.approx(0.9167, abs=1e-3)
 
     once = contents(tmp_path)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from hmt_bids import load_confounds
 from hmt_bids.cli import fmriprep
 from hmt_bids.cli.parser import make_parser
 from tests.released import survey
@@ -90,6 +91,15 @@ def test_the_group_level_runs_on_its_derivatives_and_finds_what_it_found(release
     assert "sub-03_task-blocks" in (now / "group.html").read_text()
     for path in then.glob("sub-*/*/*"):
         assert (now / path.relative_to(then)).read_bytes() == path.read_bytes()
+
+
+def test_its_confounds_load_with_the_usual_strategy_and_a_warning():
+    bold = RELEASES[1] / "derivatives/sub-02/func/sub-02_task-blocks_desc-preproc_bold.nii.gz"
+    with pytest.warns(UserWarning, match="six poses"):
+        confounds, sample_mask = load_confounds(bold)
+    table = pd.read_csv(bold.with_name("sub-02_task-blocks_desc-confounds_timeseries.tsv"), sep="\t")
+    assert {"trans_x", "rot_z", "cosine00"} <= set(confounds)
+    assert set(table.index) - set(sample_mask) == set(table.filter(like="motion_outlier").idxmax()) != set()
 
 
 @pytest.mark.parametrize("release", RELEASES[1:], ids=lambda path: path.name)

@@ -19,8 +19,10 @@ from bids.modeling import BIDSStatsModelsGraph
 from nilearn.glm.first_level import first_level_from_bids
 from nilearn.image import resample_to_img
 from nilearn.interfaces.fmriprep import load_confounds
+from nilearn.maskers import NiftiLabelsMasker
 from nilearn.masking import apply_mask
 
+import hmt_bids
 from hmt_bids.cli.app import main
 from hmt_bids.core.geometry import grid_points
 from hmt_bids.evaluation.dataset import write_dataset
@@ -56,7 +58,18 @@ def out(head, simulation, tmp_path_factory):
     add_coil_detail(next(bids.glob("sub-01/func/*_bold.nii.gz")))
     uneven = {"VolumeTiming": [0, 2, 4, 7, 9, 11, 14, 16], "AcquisitionDuration": 2}
     add_run(bids, "sub-02/ses-a/func/sub-02_ses-a_task-rest_bold.nii.gz", sidecar=uneven)
+    other = values_at(head.brain, grid_points((65, 77, 63), OTHER_AFFINE) - OTHER_SHIFT) > 0.5
+    labels = other * (1 + np.indices(other.shape)[1] // 26).astype(np.int16)
+    labels[30:33, 30:33, :2] = 4  # below the field of view
+    atlas = write(
+        tmp_path_factory.mktemp("atlas") / "space-MNI152NLin6Asym_dseg.nii",
+        nib.Nifti1Image(labels, OTHER_AFFINE),
+    )
+    write(atlas.with_suffix(".tsv"), "index\tname\n1\tback\n2\tcsf_wm\n3\tfront\n4\tneck\n")
     options = [
+        "--atlas",
+        f"thirds={atlas}",
+        "--denoise",
         "--output-spaces",
         "native",
         "T1w",
@@ -106,6 +119,29 @@ def test_every_documented_file_is_there_with_a_sidecar(out):
     assert [path.name for path in out.rglob(".*")] == [".bidsignore"]
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_the_regions_have_the_signals_that_nilearn_gets_with_our_confounds(out, tmp_path_factory):
+    def table(ending):
+        return pd.read_csv(out / f"{STEM}_space-{OTHER}_seg-thirds_stat-{ending}.tsv", sep="\t")
+
+    bold, mask = (out / f"{STEM}_space-{OTHER}_desc-{each}.nii.gz" for each in ("preproc_bold", "brain_mask"))
+    confounds, sample_mask = hmt_bids.load_confounds(bold)
+    ((_, atlas),) = read_json(out, "desc-quality_metrics")["processing"]["settings"]["atlases"]
+    expected = NiftiLabelsMasker(atlas, mask_img=mask).fit_transform(
+        bold, confounds=confounds, sample_mask=sample_mask
+    )
+    signals, matrix = table("mean_timeseries"), table("pearsoncorrelation_relmat").set_index("Node")
+    assert list(signals) == list(matrix) == list(matrix.index) == ["back", "region_csf_wm", "front", "neck"]
+    np.testing.assert_allclose(signals.iloc[sample_mask, :3], expected[:, :3], atol=0.05)
+    np.testing.assert_allclose(matrix, signals.corr(), atol=1e-4)
+    assert signals.neck.isna().all() and (table("coverage_bold").coverage > 0.5).tolist() == [True] * 3 + [
+        False
+    ]
+    page = (out / "sub-01.html").read_text()
+    assert "Connectivity in thirds" in page and "signals are n/a: neck" in page
+    assert "an atlas needs the run" in (out / "sub-02.html").read_text()
+
+
 def test_the_validator_finds_no_error(out):
     validator = Path(sys.executable).with_name("bids-validator-deno")
     environment = os.environ | {"DENO_NO_UPDATE_CHECK": "1"}
@@ -141,6 +177,7 @@ def test_nilearn_fits_the_tree_and_finds_what_our_map_shows(out, head):
         "blocks",
         "T1w",
         sub_labels=["01"],
+        img_filters=[("desc", "preproc")],
         mask_img=mask,
         smoothing_fwhm=5,
         confounds_strategy=("motion",),
@@ -241,6 +278,7 @@ def test_the_subjects_page_shows_every_part_in_a_browser(out):
         "Gain over volume-level correction",
         "What changes with the pose",
         "Registration to the T1w",
+        "Connectivity in thirds",
         "Design matrix",
         "Activation",
         "Reliability",

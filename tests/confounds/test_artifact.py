@@ -1,0 +1,146 @@
+"""What is left after correction, in cells whose signal and artefact are known."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import ndimage
+
+from hmt_bids.confounds.artifact import assess, find_artifact
+from hmt_bids.confounds.causes import Causes
+from hmt_bids.confounds.cells import Cells
+from hmt_bids.confounds.drift import cosine_basis
+from hmt_bids.core.images import Volume
+from hmt_bids.core.settings import Settings
+from hmt_bids.pipeline.apply import apply
+from hmt_bids.pipeline.fit import fit
+from tests import blobs
+
+SHAPE, VOLUMES, JERKS = (12, 14, 10), 120, [20, 45, 70, 100]
+MASK = Volume(np.ones(SHAPE, bool), np.diag([6.5, 6.5, 6.5, 1]))
+POSTURE = np.repeat([0, 2, -1, 3, 0.5], np.diff([0, *JERKS, VOLUMES])) - 0.8
+
+
+def smooth(rng, shape, sigma):
+    values = ndimage.gaussian_filter(rng.normal(size=shape), sigma)
+    return values / values.std()
+
+
+def brain(seed=0, size=0.5, volumes=VOLUMES):
+    """In percent: five networks, of which one is global; breathing; and noise."""
+    rng = np.random.default_rng(seed)
+    maps = smooth(rng, (*SHAPE, 5), (2, 2, 2, 0))
+    maps[..., 0] = 1
+    breathing = np.linspace(0.1, 0.4, SHAPE[2])[:, None] * np.sin(2.1 * np.arange(volumes))
+    return (
+        size * maps @ smooth(rng, (5, volumes), (0, 1.5)) + breathing + rng.normal(0, 0.4, (*SHAPE, volumes))
+    )
+
+
+def causes(moves=True, **changes):
+    moved = 2.0 * np.isin(np.arange(VOLUMES), JERKS) * moves
+    others = smooth(np.random.default_rng(9), (VOLUMES, 4), (3, 0))
+    courses = 0.3 * np.column_stack([POSTURE, others]) * (1 if moves else 0.01)
+    found = Causes(courses - courses.mean(axis=0), moved, moved + np.roll(moved, 1), moved < 0, 0 * moved)
+    return replace(found, **changes)
+
+
+def assessed(percent, given):
+    drift = cosine_basis(blobs.interleaved(percent.shape[3], tr=2.0), 0)
+    return assess(Cells.of(np.asfortranarray(1000 + 10 * percent, np.float32), MASK), given, drift, 2.0)
+
+
+def pattern(seed=1):
+    return smooth(np.random.default_rng(seed), (*SHAPE, 1), (0.7, 0.7, 0.7, 0))
+
+
+def test_cells_are_the_mean_changes_of_blocks_that_are_at_least_half_in_the_brain():
+    data = np.asfortranarray(np.random.default_rng(0).uniform(900, 1100, (4, 2, 2, 5)), np.float32)
+    mask = np.ones((4, 2, 2), bool)
+    mask[2:], mask[3, 0, 0], mask[0, 0, 0] = False, True, False
+    expected = data[:2][mask[:2]].mean(axis=0)
+    found = Cells.of(data, Volume(mask, np.diag([3.2, 3.2, 3.5, 1]))).percent
+    np.testing.assert_allclose(found, 100 * (expected / expected.mean() - 1)[:, None], atol=1e-3)
+
+
+def test_an_artefact_that_follows_the_posture_is_measured_and_gets_one_regressor():
+    true = 0.5 * pattern() * (POSTURE - POSTURE.mean())
+    found, size = assessed(brain() + true, causes()), np.sqrt(np.square(true).mean(axis=(0, 1, 2)))
+    assert np.corrcoef(found.percent, size)[0, 1] > 0.95
+    assert found.percent.mean() == pytest.approx(size.mean(), rel=0.15)
+    assert found.components.shape[1] == 1 and abs(np.corrcoef(found.components[:, 0], POSTURE)[0, 1]) > 0.98
+    assert not found.unrepaired.any()  # the regressor mends the steps
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 1000), st.floats(0.2, 2), st.booleans())
+def test_networks_breathing_and_noise_are_no_artefact(seed, size, moves):
+    found = assessed(brain(seed, size), causes(moves))
+    assert np.median(found.percent) < 0.1 and not found.unrepaired.any()
+    assert moves or found.components.size == 0
+
+
+def test_a_damaged_volume_is_marked_and_one_that_only_moved_is_kept():
+    percent = brain()
+    percent[..., 45:46] += 0.6 * pattern()
+    found = assessed(percent, causes())
+    assert np.flatnonzero(found.unrepaired).tolist() == [45]
+    assert found.percent[45] == pytest.approx(0.6, rel=0.2)
+
+
+@pytest.mark.parametrize("volume", [0, 60, VOLUMES - 1])
+def test_gross_damage_is_marked_without_any_motion(volume):
+    percent = brain()
+    percent[..., volume : volume + 1] += 3 * pattern()
+    assert np.flatnonzero(assessed(percent, causes(False)).unrepaired).tolist() == [volume]
+
+
+def test_a_burst_of_the_brains_own_signal_during_a_jerk_is_kept():
+    percent = brain()
+    percent += 2 * np.exp(
+        -0.5 * np.square((np.arange(VOLUMES) - 46) / 1.5)
+    )  # as brief as a haemodynamic response
+    found = assessed(percent, causes())
+    assert not found.unrepaired.any() and found.percent[45] < 0.4
+
+
+def test_a_dip_of_the_whole_brain_that_is_over_with_the_jerk_is_marked():
+    percent = brain()
+    percent[..., 45] -= 2
+    assert assessed(percent, causes()).unrepaired[45]
+
+
+def test_a_volume_that_is_blurred_from_its_neighbours_is_no_success():
+    percent = brain()
+    percent[..., 45] = (percent[..., 44] + percent[..., 46]) / 2
+    found = assessed(percent, causes(borrowed=1.0 * (np.arange(VOLUMES) == 45)))
+    assert np.flatnonzero(found.unrepaired).tolist() == [45] and found.percent.argmax() == 45
+
+
+def test_a_short_run_keeps_ten_volumes_for_each_regressor():
+    rng = np.random.default_rng(3)
+    courses, still = smooth(rng, (26, 6), (1, 0)), np.zeros(26)
+    percent = brain(volumes=26) + smooth(rng, (*SHAPE, 6), (1, 1, 1, 0)) @ courses.T
+    assert assessed(percent, Causes(courses, still, still, still > 0, still)).components.shape == (26, 2)
+
+
+def test_a_whole_run_has_its_damaged_volume_marked_and_its_dummy_scans_left_alone():
+    def jerks(times):
+        return (np.clip((times - 22.6) / 0.3, 0, 1) - np.clip((times - 45.1) / 0.3, 0, 1)) * [
+            1.5,
+            0,
+            0,
+            0,
+            0,
+            0,
+        ]
+
+    series = replace(blobs.scan(blobs.interleaved(44), jerks)[0], dummy_scans=2)
+    series.data[..., :2] *= 1.3
+    series.data[..., 15] *= 1 + 0.03 * smooth(np.random.default_rng(0), blobs.SHAPE, 1)
+    fitted = fit(series, Settings(ignore=("slicetiming", "standins")))
+    found = find_artifact(fitted, replace(series, data=apply(fitted, series).to_array()))
+    assert found.unrepaired[15] and set(np.flatnonzero(found.unrepaired)) <= {15, 16}
+    assert found.percent.argmax() == 15 and not found.percent[:2].any()
