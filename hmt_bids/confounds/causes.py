@@ -11,6 +11,11 @@ from hmt_bids.core.motion import Status
 from hmt_bids.model.magnetisation import CHANGE
 from hmt_bids.pipeline.fit import Fitted
 
+MOVED_MM = 0.5
+#: Borrowing from the volumes around hides about this share of a volume's squared change.
+HIDDEN_BY_BORROWING = 0.5
+_LEAST_CALM_SHARE, _LEAST_CALM_VOLUMES = 0.15, 4
+
 #: What correction usually leaves, in percent of the signal: for each mm and degree, and each square degree.
 _PER_MM_DEG, _PER_SQUARE_DEG = np.array([0.15, 0.15, 0.15, 0.3, 0.3, 0.2]), 0.04
 _OF_SPIN_HISTORY = np.array([20.0, 10.0])  # and in percent of what is predicted for tissue and for CSF
@@ -52,6 +57,16 @@ class Causes:
             (motion.status == Status.OUTLIER).any(axis=1)[first:],
             np.minimum(fitted.stand_in_fraction + ~usable @ in_brain, 1)[first:],
         )
+
+    @property
+    def doubted(self) -> np.ndarray:
+        return (self.recent_mm > MOVED_MM) | self.has_outliers
+
+    @property
+    def calm(self) -> np.ndarray:
+        """The yardstick: the volumes that did not move, or else those that moved least."""
+        count = max(int(np.ceil(_LEAST_CALM_SHARE * len(self.recent_mm))), _LEAST_CALM_VOLUMES)
+        return self.recent_mm <= max(MOVED_MM, np.sort(self.recent_mm)[count - 1])
 
 
 def _spin_history(fitted: Fitted) -> np.ndarray:

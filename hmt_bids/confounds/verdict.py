@@ -59,7 +59,7 @@ def _usable(quality: Quality) -> list[tuple[int, str]]:
         findings.append(
             (
                 severity,
-                f"On its own that is too little rest for connectivity, which needs {REST_MINUTES[0]:g} minutes or more.",
+                f"On its own that is too little rest for connectivity, which needs {REST_MINUTES[0]:g} minutes.",
             )
         )
     return findings

@@ -144,3 +144,20 @@ def test_a_whole_run_has_its_damaged_volume_marked_and_its_dummy_scans_left_alon
     found = find_artifact(fitted, replace(series, data=apply(fitted, series).to_array()))
     assert found.unrepaired[15] and set(np.flatnonzero(found.unrepaired)) <= {15, 16}
     assert found.percent.argmax() == 15 and not found.percent[:2].any()
+
+
+@settings(max_examples=60)
+@given(
+    st.integers(6, 30), st.integers(1, 6), st.floats(0.3, 70), st.sampled_from([0, 1e-3, 50]), st.floats(0, 9)
+)
+def test_any_small_or_flat_run_gets_finite_answers(volumes, side, tr, noise, mm):
+    rng, mask = np.random.default_rng(volumes), Volume(np.ones((side,) * 3, bool), MASK.affine)
+    data, moved = (
+        np.asfortranarray(rng.normal(100, noise, (side, side, side, volumes)), np.float32),
+        mm * rng.random(volumes),
+    )
+    given = Causes(mm * rng.normal(size=(volumes, 12)), moved, moved, moved > 4, moved / 10)
+    with np.errstate(all="raise", under="ignore"):
+        found = assess(Cells.of(data, mask), given, cosine_basis(blobs.interleaved(volumes, tr=tr), 0), tr)
+    assert np.isfinite(found.percent).all() and np.isfinite(found.components).all()
+    assert 10 * found.components.shape[1] <= np.count_nonzero(~found.unrepaired)
