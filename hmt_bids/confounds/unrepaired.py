@@ -12,6 +12,7 @@ from hmt_bids.numerics.linalg import orthonormal_basis, residuals
 _MARGINAL, _SEVERE, _GROSS = 1.2, 1.8, 2.5
 #: Where many volumes are marginal, losing them all would cost more than their artefact does.
 _MOST_MARGINAL_SHARE = 0.06
+_SMALL_SPIKE, _PER_SPIKE = 0.3, 10.0
 _MOST_BORROWED = 0.6
 
 
@@ -34,12 +35,15 @@ def find_unrepaired(cells: Cells, causes: Causes, drift: np.ndarray, components:
     severe = (ratio > _SEVERE) & (jump - np.median(jump[calm]) > 1)
     # The brain's own signal is too slow to go there and back in two steps, whatever the pattern.
     spike = np.pad(-(coarse[1:] * coarse[:-1]).mean(axis=1), 1)
-    severe |= spike > max(1, 2 * np.quantile(spike[calm], 0.95))
+    spike /= max(1, 2 * np.quantile(spike[calm], 0.95))
+    severe |= spike > 1
     unfit = (causes.doubted & severe) | alone | (causes.borrowed > _MOST_BORROWED)
 
     moved = causes.doubted & (causes.displacement_mm > MOVED_MM)
     marginal = np.flatnonzero(moved & (ratio > _MARGINAL) & ~unfit)
-    unfit[marginal[np.argsort(-spike[marginal])][: int(_MOST_MARGINAL_SHARE * len(ratio))]] = True
+    # A small spike may be a peak of the brain's own signal, and dropping those would bias the correlations.
+    harm = ratio**2 + _PER_SPIKE * np.maximum(spike - _SMALL_SPIKE, 0)
+    unfit[marginal[np.argsort(-harm[marginal])][: int(_MOST_MARGINAL_SHARE * len(ratio))]] = True
     return unfit
 
 
