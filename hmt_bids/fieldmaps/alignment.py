@@ -11,6 +11,7 @@ from hmt_bids.core.images import Volume
 from hmt_bids.fieldmaps.fieldmap import Fieldmap
 from hmt_bids.model.distortion import Distortion
 from hmt_bids.numerics.splines import spline_at, volume_coefficients
+from hmt_bids.numerics.threads import in_threads
 from hmt_bids.registration.coregistration_search import (
     climb,
     mutual_information,
@@ -94,7 +95,7 @@ def versions_of(reference: Volume, distortion: Distortion) -> list[Volume]:
 def matches_with_magnitude(reference: Volume, fieldmap: Fieldmap, alignment: Alignment) -> list[float]:
     """The mutual information of each of ``versions_of``, after its own registration."""
     match, start = Match(reference, fieldmap.magnitude), alignment.fieldmap_from_boldref[None]
-    return [
-        match.best(each.data, match.best(each.data, start, far=True)[0][None])[1]
-        for each in versions_of(reference, alignment.distortion)
-    ]
+    return in_threads(
+        lambda each: match.best(each.data, match.best(each.data, start, far=True)[0][None])[1],
+        versions_of(reference, alignment.distortion),
+    )

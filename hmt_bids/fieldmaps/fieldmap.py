@@ -47,7 +47,9 @@ def _laplacian(values: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None
                 result[k] = weights[0] * (own[k] - a[k] + own[k] - b[k]) + weights[1] * (
                     own[k] - c[k] + own[k] - d[k]
                 )
+            # Each of these loops writes no place twice, so that it is vectorised.
+            later, shifted = own[1:], result[1:]
             for k in range(columns - 1):
-                step = weights[2] * (own[k + 1] - own[k])
-                result[k] -= step
-                result[k + 1] += step
+                result[k] += weights[2] * (own[k] - later[k])
+            for k in range(columns - 1):
+                shifted[k] += weights[2] * (later[k] - own[k])

@@ -98,6 +98,9 @@ def _extended(hz: np.ndarray, magnitude: Volume, brain: np.ndarray) -> Fieldmap:
     # A voxel that is a turn off, or lies in a vessel, differs from its neighbours' median by far more than is usual.
     spikes = np.abs(field - ndimage.median_filter(field, 3))
     weights /= 1 + (spikes / (10 * np.percentile(spikes[brain], 90) + 1)) ** 4
+    field, weights, bending = map(
+        np.ascontiguousarray, (field, weights, bending)
+    )  # as the Laplacian reads them
     field = field + conjugate_gradients(
         lambda values: weights * values + penalty(values),
         -penalty(field),

@@ -1,6 +1,7 @@
 """All that is estimated from a run."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,12 +16,13 @@ from hmt_bids.model.distortion import Distortion
 from hmt_bids.model.learning import ModelOptions, learn_effects, learn_reference
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.model.slices import PlacedSlices
+from hmt_bids.numerics.threads import together
 from hmt_bids.pipeline.distortion import place_fieldmap
 from hmt_bids.reconstruction.stand_ins import StandIns, find_stand_ins
 from hmt_bids.registration.coregistration import Coregistration, assess, coregister
 from hmt_bids.registration.masks import epi_brain_mask
 from hmt_bids.registration.volumes import resampled
-from hmt_bids.tracking.methods import Tracking, track
+from hmt_bids.tracking.methods import Tracking, begin, track
 
 _DOUBTFUL = Note(
     "The registration to the T1w is doubtful. Look at its picture in the report before you use the tissue "
@@ -97,12 +99,14 @@ def fit(
     """
     shape, affine = series.data.shape[:3], series.affine
     brain = resampled(Volume(mask.data > 0, mask.affine), shape, affine).data > 0.5 if mask else None
-    placed, notes = None, list[Note]()
+    placed, notes, starting = None, list[Note](), lambda: None if tracking else begin(series, settings, brain)
     if fieldmap:
-        placed, notes = place_fieldmap(fieldmap, series, anatomy.t1w if anatomy else t1w)
-    tracking = tracking or track(
-        series, settings, t1w, placed.alignment.distortion if placed else None, brain
-    )
+        placing = partial(place_fieldmap, fieldmap, series, anatomy.t1w if anatomy else t1w)
+        (placed, notes), start = together(placing, starting)
+        start = start.with_distortion(placed.alignment.distortion) if start and placed else start
+    else:
+        start = starting()
+    tracking = tracking or track(series, settings, t1w, start)
     motion, acquisition = tracking.motion, series.acquisition.with_inferred_timing(tracking.order)
 
     slices = PlacedSlices.of(replace(series, acquisition=acquisition), motion)

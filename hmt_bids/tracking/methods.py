@@ -12,7 +12,6 @@ from hmt_bids.core.images import Series, Volume
 from hmt_bids.core.motion import SliceMotion, Status
 from hmt_bids.core.notes import Note, remark
 from hmt_bids.core.settings import METHODS_THAT_NEED_T1W, Settings
-from hmt_bids.model.distortion import Distortion
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.numerics.threads import together
 from hmt_bids.tracking.refined.options import TrackerOptions
@@ -34,22 +33,25 @@ class Tracking:
     notes: tuple[Note, ...] = ()  # on fallbacks
 
 
+def begin(series: Series, settings: Settings, brain: np.ndarray | None = None) -> Start | None:
+    """The part of tracking that needs no field map. None where nothing will be tracked."""
+    if settings.method == "none" and not (
+        series.acquisition.timing_source == "unknown" and settings.slice_order
+    ):
+        return None
+    return initialise(series, TrackerOptions.of(settings), brain)
+
+
 def track(
-    series: Series,
-    settings: Settings,
-    t1w: Volume | None = None,
-    distortion: Distortion | None = None,
-    brain: np.ndarray | None = None,
+    series: Series, settings: Settings, t1w: Volume | None = None, start: Start | None = None
 ) -> Tracking:
-    unknown = series.acquisition.timing_source == "unknown"
-    if settings.method == "none" and not (unknown and settings.slice_order):
+    if not (start := start or begin(series, settings)):
         return Tracking(_no_motion(series))
     if settings.method in METHODS_THAT_NEED_T1W and t1w is None:
         raise MissingInputError(
             f"--method {settings.method} needs a T1w. The default method works without one."
         )
-    start = initialise(series, TrackerOptions.of(settings), distortion, brain)
-    if unknown:
+    if series.acquisition.timing_source == "unknown":
         order = read_order(series, start)
         timed = replace(series, acquisition=series.acquisition.with_inferred_timing(order))
         motion, model = _by_method(timed, settings, t1w, start)

@@ -36,13 +36,13 @@ class FieldFit:
 
     geometries: tuple[FieldGeometry, ...]  # one for each axis that may be the phase-encoding one
     near_brain: np.ndarray  # a map
-    static: np.ndarray | None  # (k, j, i): the reference's distortion in voxels, where a field map gives it
+    static: np.ndarray | None = (
+        None  # (k, j, i): the reference's distortion in voxels, where a field map gives it
+    )
     solution: Solution | None = None
 
     @classmethod
-    def start(
-        cls, series: Series, brain: np.ndarray, centre: np.ndarray, distortion: Distortion | None
-    ) -> "FieldFit":
+    def start(cls, series: Series, brain: np.ndarray, centre: np.ndarray) -> "FieldFit":
         grid, encoding = NodeGrid.around(brain, series.affine), series.acquisition.phase_encoding
         padded = np.pad(brain.T, ((MARGIN, MARGIN), (0, 0), (0, 0)), mode="edge")
         reach = np.rint(_AROUND_BRAIN_MM / voxel_sizes(series.affine)[::-1]).astype(int)
@@ -50,8 +50,10 @@ class FieldFit:
         geometries = tuple(
             FieldGeometry(grid, axis, centre, inside) for axis in ([encoding.axis] if encoding else [1, 0])
         )
-        static = grid.sample(distortion.shift_where_seen()) if distortion else None
-        return cls(geometries, ndimage.maximum_filter(padded, 2 * reach + 1), static)
+        return cls(geometries, ndimage.maximum_filter(padded, 2 * reach + 1))
+
+    def with_static(self, distortion: Distortion) -> "FieldFit":
+        return replace(self, static=self.geometries[0].grid.sample(distortion.shift_where_seen()))
 
     @property
     def gains(self) -> dict[str, float] | None:

@@ -47,6 +47,10 @@ class Start:
         )
         return mm_deg[series.dummy_scans :], gradient[series.dummy_scans :], information[series.dummy_scans :]
 
+    def with_distortion(self, distortion: Distortion) -> "Start":
+        field_fit = self.fitter.field_fit.with_static(distortion)
+        return replace(self, fitter=replace(self.fitter, field_fit=field_fit))
+
     def fitter_for(self, series: Series) -> Fitter:
         """``series`` is the same run, with the timing that it is to be tracked by."""
         acquisition = series.acquisition
@@ -55,12 +59,7 @@ class Start:
         )
 
 
-def initialise(
-    series: Series,
-    options: TrackerOptions,
-    distortion: Distortion | None = None,
-    brain: np.ndarray | None = None,
-) -> Start:
+def initialise(series: Series, options: TrackerOptions, brain: np.ndarray | None = None) -> Start:
     """Fit against the quietest volume, and then against a reference at the run's median pose, the boldref's."""
     acquisition = series.acquisition
     some = series.data[..., series.dummy_scans :: max(1, acquisition.n_volumes // 30)]
@@ -80,7 +79,7 @@ def initialise(
         centre,
         tiles,
         learn_reference(PlacedSlices(series, voxel_from_pixel, weights)),
-        FieldFit.start(series, brain, centre, distortion),
+        FieldFit.start(series, brain, centre),
     )
 
     trajectory = Trajectory(np.zeros((acquisition.n_volumes, 6)), "volume")
