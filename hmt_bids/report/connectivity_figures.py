@@ -22,7 +22,7 @@ def draw_matrix(matrix: np.ndarray) -> Figure:
     square.locator_params(integer=True)
     figure.colorbar(image, ax=square, label="correlation", shrink=0.7)
     values = matrix[np.triu_indices(len(matrix), 1)]
-    spread.hist(values[np.isfinite(values)], 40, (-1, 1), color=AFTER)
+    spread.hist(values[np.isfinite(values)], 40, range=(-1, 1), color=AFTER)
     spread.set(xlabel="correlation", ylabel="connections", xticks=_TICKS)
     return figure
 
@@ -31,7 +31,7 @@ def draw_matrix(matrix: np.ndarray) -> Figure:
 def draw_qcfc(distances_mm: np.ndarray, values: np.ndarray) -> Figure:
     figure = Figure((WIDTH_IN, 3.4), layout="constrained")
     spread, scatter = figure.subplots(1, 2, width_ratios=(1, 2))
-    spread.hist(values, 40, (-1, 1), color=AFTER)
+    spread.hist(values, 40, range=(-1, 1), color=AFTER)
     spread.axvline(0, color=NEUTRAL)
     spread.set(xlabel="QC-FC", ylabel="connections", xticks=_TICKS)
     some = slice(None, None, 1 + len(values) // _MOST_DOTS)

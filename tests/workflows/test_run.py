@@ -285,7 +285,7 @@ def test_the_subjects_page_shows_every_part_in_a_browser(out):
         "Anatomy",
         "Methods",
     ]
-    assert len(page["image_widths"]) == 12 and min(page["image_widths"]) > 1000
+    assert len(page["image_widths"]) == 13 and min(page["image_widths"]) > 1000
     assert "--permutations 200" in page["text"]
     assert "Chen, Mittelman, Kim, Meyer and Hero" in page["text"]
 
