@@ -71,9 +71,9 @@ class Causes:
 
 def _spin_history(fitted: Fitted) -> np.ndarray:
     """(volumes, n): the predicted change in thick slices, on a few lines through the middle of the field of view."""
-    maps = fitted.model.spin_history.maps
-    if not len(maps):
+    if not fitted.model.spin_history.present:
         return np.zeros((fitted.acquisition.n_volumes, 0))
+    maps = fitted.model.spin_history.maps
     rows, columns = (
         np.rint(np.linspace(0.25, 0.75, _SPIN_LINES) * (n - 1)).astype(int) for n in maps.shape[2:4]
     )
@@ -85,13 +85,10 @@ def _spin_history(fitted: Fitted) -> np.ndarray:
 
 def _at_reference_time(values: np.ndarray, fitted: Fitted) -> np.ndarray:
     """Values (volumes, slices, ...), moved in time as the series is."""
-    if not fitted.corrects_slice_times:
+    if (time_s := fitted.reference_time_s()) is None:
         return values
-    timing = fitted.acquisition
-    wanted, last = (
-        timing.volume_onsets_s + timing.reference_offset_s(fitted.settings.slice_time_ref),
-        len(values) - 1,
-    )
+    timing, last = fitted.acquisition, len(values) - 1
+    wanted = timing.volume_onsets_s + time_s
     places = np.array([np.interp(wanted, times, np.arange(last + 1)) for times in timing.slice_times_s.T]).T
     before, slices = places.astype(int), np.arange(timing.n_slices)
     later = (places - before).reshape(places.shape + (1,) * (values.ndim - 2))

@@ -11,8 +11,9 @@ _DAMAGED = 2.5  # times the usual size of an example
 def outside_patterns(values: np.ndarray, calm: np.ndarray) -> np.ndarray:
     """(volumes, cells). The patterns are the other half's, or a calm volume's own artefact would be among them."""
     half, outside = np.arange(len(calm)) * _BLOCKS // len(calm) % 2, np.empty_like(values)
+    deviation = deviation_of(values[calm])
     for own in (half == 0, half == 1):
-        outside[own] = without_patterns(values[own], values[calm & ~own], deviation_of(values[calm]))
+        outside[own] = without_patterns(values[own], values[calm & ~own], deviation)
     return outside
 
 

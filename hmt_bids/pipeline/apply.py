@@ -29,7 +29,7 @@ def apply(
         if own and tracked:
             model = replace(model, field_change=model.field_change.at_echo_time(own / tracked))
         model = learn_reference(slices, model)
-    time_s = _reference_time_s(fitted, slice_time_ref)
+    time_s = fitted.reference_time_s(slice_time_ref)
     residual = fitted.motion.relative_residual
     return Reconstructor(slices, model, residual, time_s, fitted.distortion, points, fitted.stand_ins)
 
@@ -53,9 +53,4 @@ def apply_by_volume(fitted: Fitted, series: Series) -> Reconstructor:
     rigid = replace(motion, poses=np.broadcast_to(poses[:, None], motion.poses.shape), relative_residual=None)
     slices = PlacedSlices.of(replace(series, acquisition=fitted.acquisition), rigid)
     model = learn_reference(slices, regularisation=MODERATE)
-    return Reconstructor(slices, model, None, _reference_time_s(fitted), fitted.distortion)
-
-
-def _reference_time_s(fitted: Fitted, fraction: float | None = None) -> float | None:
-    fraction = fitted.settings.slice_time_ref if fraction is None else fraction
-    return fitted.acquisition.reference_offset_s(fraction) if fitted.corrects_slice_times else None
+    return Reconstructor(slices, model, None, fitted.reference_time_s(), fitted.distortion)

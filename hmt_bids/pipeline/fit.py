@@ -61,6 +61,11 @@ class Fitted:
         timing = self.acquisition
         return timing.has_slice_times and self.settings.corrects_slice_times(timing.timing_source)
 
+    def reference_time_s(self, fraction: float | None = None) -> float | None:
+        """From a volume's onset; None where slice times are not corrected. ``fraction`` overrides the settings'."""
+        fraction = self.settings.slice_time_ref if fraction is None else fraction
+        return self.acquisition.reference_offset_s(fraction) if self.corrects_slice_times else None
+
     @property
     def stand_in_fraction(self) -> np.ndarray:
         """(volumes,): the share of the slices' signal that comes from the volumes around."""
