@@ -3,6 +3,7 @@
 import numpy as np
 
 from hmt_bids.anatomy.template import Template
+from hmt_bids.core.geometry import transform
 from hmt_bids.core.images import Volume
 from hmt_bids.registration.coregistration_search import (
     affine_moves,
@@ -20,7 +21,7 @@ _SIZES = (0.97, 0.87, 0.77)
 _SHADING_FWHM_MM = 30.0
 
 
-def align_template(t1w: Volume, target: Template) -> np.ndarray:
+def align_template(t1w: Volume, target: Template, lesion: Volume | None = None) -> np.ndarray:
     """The affine ``t1w_from_standard``, from any start, for a whole or a stripped head.
 
     Only the template's brain and a thin rim are compared. The rim is dark with or without a skull.
@@ -40,6 +41,8 @@ def align_template(t1w: Volume, target: Template) -> np.ndarray:
     found, _ = climb(score, found, moves, (3, 3, 2, 2, 2, 1, 1))
     chosen = mutual_information(soft_template, interior, soft_head, bins=16)(found).argmax()
 
+    if lesion:
+        with_rim = with_rim[sample(lesion, transform(found[chosen], with_rim)) < 0.1]
     score = mutual_information(template, with_rim, smoothed(head, 3.0), bins=24)
     (best,), _ = climb(score, found[[chosen]], moves, (2, 1, 1, 1, 1, 0.5, 0.5, 0.5))
     return best

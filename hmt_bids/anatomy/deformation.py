@@ -6,12 +6,12 @@ import numpy as np
 import SimpleITK as sitk
 
 from hmt_bids.anatomy import itk
-from hmt_bids.anatomy.stripping import strip
 from hmt_bids.anatomy.template import Template
+from hmt_bids.anatomy.volume_change import displaced_points, keeping_volume
 from hmt_bids.anatomy.warp import Warp
 from hmt_bids.core.geometry import voxel_sizes
 from hmt_bids.core.images import Volume
-from hmt_bids.registration.volumes import bias_field, coarsened, resampled
+from hmt_bids.registration.volumes import bias_field, coarsened, resampled, sample
 
 _PADDING = 4  # voxels around the template's grid, over which the displacements fade to zero
 LEVELS = ((8.0, 30), (4.0, 60), (2.0, 25))  # voxel size in millimetres, and iterations
@@ -20,27 +20,39 @@ _UPDATE_SIGMA = 2.0
 _MATCHING_FWHM_MM = 30.0
 
 
-def deform(t1w: Volume, t1w_from_aligned: np.ndarray, target: Template) -> Warp:
-    """The warp of a bias-corrected T1w. It is no finer than the T1w's voxels allow."""
-    moving, fixed = comparable_pair(t1w, t1w_from_aligned, target)
+def deform(
+    t1w: Volume, brain: Volume, t1w_from_aligned: np.ndarray, target: Template, lesion: Volume | None = None
+) -> Warp:
+    """The warp of a bias-corrected T1w, with its brain's share of each voxel. It is no finer than the voxels allow."""
+    moving, fixed = comparable_pair(t1w, brain, t1w_from_aligned, target, lesion)
     finest_mm = 0.9 * voxel_sizes(t1w.affine).min()
     levels = [level for level in LEVELS if level[0] >= min(finest_mm, 4.0)]
-    to_aligned = _faded(demons(fixed, moving, levels))
+    aligned_from_t1w = np.linalg.inv(t1w_from_aligned)
+    lesion = lesion and Volume(lesion.data, aligned_from_t1w @ lesion.affine)
+    to_aligned = demons(fixed, moving, levels, lesion)
+    if lesion:
+        to_aligned = keeping_volume(to_aligned, lesion, Volume(brain.data, aligned_from_t1w @ brain.affine))
+    to_aligned = _faded(to_aligned)
     return Warp(t1w_from_aligned, to_aligned, _inverse(to_aligned))
 
 
-def comparable_pair(t1w: Volume, t1w_from_aligned: np.ndarray, target: Template) -> tuple[Volume, Volume]:
+def comparable_pair(
+    t1w: Volume, brain: Volume, t1w_from_aligned: np.ndarray, target: Template, lesion: Volume | None = None
+) -> tuple[Volume, Volume]:
     """The subject's brain with the template's intensities, and the template, on one grid."""
     shape, affine = tuple(n + 2 * _PADDING for n in target.image.data.shape), target.image.affine.copy()
     affine[:3, 3] -= _PADDING * voxel_sizes(affine)
     template, expected = np.pad(target.image.data, _PADDING), np.pad(target.brain.data, _PADDING)
-    aligned = resampled(t1w, shape, t1w_from_aligned @ affine).data
+    aligned, share = (resampled(each, shape, t1w_from_aligned @ affine).data for each in (t1w, brain))
     seen = in_view(t1w, shape, t1w_from_aligned @ affine)
-    expected &= seen
-    brain = strip(Volume(aligned, affine), expected) & seen
+    if lesion:
+        seen &= resampled(lesion, shape, t1w_from_aligned @ affine).data < 0.1
     quantiles = np.linspace(0.02, 0.98, 13)
-    ours, theirs = np.quantile(aligned[brain], quantiles), np.quantile(template[expected], quantiles)
-    matched = np.interp(aligned, [0.0, *ours], [0.0, *theirs]) * brain
+    ours, theirs = (
+        np.quantile(aligned[seen & (share > 0.5)], quantiles),
+        np.quantile(template[seen & expected], quantiles),
+    )
+    matched = np.interp(aligned, [0.0, *ours], [0.0, *theirs]) * share
     # Where the T1w has no data it copies the template, so that nothing pulls there.
     moving = Volume(np.where(seen, matched, template).astype(np.float32), affine)
     fixed = Volume(template, affine)
@@ -54,11 +66,14 @@ def in_view(t1w: Volume, shape: tuple[int, ...], affine: np.ndarray) -> np.ndarr
     return resampled(Volume(np.ones_like(t1w.data), t1w.affine), shape, affine).data > 0.99
 
 
-def demons(fixed: Volume, moving: Volume, levels: Sequence[tuple[float, int]]) -> Volume:
+def demons(
+    fixed: Volume, moving: Volume, levels: Sequence[tuple[float, int]], lesion: Volume | None = None
+) -> Volume:
     """Displacements from each point of ``fixed`` to its match in ``moving``."""
     field = itk.to_image(Volume(np.zeros((2, 2, 2, 3)), fixed.affine))
     for spacing_mm, iterations in levels:
-        images = [itk.to_image(coarsened(volume, spacing_mm)) for volume in (fixed, moving)]
+        target = _agreeing_in(lesion, fixed, moving, field) if lesion else fixed
+        images = [itk.to_image(coarsened(volume, spacing_mm)) for volume in (target, moving)]
         step = sitk.FastSymmetricForcesDemonsRegistrationFilter()
         step.SetNumberOfIterations(iterations)
         step.SetMaximumRMSError(0.0)  # the error is summed over threads, so it must not decide when to stop
@@ -67,6 +82,13 @@ def demons(fixed: Volume, moving: Volume, levels: Sequence[tuple[float, int]]) -
         step.SetUpdateFieldStandardDeviations(_UPDATE_SIGMA)
         field = step.Execute(*images, sitk.Resample(field, images[0], useNearestNeighborExtrapolator=True))
     return itk.to_volume(field)
+
+
+def _agreeing_in(lesion: Volume, fixed: Volume, moving: Volume, field: sitk.Image) -> Volume:
+    """``fixed``, with what it is matched to wherever the field leads into the lesion. So nothing pulls there."""
+    on_fixed = sitk.Resample(field, itk.to_image(fixed), useNearestNeighborExtrapolator=True)
+    points = displaced_points(itk.to_volume(on_fixed))
+    return Volume(np.where(sample(lesion, points) > 0.1, sample(moving, points), fixed.data), fixed.affine)
 
 
 def _faded(field: Volume) -> Volume:

@@ -4,16 +4,19 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy import ndimage
 
 from hmt_bids.anatomy import itk
 from hmt_bids.anatomy.alignment import align_template
 from hmt_bids.anatomy.bias import bias_field, without_bias
-from hmt_bids.anatomy.deformation import deform, in_view
+from hmt_bids.anatomy.checks import judge_brain, judge_warp
+from hmt_bids.anatomy.deformation import deform
+from hmt_bids.anatomy.stripping import OUTSIDE_MM, strip, without_fluid
 from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.anatomy.template import Template, bundled_template, standard_brain, standard_priors
-from hmt_bids.anatomy.tissues import classify
+from hmt_bids.anatomy.tissues import cavities, classify, most_white
 from hmt_bids.anatomy.warp import Warp
-from hmt_bids.core.errors import BadDataError
+from hmt_bids.core.errors import BadDataError, MaskError
 from hmt_bids.core.geometry import transform
 from hmt_bids.core.images import Volume
 from hmt_bids.numerics.threads import thread_count, together
@@ -21,35 +24,74 @@ from hmt_bids.registration.masks import dilated
 from hmt_bids.registration.volumes import box_around, coarsened, cropped, foreground, resampled, sample
 
 _WORKING_MM = 2.0  # of the registration and the bias field
-_DOUBTFUL_FIT = 0.6
 
 
-def estimate_anatomy(t1w: Volume) -> Anatomy:
-    """Align the template, correct the bias in its brain, warp, and classify what the warped brain holds."""
-    working = coarsened(t1w, _WORKING_MM)
+def estimate_anatomy(t1w: Volume, lesion: Volume | None = None, brain: Volume | None = None) -> Anatomy:
+    """Align the template, correct the bias, strip, warp and classify. The user's masks are on the T1w's grid."""
+    working, damaged, template = _working(t1w), lesion and _working(lesion), bundled_template()
     _check(working)
-    t1w_from_aligned = align_template(working, bundled_template())
+    t1w_from_aligned = align_template(_within(brain, working) if brain else working, template, damaged)
     expected = _template_brain_on(working, t1w_from_aligned)
-    _, bias = together(standard_priors, partial(bias_field, working, expected))  # N4 uses only one thread
-    with itk.threads(thread_count()):
-        warp = deform(without_bias(working, bias), t1w_from_aligned, bundled_template())
+    if damaged:
+        _check_lesion(damaged, expected)
+        expected &= damaged.data < 0.1
+    (_, outside_mm), bias = together(  # N4 uses only one thread
+        lambda: (standard_priors(), _outside_template_mm(t1w, t1w_from_aligned)),
+        partial(bias_field, working, expected),
+    )
     t1w = without_bias(t1w, bias)
-
-    near = Volume(dilated(expected, working.affine, 14.0), working.affine)
-    brain, priors = _brain_and_priors(t1w, resampled(near, t1w.data.shape, t1w.affine).data > 0.5, warp)
-    box = box_around(brain, t1w.affine, 0.0)
-    gray, white, csf = shares = np.zeros((3, *brain.shape), np.float32)
-    shares[:, *box] = classify(cropped(t1w, box), brain[box], priors)
-    return Anatomy(t1w, brain, gray, white, csf, warp, *_judged(t1w, working, warp, bundled_template()))
+    mask = brain.data if brain else _stripped(t1w, outside_mm)
+    del outside_mm
+    if lesion:
+        mask = mask | lesion.data
+    tight = _tightened(t1w, mask, lesion) if brain else Volume(mask, t1w.affine)
+    warp = _warp(without_bias(working, bias), tight, t1w_from_aligned, template, damaged)
+    (gray, white, csf), cavity_ml = _tissues(t1w, mask & ~lesion.data if lesion else mask, warp)
+    anatomy = Anatomy(t1w, mask, gray, white, csf, warp, fit=0.0, lesion=lesion)
+    return judge_brain(judge_warp(anatomy, template), cavity_ml)
 
 
 def normalise(anatomy: Anatomy, template: Template) -> Anatomy:
     """The same anatomy, with the warp to another template in place of its own."""
-    working = coarsened(anatomy.t1w, _WORKING_MM)
+    working, damaged = _working(anatomy.t1w), anatomy.lesion and _working(anatomy.lesion)
+    tight = _tightened(anatomy.t1w, anatomy.brain, anatomy.lesion)
+    warp = _warp(
+        working, tight, align_template(_within(tight, working), template, damaged), template, damaged
+    )
+    return judge_warp(replace(anatomy, warp=warp), template)
+
+
+def _working(volume: Volume) -> Volume:
+    return coarsened(volume, _WORKING_MM)
+
+
+def _within(brain: Volume, working: Volume) -> Volume:
+    return Volume(working.data * _working(brain).data, working.affine)
+
+
+def _warp(
+    working: Volume, brain: Volume, t1w_from_aligned: np.ndarray, template: Template, lesion: Volume | None
+) -> Warp:
     with itk.threads(thread_count()):
-        warp = deform(working, align_template(working, template), template)
-    fit, notes = _judged(anatomy.t1w, working, warp, template)
-    return replace(anatomy, warp=warp, fit=fit, notes=notes)
+        return deform(working, _working(brain), t1w_from_aligned, template, lesion)
+
+
+def _stripped(t1w: Volume, outside_mm: np.ndarray) -> np.ndarray:
+    box, brain = box_around(outside_mm < OUTSIDE_MM, t1w.affine, 3.0), np.zeros(t1w.data.shape, bool)
+    brain[box] = strip(cropped(t1w, box), outside_mm[box])
+    return brain
+
+
+def _tightened(t1w: Volume, brain: np.ndarray, lesion: Volume | None) -> Volume:
+    box, tight = box_around(brain, t1w.affine, 8.0), np.zeros_like(brain)
+    tight[box] = without_fluid(cropped(t1w, box), brain[box])
+    return Volume(tight | lesion.data if lesion else tight, t1w.affine)
+
+
+def _check_lesion(lesion: Volume, brain: np.ndarray) -> None:
+    inside = lesion.data[dilated(brain, lesion.affine, OUTSIDE_MM)].sum() / lesion.data.sum()
+    if inside < 0.8:
+        raise MaskError(f"{1 - inside:.0%} of the lesion lies outside the brain")
 
 
 def _check(t1w: Volume) -> None:
@@ -67,31 +109,28 @@ def _template_brain_on(t1w: Volume, t1w_from_aligned: np.ndarray) -> np.ndarray:
     return expected
 
 
-def _brain_and_priors(t1w: Volume, candidates: np.ndarray, warp: Warp) -> tuple[np.ndarray, np.ndarray]:
-    """The template's brain on the T1w's grid, and its tissue priors (3, voxels in that brain)."""
-    points = warp.standard_points(transform(t1w.affine, np.argwhere(candidates)))
-    inside = sample(standard_brain(), points) > 0.5
-    brain = np.zeros(candidates.shape, bool)
-    brain[candidates] = inside
-    points = points[inside]
-    return brain, np.array([sample(prior, points) for prior in standard_priors()])
+def _outside_template_mm(t1w: Volume, t1w_from_aligned: np.ndarray) -> np.ndarray:
+    """Each voxel's signed distance from the surface of the template's brain."""
+    brain, affine = np.pad(standard_brain().data, 10), standard_brain().affine.copy()
+    affine[:3, 3] -= 10 * _WORKING_MM
+    distance = ndimage.distance_transform_edt(~brain) - ndimage.distance_transform_edt(brain)
+    placed = Volume(_WORKING_MM * distance, t1w_from_aligned @ affine)
+    return resampled(placed, t1w.data.shape, t1w.affine, extend=True).data
 
 
-def _judged(t1w: Volume, working: Volume, warp: Warp, template: Template) -> tuple[float, tuple[str, ...]]:
-    """The fit to the template, and warnings."""
-    brain = template.brain
-    seen = brain.data & in_view(working, brain.data.shape, warp.t1w_from_aligned @ brain.affine)
-    warped = sample(t1w, warp.t1w_points(transform(brain.affine, np.argwhere(seen))))
-    fit = np.corrcoef(warped, template.image.data[seen])[0, 1]
-    notes = []
-    if not fit >= _DOUBTFUL_FIT:
-        notes.append(
-            f"The T1w matches the template poorly (correlation {fit:.2f}, usually above 0.7). Check the "
-            "overlays before using the tissue confounds or anything in standard space."
-        )
-    if (missing := 1 - seen.sum() / brain.data.sum()) > 0.03:
-        notes.append(
-            f"The T1w's field of view misses {missing:.0%} of the brain. Standard coordinates in that part "
-            "are extrapolated."
-        )
-    return round(float(fit), 4), tuple(notes)
+def _tissues(t1w: Volume, sound: np.ndarray, warp: Warp) -> tuple[np.ndarray, float]:
+    """The shares (3, i, j, k) of gray, white and CSF in the brain without its lesion, and its cavities' volume."""
+    box = box_around(sound, t1w.affine, 0.0)
+    t1w, inside, shares = cropped(t1w, box), sound[box], np.zeros((3, *sound.shape), np.float32)
+    points = warp.standard_points(transform(t1w.affine, np.argwhere(inside)))
+    priors = np.array([sample(prior, points) for prior in standard_priors()])
+    gray, white, csf = classify(t1w, inside, priors)
+    excess = np.maximum(white[inside] - most_white(points, priors[1]), 0)
+    gray[inside] += excess
+    white[inside] -= excess
+    cavity = np.zeros_like(inside)
+    if found := cavities(Volume(csf, t1w.affine), warp):
+        cavity[inside] = (sample(found, points) > 0.5) & (csf[inside] > 0.5)
+    shares[:, *box] = gray, white, csf
+    shares[:, *box][:, cavity] = 0
+    return shares, float(cavity.sum() * abs(np.linalg.det(t1w.affine)) / 1e3)

@@ -53,10 +53,8 @@ def output_space(
     return Space(name, affine, transform(np.linalg.inv(t1w_from_boldref), t1w_points).astype(np.float32))
 
 
-def tissues_on(
-    boldref: Volume, anatomy: Anatomy, t1w_from_boldref: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The shares of gray matter, white matter and CSF in each voxel of the boldref."""
+def tissues_on(boldref: Volume, anatomy: Anatomy, t1w_from_boldref: np.ndarray) -> list[np.ndarray]:
+    """The shares of gray matter, white matter, CSF and any lesion in each voxel of the boldref."""
     affine = anatomy.t1w.affine
     box = box_around(anatomy.brain, affine, _MARGIN_MM)
     widening = np.maximum(_sizes_along(boldref, affine) ** 2 - voxel_sizes(affine) ** 2, 0)
@@ -65,8 +63,8 @@ def tissues_on(
         coarse = smoothed(cropped(Volume(share, affine), box), _FWHM_PER_BOX * np.sqrt(widening))
         return resampled(coarse, boldref.data.shape, t1w_from_boldref @ boldref.affine).data
 
-    gray, white, csf = in_threads(on_boldref, (anatomy.gray, anatomy.white, anatomy.csf))
-    return gray, white, csf
+    lesion = [anatomy.lesion.data] if anatomy.lesion else []
+    return in_threads(on_boldref, (anatomy.gray, anatomy.white, anatomy.csf, *lesion))
 
 
 def _t1w_grid(boldref: Volume, anatomy: Anatomy) -> tuple[tuple[int, ...], np.ndarray]:

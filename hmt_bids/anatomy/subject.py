@@ -1,7 +1,7 @@
 """What is known of one subject's anatomy."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,7 +14,10 @@ from hmt_bids.registration.volumes import sample
 
 @dataclass(frozen=True, eq=False)
 class Anatomy:
-    """All arrays are on the grid of ``t1w``. The tissue shares sum to 1 in the brain and to 0 outside."""
+    """All arrays are on the grid of ``t1w``.
+
+    The tissue shares sum to 1 in the brain, and to 0 outside it, in a lesion and in a cavity.
+    """
 
     t1w: Volume  # whole and bias-corrected
     brain: np.ndarray
@@ -24,6 +27,10 @@ class Anatomy:
     warp: Warp
     fit: float  # correlation with the template inside its brain, after warping
     notes: tuple[str, ...] = ()  # warnings for the user
+    lesion: Volume | None = None  # the mask that the user gave
+    measures: dict[str, float] = field(
+        default_factory=dict
+    )  # of the mask and the warp, by their sidecar keys
 
     def t1w_points(self, standard_points: np.ndarray) -> np.ndarray:
         """Where points (..., 3) of standard space lie in the T1w."""

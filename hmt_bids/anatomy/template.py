@@ -9,7 +9,6 @@ import nibabel as nib
 import numpy as np
 from nibabel.affines import from_matvec
 
-from hmt_bids.anatomy.stripping import strip
 from hmt_bids.core.geometry import transform, voxel_sizes
 from hmt_bids.core.images import Volume
 from hmt_bids.registration.volumes import coarsened, resampled
@@ -31,13 +30,14 @@ class Template:
 
     @classmethod
     def of(cls, t1w: Volume, mask: Volume) -> "Template":
-        """Masks differ in how much fluid they take in, so the template is stripped as a subject will be."""
+        from hmt_bids.anatomy.stripping import without_fluid  # the grid alone does not need scikit-image
+
         points = transform(mask.affine, np.argwhere(mask.data > 0.5))
         low = 2 * np.floor(points.min(axis=0) / 2) - 4
         shape = tuple(((points.max(axis=0) - low) / 2 + 4).astype(int).tolist())
         affine = from_matvec(2 * np.eye(3), low)
         image, given = _on_grid(t1w, shape, affine), _on_grid(mask, shape, affine).data > 0.5
-        brain = strip(image, given) & given
+        brain = without_fluid(image, given)
         return cls(Volume(image.data * brain / image.data[brain].max(), affine), Volume(brain, affine))
 
 

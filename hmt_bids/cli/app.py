@@ -73,6 +73,7 @@ def participant_level(
         tasks=_distinct(arguments.task_id),
         filters=read_filters(arguments.bids_filter_file) if arguments.bids_filter_file else {},
         t1w_per_session=arguments.subject_anatomical_reference == "sessionwise",
+        derivatives=tuple(arguments.derivatives or ()),
     )
     if settings.motion_only and set(arguments.output_spaces or ()) - {"native"}:
         _LOG.warning("--motion-only writes the native series alone, so --output-spaces has no effect.")

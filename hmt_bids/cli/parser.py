@@ -107,7 +107,9 @@ def make_handover_parser() -> Parser:
     for add_group in (_add_selection, _add_correction, _add_resources, _add_control):
         add_group(prepare)
     not_offered = ("output_spaces", "denoise", "atlases", "contrasts", "smoothing_fwhm", "permutations")
-    prepare.set_defaults(motion_only=True, **{name: getattr(Settings, name) for name in not_offered})
+    prepare.set_defaults(
+        motion_only=True, derivatives=None, **{name: getattr(Settings, name) for name in not_offered}
+    )
 
     summary = "give fMRIPrep's confounds the real motion, and its sidecars the real timing"
     finish = commands.add_parser("finish", help=summary, description=summary)
@@ -234,6 +236,15 @@ def _add_outputs(parser: Parser) -> None:
         metavar="NAME[=FILE]",
         help="write the signals and correlations of a label image's regions; a bare NAME is looked up in "
         "TEMPLATEFLOW_HOME",
+    )
+    add(
+        "--derivatives",
+        "-d",
+        nargs="+",
+        action="extend",
+        type=values.derivatives_folder,
+        metavar="DIR",
+        help="take each T1w's brain mask from here, as sub-X/anat/sub-X_desc-brain_mask.nii.gz (default: estimated)",
     )
     add(
         "--motion-only",

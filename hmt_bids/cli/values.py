@@ -5,6 +5,7 @@ import re
 from argparse import ArgumentTypeError
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 from hmt_bids.activation.contrasts import check_syntax
 from hmt_bids.core.errors import UsageError
@@ -89,3 +90,11 @@ def space(text: str) -> str:
             f"expected native, T1w or a volume template such as MNI152NLin6Asym:res-2, not {text!r}"
         )
     return "_".join([name, *(re.sub(r"^res-0+", "res-", found[key]) for key in sorted(found))])
+
+
+def derivatives_folder(text: str) -> Path:
+    """fMRIPrep's ``NAME=DIR`` is taken too."""
+    path = Path(text if Path(text).exists() else text.partition("=")[2] or text)
+    if not path.is_dir():
+        raise ArgumentTypeError(f"{path} is not a folder")
+    return path.resolve()

@@ -17,6 +17,7 @@ MOST_VARIABLE_SHARE = 0.02
 
 PURE_TISSUE = 0.9
 MIN_TISSUE_VOXELS = 30
+_TOUCHED = 0.02  # the share of a voxel
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,12 @@ class Tissues:
     gray: np.ndarray
     white: np.ndarray
     csf: np.ndarray
+    lesion: np.ndarray | None = None
+
+    def sound(self, brain: np.ndarray) -> np.ndarray:
+        """The brain's voxels that a lesion does not reach. Of a slab that lies wholly within it, all are kept."""
+        sound = brain if self.lesion is None else brain & (self.lesion < _TOUCHED)
+        return sound if sound.sum() >= MIN_TISSUE_VOXELS else brain
 
 
 @dataclass(frozen=True, eq=False)

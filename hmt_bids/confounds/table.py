@@ -134,7 +134,7 @@ def add_signals(
 ) -> None:
     """The other columns, for a corrected series. Without tissues, those of white matter and CSF are left out."""
     corrected, acquisition, dummy_scans = series.data, series.acquisition, series.dummy_scans
-    brain = mask.data.astype(bool)
+    brain = tissues.sound(mask.data > 0) if tissues else mask.data > 0
     table.add(
         "spin_history_load", spin_history_load, "Predicted spin-history change, as a share of the signal"
     )

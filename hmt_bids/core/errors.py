@@ -25,6 +25,10 @@ class BadDataError(HmtError, ValueError):
     exit_code = 65
 
 
+class MaskError(BadDataError):
+    """A mask that does not belong to its T1w."""
+
+
 class FieldmapError(BadDataError):
     """The run itself is sound, and can be corrected without its field map."""
 

@@ -40,6 +40,14 @@ def eroded(mask: np.ndarray, affine: np.ndarray, distance_mm: float) -> np.ndarr
     return ~dilated(~mask, affine, distance_mm)
 
 
+def joined_to(seeds: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """The seeds, and the parts of the mask that touch them."""
+    labels, count = ndimage.label(seeds | mask)
+    seeded = np.zeros(count + 1, bool)
+    seeded[labels[seeds]] = True
+    return seeded[labels]
+
+
 def _largest_part(mask: np.ndarray) -> np.ndarray:
     labels, count = ndimage.label(mask)
     return labels == 1 + np.bincount(labels.ravel())[1:].argmax() if count else mask

@@ -15,7 +15,7 @@ from hmt_bids.registration.volumes import sample
 from hmt_bids.report.drawing import WIDTH_IN
 
 SAGITTAL, CORONAL, AXIAL = 0, 1, 2
-RED, BLUE = "#ff3b2f", "#008cff"  # of outlines
+RED, BLUE, YELLOW = "#ff3b2f", "#008cff", "#ffe14d"  # of outlines
 COLOUR_BAR_IN = 0.42  # the footer that holds one
 _MARGIN = 1.18
 _PIXELS_HIGH = 220

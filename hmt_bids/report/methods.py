@@ -165,9 +165,13 @@ def _anatomy(quality: Details) -> list[str]:
         ]
     )
     return [
-        "The T1-weighted image was corrected for intensity bias (N4), segmented into three tissue classes, "
-        f"and registered to {templates} by an affine fit and symmetric-forces demons "
-        "(SimpleITK). The functional reference image was registered to it rigidly."
+        "The T1-weighted image was corrected for intensity bias (N4), skull-stripped, segmented into three "
+        f"tissue classes, and registered to {templates} by an affine fit and symmetric-forces demons "
+        "(SimpleITK). The functional reference image was registered to it rigidly.",
+        *[
+            "The lesion was left out of the registration's cost and of the confound masks, and kept its volume."
+        ]
+        * ("lesion_ml" in quality),
     ]
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hmt_bids.anatomy.template import standard_brain, standard_template
+from hmt_bids.bids.derivatives.anatomy_files import load_lesion
 from hmt_bids.bids.derivatives.connectivity_files import StoredMatrix, read_matrix, stored_matrices
 from hmt_bids.bids.derivatives.dataset import FinishedRun, finished_runs, read_json
 from hmt_bids.bids.derivatives.names import (
@@ -94,6 +95,7 @@ def _anatomy_view(output_dir: Path, stem: str) -> _AnatomyView | None:
         return None
     in_standard_space = load_volume(path(Output.T1W, space=STANDARD_SPACE))
     images = path(Output.T1W), path(Output.BRAIN_MASK), path(Output.TISSUE_PROBABILITY, label="WM")
+    t1w, brain, white = in_threads(load_volume, images)
     figures = (output_dir / anatomy_folder(stem).parts[0] / FIGURES_FOLDER).glob(
         Output.FIGURE.file_name(stem, "*", "norm")
     )
@@ -101,10 +103,13 @@ def _anatomy_view(output_dir: Path, stem: str) -> _AnatomyView | None:
     backgrounds = [template_background(output_dir, [stem], space) for space in others]
     return _AnatomyView(
         [*filter(None, backgrounds), Background(STANDARD_SPACE, in_standard_space, standard_brain())],
-        overlays.draw_tissues(*in_threads(load_volume, images)),
+        overlays.draw_tissues(t1w, brain, white, load_lesion(output_dir, stem)),
         {
             STANDARD_SPACE: overlays.draw_normalisation(
-                in_standard_space, standard_template(), standard_brain()
+                in_standard_space,
+                standard_template(),
+                standard_brain(),
+                load_lesion(output_dir, stem, STANDARD_SPACE),
             ),
             **others,
         },

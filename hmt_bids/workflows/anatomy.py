@@ -19,9 +19,10 @@ from hmt_bids.bids.derivatives.sidecars import raw_uri
 from hmt_bids.bids.derivatives.staging import fingerprint_of, is_current, staging
 from hmt_bids.bids.derivatives.writers import Metadata, write_bytes
 from hmt_bids.bids.images import load_volume, read_grid
-from hmt_bids.bids.raw.runs import Run
+from hmt_bids.bids.raw.runs import Run, T1wMasks
+from hmt_bids.bids.raw.t1w_masks import BRAIN, LESION, load_mask
 from hmt_bids.bids.templateflow import TemplateFiles
-from hmt_bids.core.errors import BadDataError
+from hmt_bids.core.errors import BadDataError, MaskError
 from hmt_bids.core.settings import STANDARD_SPACE
 from hmt_bids.registration.volumes import coarsened
 from hmt_bids.workflows.anatomy_names import choose_stem, other_users
@@ -38,13 +39,17 @@ def ensure_anatomy(runs: Sequence[Run], output_dir: Path, force: bool = False) -
     """
     first = runs[0]
     assert first.t1w
-    sources = {"Sources": [raw_uri(first, first.t1w)]}
-    fingerprint = fingerprint_of([first.t1w])
+    sources: dict[str, object] = {
+        "Sources": [raw_uri(first, path) for path in (first.t1w, first.masks.lesion) if path]
+    }
+    if first.masks.brain:
+        sources["GivenBrainMask"] = first.masks.brain.name
+    fingerprint = fingerprint_of(first.anatomy_sources)
     with staging(output_dir, "", f"{first.anatomy or 'sub-' + first.subject}_naming"):
         stem = choose_stem(runs, output_dir)
         with staging(output_dir, anatomy_folder(stem), stem, f"{stem}_anat") as stage:
             if force or not is_current(output_dir, stage.key, fingerprint):
-                anatomy = _estimate(first.t1w)
+                anatomy = _estimate(first.t1w, first.masks)
                 for note in anatomy.notes:
                     _LOG.warning("%s: %s", first.t1w, note)
                 write_anatomy(stage, anatomy, sources)
@@ -57,47 +62,51 @@ def ensure_anatomy(runs: Sequence[Run], output_dir: Path, force: bool = False) -
                         ", ".join(others),
                     )
         for files in first.templates:
-            _ensure_template(files, first.t1w, output_dir, stem, sources, force)
+            _ensure_template(files, first.anatomy_sources, output_dir, stem, sources, force)
     return stem
 
 
 def _ensure_template(
-    files: TemplateFiles, t1w: Path, output_dir: Path, stem: str, sources: Metadata, force: bool
+    files: TemplateFiles, images: list[Path], output_dir: Path, stem: str, sources: Metadata, force: bool
 ) -> None:
     """The warp, which a template's resolutions share, and then the images at this one."""
     folder, name = anatomy_folder(stem), warp_name(files.space)
     anatomy = cache(lambda: load_anatomy(output_dir, stem))
     template = cache(lambda: Template.of(*map(load_volume, files.target)))
     with staging(output_dir, folder, stem, f"{stem}_to-{name}") as stage:
-        fingerprint = fingerprint_of([t1w, *files.target])
+        fingerprint = fingerprint_of([*images, *files.target])
         if name != STANDARD_SPACE and (force or not is_current(output_dir, stage.key, fingerprint)):
             from hmt_bids.anatomy.estimation import normalise
 
             warped = normalise(anatomy(), template())
             for note in warped.notes:
-                _LOG.warning("%s, in %s: %s", t1w, name, note)
+                _LOG.warning("%s, in %s: %s", images[0], name, note)
             write_warp(stage, warped, files.space, sources)
             stage.publish(fingerprint)
     with staging(output_dir, folder, stem, f"{stem}_space-{files.space}") as stage:
-        fingerprint = fingerprint_of([t1w, *files.target, *files.images])
+        fingerprint = fingerprint_of([*images, *files.target, *files.images])
         if force or not is_current(output_dir, stage.key, fingerprint):
             from hmt_bids.report.overlays import draw_normalisation
 
             warped = with_warp_to(anatomy(), output_dir, stem, files.space)
-            image = write_in_template(stage, warped, files.space, read_grid(files.images[0]), sources)
+            image, lesion = write_in_template(stage, warped, files.space, read_grid(files.images[0]), sources)
             path = stage.path(
                 Output.FIGURE, folder=Path(folder.parts[0], FIGURES_FOLDER), space=files.space, desc="norm"
             )
-            write_bytes(path, draw_normalisation(image, template().image, template().brain))
+            write_bytes(path, draw_normalisation(image, template().image, template().brain, lesion))
             stage.publish(fingerprint)
 
 
-def _estimate(t1w_path: Path) -> Anatomy:
+def _estimate(t1w_path: Path, masks: T1wMasks) -> Anatomy:
     from hmt_bids.anatomy.estimation import estimate_anatomy  # runs only read, and need no SimpleITK
 
     t1w = coarsened(load_volume(t1w_path), _FINEST_MM)
+    lesion = load_mask(LESION, masks.lesion, t1w) if masks.lesion else None
+    brain = load_mask(BRAIN, masks.brain, t1w) if masks.brain else None
     try:
-        return estimate_anatomy(t1w)
+        return estimate_anatomy(t1w, lesion, brain)
+    except MaskError as error:
+        raise MaskError(f"{masks.lesion}: {error}. Expected a mask in the T1w's own space.") from error
     except BadDataError as error:
         raise BadDataError(
             f"{t1w_path}: {error}. Expected a T1-weighted image of the whole brain. Check the file, or "

@@ -89,11 +89,7 @@ def run_memory_bytes(run: Run, settings: Settings) -> int:
 
 def fingerprint(run: Run, settings: Settings) -> str:
     """Changes with the version, the settings, the sidecars, the events, and an image's size or time."""
-    images = [
-        path
-        for path in (*run.bolds, run.t1w, *(run.fieldmap.images if run.fieldmap else ()))
-        if path is not None
-    ]
+    images = [*run.bolds, *run.anatomy_sources, *(run.fieldmap.images if run.fieldmap else ())]
     images += [path for files in run.templates for path in (*files.images, *files.target)]
     images += [path for files in run.atlases for path in (files.image, files.table) if path]
     sidecars = [sorted(sidecar.items()) for sidecar in run.sidecars]

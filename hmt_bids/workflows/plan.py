@@ -11,7 +11,7 @@ from hmt_bids.activation.contrasts import UnknownConditionError, parse_expressio
 from hmt_bids.bids.raw import checks, discovery
 from hmt_bids.bids.raw.fieldmap_checks import with_fieldmap
 from hmt_bids.bids.raw.fieldmap_links import SubjectFieldmaps
-from hmt_bids.bids.raw.runs import AtlasFiles, Run
+from hmt_bids.bids.raw.runs import AtlasFiles, Run, T1wMasks
 from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.bids.templateflow import find_template
 from hmt_bids.core.errors import HmtError, MissingInputError, NothingSelectedError, UsageError
@@ -67,19 +67,22 @@ def make_plan(
                 _LOG.info("%s", error)
             continue
         choose_t1w = cache(partial(_choose_t1w, subject, files, selection, settings))
+        choose_masks = cache(partial(_choose_masks, bids_dir / f"sub-{subject}", selection, settings))
         fieldmaps = None if "fieldmaps" in settings.ignore else SubjectFieldmaps(bids_dir, subject)
         for source in files.sources:
             session = source.entities.get("session") if selection.t1w_per_session else None
             t1w, t1w_warnings, t1w_problems = choose_t1w(session)
+            masks, mask_warnings = choose_masks(t1w)
             run = checks.check_run(bids_dir, source, settings, memory_bytes, validate)
             if isinstance(run, Run) and not t1w_problems:
                 run = replace(
                     run,
                     t1w=t1w,
+                    masks=masks,
                     templates=templates,
                     atlases=atlases,
                     anatomy=discovery.stem_of(t1w) if t1w and session and not settings.motion_only else None,
-                    warnings=(*run.warnings, *t1w_warnings),
+                    warnings=(*run.warnings, *t1w_warnings, *mask_warnings),
                 )
                 run, broken = with_fieldmap(run, fieldmaps) if fieldmaps else (run, [])
                 plan.runs.append(run)
@@ -146,6 +149,19 @@ def _choose_t1w(
     with checks.collecting(problems):
         checks.check_t1w(t1w, warnings)
     return t1w, warnings, problems
+
+
+def _choose_masks(
+    folder: Path, selection: Selection, settings: Settings, t1w: Path | None
+) -> tuple[T1wMasks, list[Note]]:
+    if not t1w or settings.motion_only:
+        return T1wMasks(), []
+    from hmt_bids.bids.raw.t1w_masks import find_masks
+
+    masks, notes = find_masks(folder, t1w, selection.derivatives)
+    for path in filter(None, (masks.lesion, masks.brain)):
+        _LOG.info("%s: using %s", folder.name, path)
+    return masks, notes
 
 
 def _with_twins_named(runs: list[Run]) -> list[Run]:

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hmt_bids.anatomy.spaces import output_space, tissues_on
 from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.bids.derivatives.grids import OutputGrid
@@ -58,7 +60,11 @@ def place_in_anatomy(result: RunResult, anatomy: Anatomy | None, output_dir: Pat
         texts += [f"{files.space}: {text}" for text in warped.notes if text not in texts]
     grids = [OutputGrid(fitted.mask, run.storage, space) for space in (None, *spaces)]
     figures = {"coreg": draw_coregistration(boldref, fitted.mask.data, anatomy, matrix)}
-    metrics = {"coregistration_fit": found.fit, "coregistration_doubtful": found.doubtful}
+    metrics: dict[str, Any] = {"coregistration_fit": found.fit, "coregistration_doubtful": found.doubtful}
+    if anatomy.lesion:
+        metrics["lesion_ml"] = float(
+            anatomy.lesion.data.sum() * abs(np.linalg.det(anatomy.lesion.affine)) / 1e3
+        )
     if fitted.distortion:
         t1w = cropped(anatomy.t1w, box_around(anatomy.brain, anatomy.t1w.affine, 20.0))
         for name, image in (("before", fitted.distorted_boldref), ("after", boldref)):

@@ -14,6 +14,7 @@ from hmt_bids.core.geometry import grid_points, transform, voxel_sizes
 from hmt_bids.core.images import Volume
 from hmt_bids.evaluation.head import smoothed
 from hmt_bids.numerics.threads import limited_to
+from hmt_bids.registration.volumes import sample
 from tests.anatomy.phantoms import bent_head, dice, jacobians, plain_head, slab
 
 
@@ -72,6 +73,15 @@ def test_ventricles_and_deep_white_matter_land_where_an_atlas_has_them():
     assert share_at(anatomy().csf, np.array([-8, 4, 18])) > 0.7  # lateral ventricle
     assert share_at(anatomy().white, np.array([26, -10, 34])) > 0.9  # centrum semiovale
     assert share_at(anatomy().gray, np.array([24, -4, -20])) > 0.7  # amygdala
+
+
+def test_the_deep_nuclei_are_no_white_matter_though_they_are_as_bright():
+    pallidum, putamen, thalamus, capsule = [20, -4, 0], [28, -2, 4], [16, -20, 8], [20, -8, 12]
+    points = anatomy().t1w_points(np.array([pallidum, putamen, thalamus, capsule], float))
+    brightness = sample(anatomy().t1w, points)
+    white = sample(Volume(anatomy().white, anatomy().t1w.affine), points)
+    assert brightness[0] > 0.9 * brightness[3]
+    assert white[:3].max() < 0.5 < white[3]
 
 
 def test_result_does_not_depend_on_threads():

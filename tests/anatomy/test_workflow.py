@@ -139,3 +139,26 @@ def test_sessionwise_takes_each_sessions_own_t1w_or_says_that_it_has_none(sessio
     assert [run.anatomy for run in runs] == ["sub-01_ses-a", "sub-01_ses-b", "sub-01_ses-a"]
     assert ["no T1w of its own" in " ".join(map(str, run.warnings)) for run in runs] == [False, False, True]
     assert {run.t1w.name for run in plan_for(sessions).runs} == {"sub-01_ses-a_T1w.nii.gz"}
+
+
+def test_a_lesion_is_written_in_both_spaces_and_goes_when_its_mask_does(t1w, folder, tmp_path, monkeypatch):
+    def estimate(t1w, lesion, brain):
+        kept = ~lesion.data if lesion else 1
+        return replace(ANATOMY, lesion=lesion, white=ANATOMY.white * kept)
+
+    monkeypatch.setattr(estimation, "estimate_anatomy", estimate)
+    mask = t1w.with_name("sub-01_ses-a_label-lesion_roi.nii.gz")
+    for path, data in ((t1w, ANATOMY.t1w.data), (mask, ANATOMY.white)):
+        nib.save(nib.Nifti1Image(data, ANATOMY.t1w.affine), path)
+    root = make_dataset(tmp_path / "bids")
+    describe_dataset(tmp_path / "out", root)
+    ensure_anatomy([only_run(root)], tmp_path / "out")
+    np.testing.assert_array_equal(load_anatomy(tmp_path / "out", "sub-01").lesion.data, ANATOMY.white > 0)
+    assert not nib.load(folder / "sub-01_dseg.nii.gz").get_fdata()[ANATOMY.white > 0].any()
+    warped = nib.load(folder / f"sub-01_space-{MNI}_label-lesion_mask.nii.gz")
+    middle = nib.affines.apply_affine(warped.affine, np.argwhere(warped.get_fdata()).mean(axis=0))
+    np.testing.assert_allclose(middle, [-5, 3, -3], atol=0.3)
+
+    mask.unlink()
+    ensure_anatomy([only_run(root)], tmp_path / "out")
+    assert not list(folder.glob("*lesion*"))

@@ -17,8 +17,7 @@ import SimpleITK as sitk
 from scipy import ndimage
 
 from hmt_bids.anatomy import deformation
-from hmt_bids.anatomy.alignment import align_template
-from hmt_bids.anatomy.bias import bias_field, without_bias
+from hmt_bids.anatomy.estimation import estimate_anatomy
 from hmt_bids.anatomy.template import bundled_template, standard_brain, standard_priors
 from hmt_bids.bids.images import load_volume
 from hmt_bids.core.geometry import grid_points, transform
@@ -82,10 +81,10 @@ def dipy_syn(fixed, moving):
 
 def compare(name, t1w, true_standard_points=None):
     t1w = coarsened(t1w, MM)
-    matrix, brain = align_template(t1w, bundled_template()), standard_brain()
-    expected = resampled(Volume(brain.data, matrix @ brain.affine), t1w.data.shape, t1w.affine).data > 0.5
+    anatomy, brain = estimate_anatomy(t1w), standard_brain()
+    matrix = anatomy.warp.t1w_from_aligned
     moving, fixed = deformation.comparable_pair(
-        without_bias(t1w, bias_field(t1w, expected)), matrix, bundled_template()
+        anatomy.t1w, Volume(anatomy.brain, t1w.affine), matrix, bundled_template()
     )
     inside, white = (
         resampled(v, fixed.data.shape, fixed.affine).data > 0.5 for v in (brain, standard_priors()[1])

@@ -54,6 +54,17 @@ def table(series, motion):
     return table_of(series, motion, TISSUES)
 
 
+def test_nothing_in_a_lesion_reaches_any_tissue_confound(series, motion):
+    lesion = np.zeros(SHAPE)
+    lesion[:, :2] = 0.1  # too little of each voxel to make it impure
+    tissues, pulsing = replace(TISSUES, lesion=lesion), series.copy("F")
+    pulsing[:, :2] += 50 * np.cos(0.7 * np.arange(VOLUMES))
+    calm, disturbed = (table_of(each, motion, tissues).columns for each in (series, pulsing))
+    for name in ("global_signal", "csf", "white_matter", "tcompcor", "a_comp_cor_00", "t_comp_cor_00"):
+        np.testing.assert_array_equal(disturbed[name], calm[name])
+    assert np.ptp(table_of(pulsing, motion, TISSUES).columns["csf"] - calm["csf"]) > 10
+
+
 def flagged(table, prefix):
     return [int(column.argmax()) for column in table.named(prefix)]
 

@@ -34,7 +34,16 @@ def load_anatomy(output_dir: Path, stem: str) -> Anatomy:
     )
     warp = _load_warp(_warp_paths(path, STANDARD_SPACE))
     fit, notes = sidecar["TemplateCorrelation"], tuple(sidecar["Warnings"])
-    return Anatomy(t1w, brain.data > 0, gray.data, white.data, csf.data, warp, fit, notes)
+    return Anatomy(
+        t1w, brain.data > 0, gray.data, white.data, csf.data, warp, fit, notes, load_lesion(output_dir, stem)
+    )
+
+
+def load_lesion(output_dir: Path, stem: str, space: str = "native") -> Volume | None:
+    if not (path := anatomy_path(output_dir, stem, Output.LESION, space=space)).exists():
+        return None
+    lesion = load_volume(path)
+    return Volume(lesion.data > 0, lesion.affine)
 
 
 def with_warp_to(anatomy: Anatomy, output_dir: Path, stem: str, space: str) -> Anatomy:
@@ -49,25 +58,31 @@ def with_warp_to(anatomy: Anatomy, output_dir: Path, stem: str, space: str) -> A
 
 
 def write_anatomy(stage: Stage, anatomy: Anatomy, sources: Metadata) -> None:
-    arrays = (anatomy.t1w.data, anatomy.brain, anatomy.gray, anatomy.white, anatomy.csf)
-    _write_images(stage, anatomy, [Volume(each, anatomy.t1w.affine) for each in arrays], None, sources)
+    _write_images(
+        stage, anatomy, [Volume(each, anatomy.t1w.affine) for each in _arrays(anatomy)], None, sources
+    )
     write_in_template(stage, anatomy, STANDARD_SPACE, STANDARD_GRID, sources)
     write_warp(stage, anatomy, STANDARD_SPACE, sources)
 
 
-def write_in_template(stage: Stage, anatomy: Anatomy, space: str, grid: Grid, sources: Metadata) -> Volume:
-    """The T1w, its mask and its tissues. Returns the first."""
-    volumes = anatomy.in_template(
-        (anatomy.t1w.data, anatomy.brain, anatomy.gray, anatomy.white, anatomy.csf), grid
-    )
+def write_in_template(
+    stage: Stage, anatomy: Anatomy, space: str, grid: Grid, sources: Metadata
+) -> tuple[Volume, Volume | None]:
+    """The T1w, its masks and its tissues. Returns the T1w and its lesion."""
+    volumes = anatomy.in_template(_arrays(anatomy), grid)
     _write_images(stage, anatomy, volumes, space, {**sources, **template_reference(space)})
-    return volumes[0]
+    return volumes[0], volumes[5] if anatomy.lesion else None
 
 
 def write_warp(stage: Stage, anatomy: Anatomy, space: str, sources: Metadata) -> None:
     for path, content in zip(_warp_paths(stage.path, space), composite.encode(anatomy.warp), strict=True):
         write_bytes(path, content)
         write_json(sidecar_of(path), {**sources, **_fit(anatomy)})
+
+
+def _arrays(anatomy: Anatomy) -> list[np.ndarray]:
+    lesion = [anatomy.lesion.data] if anatomy.lesion else []
+    return [anatomy.t1w.data, anatomy.brain, anatomy.gray, anatomy.white, anatomy.csf, *lesion]
 
 
 def _write_images(
@@ -81,18 +96,20 @@ def _write_images(
             space,
         )
 
-    t1w, brain, shares = volumes[0].data, volumes[1].data > 0.5, [each.data for each in volumes[2:]]
+    t1w, brain, shares = volumes[0].data, volumes[1].data > 0.5, [each.data for each in volumes[2:5]]
     save(Output.T1W, t1w, {"SkullStripped": False, **_fit(anatomy)})
     save(Output.BRAIN_MASK, brain, {"Type": "Brain"})
     for label, share in zip(_TISSUES, shares, strict=True):
         save(Output.TISSUE_PROBABILITY, share, {}, label=label)
-    labels = np.zeros(brain.shape, np.uint8)
-    labels[brain] = 1 + np.argmax([share[brain] for share in shares], axis=0)
+    labels, classified = np.zeros(brain.shape, np.uint8), brain & (sum(shares) >= 0.5)
+    labels[classified] = 1 + np.argmax([share[classified] for share in shares], axis=0)
     save(Output.TISSUES, labels, {"Description": "1 is gray matter, 2 white matter and 3 CSF."})
+    if anatomy.lesion:
+        save(Output.LESION, volumes[5].data > 0.5, {"Type": "Lesion"})
 
 
 def _fit(anatomy: Anatomy) -> Metadata:
-    return {"TemplateCorrelation": anatomy.fit, "Warnings": anatomy.notes}
+    return {"TemplateCorrelation": anatomy.fit, **anatomy.measures, "Warnings": anatomy.notes}
 
 
 def _warp_paths(path: Callable[..., Path], space: str) -> list[Path]:

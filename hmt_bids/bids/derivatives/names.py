@@ -40,6 +40,7 @@ class Output(Enum):
     T1W = "{stem}{space}_desc-preproc_T1w.nii.gz"
     TISSUES = "{stem}{space}_dseg.nii.gz"
     TISSUE_PROBABILITY = "{stem}{space}_label-{label}_probseg.nii.gz"
+    LESION = "{stem}{space}_label-lesion_mask.nii.gz"
     WARP = "{stem}_from-{source}_to-{target}_mode-image_xfm{extension}"
 
     # Reports

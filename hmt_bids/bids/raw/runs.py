@@ -1,7 +1,7 @@
 """A run whose files have all been checked."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +41,12 @@ class AtlasFiles:
         return self.template.space if self.template else STANDARD_SPACE
 
 
+@dataclass(frozen=True)
+class T1wMasks:
+    lesion: Path | None = None
+    brain: Path | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Run:
     bids_dir: Path
@@ -55,6 +61,7 @@ class Run:
     acquisition: Acquisition  # with its slices in canonical order
     events: Events | None
     t1w: Path | None
+    masks: T1wMasks = field(default_factory=T1wMasks)
     fieldmap: FieldmapSource | None = None
     anatomy: str | None = None  # the stem of the T1w's derivatives, once it is settled
     warnings: tuple[Note, ...] = ()
@@ -65,6 +72,10 @@ class Run:
     def folder(self) -> Path:
         """``sub-X/[ses-Y/]func``"""
         return self.bolds[0].parent.relative_to(self.bids_dir)
+
+    @property
+    def anatomy_sources(self) -> list[Path]:
+        return [path for path in (self.t1w, self.masks.lesion, self.masks.brain) if path]
 
     @property
     def metadata(self) -> dict[str, Any]:

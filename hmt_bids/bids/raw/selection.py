@@ -36,6 +36,7 @@ class Selection:
     tasks: tuple[str, ...] = ()
     filters: dict[str, Filter] = field(default_factory=dict)  # under "bold" and "t1w"
     t1w_per_session: bool = False
+    derivatives: tuple[Path, ...] = ()  # the folders to take brain masks from
 
     def takes_bold(self, entities: dict[str, str]) -> bool:
         flags: Filter = {"session": self.sessions or (None, "*"), "task": self.tasks or (None, "*")}
