@@ -108,7 +108,10 @@ def make_handover_parser() -> Parser:
         add_group(prepare)
     not_offered = ("output_spaces", "denoise", "atlases", "contrasts", "smoothing_fwhm", "permutations")
     prepare.set_defaults(
-        motion_only=True, derivatives=None, **{name: getattr(Settings, name) for name in not_offered}
+        motion_only=True,
+        derivatives=None,
+        fieldmap_less=False,
+        **{name: getattr(Settings, name) for name in not_offered},
     )
 
     summary = "give fMRIPrep's confounds the real motion, and its sidecars the real timing"
@@ -138,6 +141,10 @@ def settings_from(arguments: argparse.Namespace) -> Settings:
     if arguments.motion_only and (given["atlases"] or STRATEGIES[given["denoise"] or "recommended"]):
         flag = "--atlas" if given["atlases"] else f"--denoise {given['denoise']}"
         raise UsageError(f"{flag} needs more than --motion-only makes. Leave one of the two out.")
+    if arguments.motion_only and arguments.fieldmap_less:
+        raise UsageError(
+            "--fieldmap-less needs the anatomy, which --motion-only skips. Leave one of the two out."
+        )
     return Settings(**given)
 
 
@@ -236,6 +243,11 @@ def _add_outputs(parser: Parser) -> None:
         metavar="NAME[=FILE]",
         help="write the signals and correlations of a label image's regions; a bare NAME is looked up in "
         "TEMPLATEFLOW_HOME",
+    )
+    add(
+        "--fieldmap-less",
+        action="store_true",
+        help="undistort runs without a field map against the T1w, where held-out tissue shows that it helps",
     )
     add(
         "--derivatives",

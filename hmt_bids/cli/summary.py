@@ -77,7 +77,8 @@ def _facts(run: Run, settings: Settings) -> Iterator[tuple[str, str]]:
     yield "image", f"{shape}, TR {run.acquisition.repetition_time_s:g} s{echoes}"
     yield "slice order", _slice_order(run)
     yield "T1w", str(run.t1w.relative_to(run.bids_dir)) if run.t1w else "none used"
-    yield "field map", _fieldmap(run)
+    from_t1w = settings.fieldmap_less and run.t1w and not run.fieldmap
+    yield "field map", "none; to be estimated from the T1w" if from_t1w else _fieldmap(run)
     if run.events is None:
         yield "conditions", "none"
     else:

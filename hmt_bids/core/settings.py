@@ -28,6 +28,7 @@ class Settings:
     slice_order: str | None = None
     output_spaces: tuple[str, ...] = ("native",)  # as file names have them, such as MNI152NLin6Asym_res-2
     ignore: tuple[str, ...] = ()  # of IGNORABLE
+    fieldmap_less: bool = False
     slice_time_ref: float = 0.5
     dummy_scans: int | None = None  # None detects them
     motion_only: bool = False

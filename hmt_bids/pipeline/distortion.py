@@ -1,18 +1,24 @@
-"""A run's static distortion: from its field map's images to a field that is known to suit the run."""
+"""A run's static distortion: from its field map's images, or from the T1w, to a field that is known to suit the run."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hmt_bids.anatomy.subject import Anatomy
+from hmt_bids.core.acquisition import Acquisition
 from hmt_bids.core.errors import BadDataError, FieldmapError
 from hmt_bids.core.images import Series, Volume
-from hmt_bids.core.notes import Note
+from hmt_bids.core.notes import Note, remark
 from hmt_bids.fieldmaps import phase
 from hmt_bids.fieldmaps.alignment import Alignment, align, matches_with_magnitude, versions_of
 from hmt_bids.fieldmaps.fieldmap import Fieldmap, FieldmapScans
 from hmt_bids.fieldmaps.pepolar import Encoded, from_pair
 from hmt_bids.model.distortion import Distortion
-from hmt_bids.registration.coregistration import best_information, coregister
+from hmt_bids.registration.coregistration import Coregistration, best_information, coregister
+
+if TYPE_CHECKING:
+    from hmt_bids.fieldmaps.from_t1w.decision import T1wField
 
 #: One polarity is clearly the better where its mutual information is this many times the other's.
 _CLEARLY_BETTER = 1.05
@@ -58,6 +64,30 @@ def place_fieldmap(
     covers = f"The field map covers only {alignment.coverage:.0%} of the run's brain."
     notes = [Note(f"{covers} Beyond it the field is extrapolated.")] * (alignment.coverage < _LEAST_COVERAGE)
     return PlacedFieldmap(fieldmap, alignment), notes
+
+
+def estimate_from_t1w(
+    reference: Volume,
+    anatomy: Anatomy,
+    found: Coregistration,
+    acquisition: Acquisition,
+    shown_axis: int | None,
+) -> tuple["T1wField | None", list[Note]]:
+    """From the T1w, or the reason why not. ``shown_axis`` is the one along which the run's motion bent it."""
+    from hmt_bids.fieldmaps.from_t1w.decision import DeclinedError, field_from_t1w
+    from hmt_bids.fieldmaps.from_t1w.head import Head
+
+    encoding, tesla = acquisition.phase_encoding, acquisition.field_strength_t or 3.0
+    try:
+        if found.doubtful:
+            raise DeclinedError("its registration to the T1w is doubtful")
+        head = Head.of(
+            anatomy.t1w, anatomy.brain, anatomy.lesion, np.linalg.inv(anatomy.warp.t1w_from_aligned)
+        )
+        axis = encoding.axis if encoding else shown_axis
+        return field_from_t1w(head, reference, found.t1w_from_boldref, axis, encoding, tesla), []
+    except DeclinedError as reason:
+        return None, [remark(f"--fieldmap-less left this run as it is: {reason}.")]
 
 
 def _estimate(scans: FieldmapScans, run: Encoded) -> Fieldmap:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,12 +18,15 @@ from hmt_bids.model.learning import ModelOptions, learn_effects, learn_reference
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.model.slices import PlacedSlices
 from hmt_bids.numerics.threads import together
-from hmt_bids.pipeline.distortion import place_fieldmap
+from hmt_bids.pipeline.distortion import estimate_from_t1w, place_fieldmap
 from hmt_bids.reconstruction.stand_ins import StandIns, find_stand_ins
 from hmt_bids.registration.coregistration import Coregistration, assess, coregister
 from hmt_bids.registration.masks import epi_brain_mask
 from hmt_bids.registration.volumes import resampled
 from hmt_bids.tracking.methods import Tracking, begin, track
+
+if TYPE_CHECKING:
+    from hmt_bids.fieldmaps.from_t1w.decision import T1wField
 
 _DOUBTFUL = Note(
     "The registration to the T1w is doubtful. Look at its picture in the report before you use the tissue "
@@ -47,6 +51,7 @@ class Fitted:
     stand_ins: StandIns | None
     coregistration: Coregistration | None  # given an anatomy
     notes: tuple[Note, ...]
+    from_t1w: "T1wField | None" = None  # where the distortion comes from it, and from no field map
 
     @property
     def distorted_boldref(self) -> Volume:
@@ -117,12 +122,21 @@ def fit(
     slices = PlacedSlices.of(replace(series, acquisition=acquisition), motion)
     model = _final_model(slices, tracking, settings)
     distortion = placed.on(Volume(model.on_grid(), affine)) if placed else None
+    from_t1w = coregistration = None
+    if settings.fieldmap_less and anatomy and not distortion:
+        reference = Volume(model.on_grid(), affine)
+        coregistration = _coregister(reference, anatomy, motion.t1w_from_boldref)
+        shown_axis = model.field_change.axis if motion.variance_explained else None
+        from_t1w, declined = estimate_from_t1w(reference, anatomy, coregistration, acquisition, shown_axis)
+        notes += declined
+        distortion = from_t1w.distortion if from_t1w else None
     boldref = Volume(distortion.unwarp(model.on_grid()) if distortion else model.on_grid(), affine)
     brain = epi_brain_mask(boldref) if brain is None else brain
     repairs = motion.relative_residual is not None and "standins" not in settings.ignore
     # A method that matched slices to the T1w did so with their distortion.
     matched = None if distortion else motion.t1w_from_boldref
-    coregistration = _coregister(boldref, anatomy, matched) if anatomy else None
+    if anatomy and (from_t1w or not coregistration):
+        coregistration = _coregister(boldref, anatomy, matched)
     notes += [*tracking.notes, *([_DOUBTFUL] if coregistration and coregistration.doubtful else [])]
     return Fitted(
         settings=settings,
@@ -138,6 +152,7 @@ def fit(
         stand_ins=find_stand_ins(slices, motion, model, brain) if repairs else None,
         coregistration=coregistration,
         notes=tuple(notes),
+        from_t1w=from_t1w,
     )
 
 

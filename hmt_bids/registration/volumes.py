@@ -42,6 +42,12 @@ def resampled(volume: Volume, shape: tuple[int, ...], affine: np.ndarray, extend
     return Volume(values.reshape(shape[::-1]).T, affine)
 
 
+def in_view(volume: Volume, points: np.ndarray) -> np.ndarray:
+    """Which world points (n, 3) lie inside the volume's outermost layer of voxels."""
+    voxels = transform(np.linalg.inv(volume.affine), points)
+    return ((voxels > 0.5) & (voxels < np.array(volume.data.shape) - 1.5)).all(axis=1)
+
+
 def _kernel_layout(volume: Volume) -> np.ndarray:
     return np.require(volume.data.T, np.float32, ("C", "W"))
 

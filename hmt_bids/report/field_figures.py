@@ -1,4 +1,4 @@
-"""The main field: the distortion that a field map undid, and how it changes as the head tilts."""
+"""The main field: the distortion that was undone, and how it changes as the head tilts."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -30,7 +30,7 @@ from hmt_bids.report.drawing import picture
 
 @picture
 def draw_distortion(fitted: Fitted, anatomy: Anatomy | None = None) -> Figure:
-    """The reference before and after under the T1w's outline, or without one the corrected brain's, and the field."""
+    """The reference before and after under the T1w's outline, or without one the corrected brain's, and the shift."""
     assert fitted.distortion
     mask, found = fitted.mask, fitted.coregistration
     affine = found.t1w_from_boldref @ mask.affine if found else mask.affine
@@ -47,9 +47,10 @@ def draw_distortion(fitted: Fitted, anatomy: Anatomy | None = None) -> Figure:
             outline(axes, cuts.of(Volume(anatomy.white, anatomy.t1w.affine)), BLUE)
         outline(axes, cuts.of(Volume(anatomy.brain, anatomy.t1w.affine)) if anatomy else inside, RED)
         title(axes, name)
-    field = cuts.of(Volume(fitted.distortion.field_hz.data, affine))
-    colour_bar(figure, _show_signed(last, field, inside, _limit([field], inside)), "Hz")
-    title(last, "Field")
+    voxel_mm = voxel_sizes(affine)[fitted.distortion.encoding.axis]
+    field = cuts.of(Volume(fitted.distortion.shift * voxel_mm, affine))
+    colour_bar(figure, _show_signed(last, field, inside, _limit([field], inside)), "mm")
+    title(last, "Shift")
     cuts.annotate(last)
     return figure
 

@@ -115,6 +115,7 @@ def _distortion(quality: Details) -> list[str]:
         "phasediff": "a phase-difference map, unwrapped with scikit-image",
         "phases": "the phase of two echoes, unwrapped with scikit-image",
         "fieldmap": "a directly measured field map",
+        "t1w": "the T1-weighted image under a dipole model of the head's field, cross-validated on held-out tissue",
     }
     sentences = ["Static susceptibility distortion was not corrected."]
     if kind := quality.get("distortion_correction"):

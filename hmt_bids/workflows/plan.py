@@ -9,7 +9,7 @@ from pathlib import Path
 
 from hmt_bids.activation.contrasts import UnknownConditionError, parse_expression
 from hmt_bids.bids.raw import checks, discovery
-from hmt_bids.bids.raw.fieldmap_checks import with_fieldmap
+from hmt_bids.bids.raw.fieldmap_checks import with_fieldmap, with_readout_time
 from hmt_bids.bids.raw.fieldmap_links import SubjectFieldmaps
 from hmt_bids.bids.raw.runs import AtlasFiles, Run, T1wMasks
 from hmt_bids.bids.raw.selection import Selection
@@ -85,7 +85,7 @@ def make_plan(
                     warnings=(*run.warnings, *t1w_warnings, *mask_warnings),
                 )
                 run, broken = with_fieldmap(run, fieldmaps) if fieldmaps else (run, [])
-                plan.runs.append(run)
+                plan.runs.append(with_readout_time(run) if settings.fieldmap_less else run)
                 plan.refused += [fieldmap_failure(run, *broken)] if broken else []
             else:
                 problems = [] if isinstance(run, Run) else run
@@ -137,6 +137,7 @@ def _choose_t1w(
             )
             return None, [], [MissingInputError(f"{lack}, and {needs}")]
         skipped = "coregistration, tissue confounds and all spaces but native are skipped."
+        skipped += " So is --fieldmap-less." * settings.fieldmap_less
         return None, [remark(f"{lack}, so {skipped}")], []
     own = [path for path in files.t1ws if path.parents[1].name == f"ses-{session}"]
     t1w, *rest = own or files.t1ws

@@ -14,10 +14,11 @@ from hmt_bids.bids.images import read_grid
 from hmt_bids.bids.raw.runs import Run
 from hmt_bids.confounds.signals import Tissues
 from hmt_bids.core.errors import HmtError
+from hmt_bids.core.geometry import transform
 from hmt_bids.core.notes import Note
 from hmt_bids.core.settings import STANDARD_SPACE
 from hmt_bids.registration.coregistration import best_information
-from hmt_bids.registration.volumes import box_around, cropped
+from hmt_bids.registration.volumes import box_around, cropped, in_view
 from hmt_bids.workflows.anatomy_names import source_of
 
 
@@ -64,6 +65,15 @@ def place_in_anatomy(result: RunResult, anatomy: Anatomy | None, output_dir: Pat
     if anatomy.lesion:
         metrics["lesion_ml"] = float(
             anatomy.lesion.data.sum() * abs(np.linalg.det(anatomy.lesion.affine)) / 1e3
+        )
+    if not (fitted.distortion or fitted.settings.fieldmap_less or run.fieldmap or found.doubtful):
+        from hmt_bids.fieldmaps.from_t1w.decision import LEAST_COVERAGE
+
+        brain = transform(
+            anatomy.t1w.affine @ np.diag([4, 4, 4, 1]), np.argwhere(anatomy.brain[::4, ::4, ::4])
+        )
+        metrics["suits_fieldmap_less"] = bool(
+            in_view(boldref, transform(np.linalg.inv(matrix), brain)).mean() >= LEAST_COVERAGE
         )
     if fitted.distortion:
         t1w = cropped(anatomy.t1w, box_around(anatomy.brain, anatomy.t1w.affine, 20.0))

@@ -45,7 +45,7 @@ def _describe(result: RunResult, analysis: Analysis, notes: tuple[Note, ...]) ->
         "slice_level_gain": validation.gain if validation else None,
         "spin_history_strength": result.fitted.spin_history_strength,
         "stand_in_fraction": result.fitted.stand_in_fraction[result.fitted.dummy_scans :].mean(),
-        "distortion_correction": result.fieldmap and result.fieldmap.kind,
+        "distortion_correction": result.distortion_correction,
         "largest_distortion_mm": _largest_distortion_mm(result),
         "field_change_gain": sum(motion.variance_explained.values()) if motion.variance_explained else None,
         "anatomy": result.run.anatomy,
@@ -55,6 +55,7 @@ def _describe(result: RunResult, analysis: Analysis, notes: tuple[Note, ...]) ->
         "evidence": validation
         and {"volume_level_misfit": validation.volume_level, "slice_level_misfit": validation.slice_level},
         "slice_profile": _slice_profile(result),
+        "fieldmap_less": _fieldmap_less(result),
         "field_change": _field_change(result),
         "likeliest_slice_order": describe_finding(
             result.fitted.order, result.run.storage, result.run.sidecar(result.echo)
@@ -100,6 +101,17 @@ def _slice_profile(result: RunResult) -> dict[str, Any] | None:
         "tissue_t1_s": round(found.profile.t1_s, 2),
         "csf_share": round(max(found.shares[1] / found.shares.sum(), 0), 2),
         "variance_explained": round(found.explained, 3),
+    }
+
+
+def _fieldmap_less(result: RunResult) -> dict[str, Any] | None:
+    if not (found := result.fitted.from_t1w):
+        return None
+    return {
+        "axis": "ijk"[result.run.storage.axes[found.distortion.encoding.axis]],
+        "axis_source": "sidecar" if result.fitted.acquisition.phase_encoding else "inferred",
+        "held_out_correlation_before": round(found.correlations[0], 4),
+        "held_out_correlation_after": round(found.correlations[1], 4),
     }
 
 

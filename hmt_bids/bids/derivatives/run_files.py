@@ -32,7 +32,8 @@ def write_tables_and_masks(stage: Stage, result: RunResult, analysis: Analysis) 
     source = {"Sources": [sidecars.raw_uri(run, run.bolds[result.echo])]}
     for grid in analysis.grids:
         _write_reference_and_mask(stage, result, grid, source)
-    if distortion := result.fitted.distortion:
+    from_t1w = result.fitted.from_t1w
+    if (distortion := result.fitted.distortion) and (not from_t1w or from_t1w.in_hertz):
         described = {
             "Description": "The static field, in the undistorted frame of the reference image",
             "Units": "Hz",
@@ -63,7 +64,8 @@ def _on(grid: OutputGrid, boldref: Volume) -> np.ndarray:
 
 
 def _fieldmap_sources(result: RunResult) -> list[str]:
-    return [sidecars.raw_uri(result.run, path) for path in result.fieldmap.images] if result.fieldmap else []
+    paths = result.fieldmap.images if result.fieldmap else [result.run.t1w] if result.fitted.from_t1w else []
+    return [sidecars.raw_uri(result.run, path) for path in paths if path]
 
 
 def _write_reference_and_mask(
@@ -95,7 +97,7 @@ def _series_sidecar(result: RunResult, grid: OutputGrid) -> dict[str, Any]:
         "SliceTimingCorrected": fitted.corrects_slice_times,
         "MotionCorrectionMethod": result.fitted.motion.method,
         "MotionCorrectionLevel": result.level,
-        "DistortionCorrection": result.fieldmap and result.fieldmap.kind,
+        "DistortionCorrection": result.distortion_correction,
         "FieldChangeCorrected": bool(result.fitted.motion.variance_explained),
         "SpinHistoryStrength": fitted.spin_history_strength,
         "NumberOfNonSteadyStateVolumes": result.dummy_scans,

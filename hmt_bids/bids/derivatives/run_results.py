@@ -31,7 +31,11 @@ class RunResult:
     @property
     def fieldmap(self) -> FieldmapSource | None:
         """If it was applied."""
-        return self.run.fieldmap if self.fitted.distortion else None
+        return self.run.fieldmap if self.fitted.distortion and not self.fitted.from_t1w else None
+
+    @property
+    def distortion_correction(self) -> str | None:
+        return self.fieldmap.kind if self.fieldmap else "t1w" if self.fitted.from_t1w else None
 
     @property
     def level(self) -> str:

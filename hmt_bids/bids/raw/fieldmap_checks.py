@@ -31,6 +31,15 @@ def with_fieldmap(run: Run, candidates: SubjectFieldmaps) -> tuple[Run, list[Hmt
     return replace(run, fieldmap=source, acquisition=acquisition, warnings=notes), problems
 
 
+def with_readout_time(run: Run) -> Run:
+    """For the estimate from the T1w, which can do without it."""
+    try:
+        encoding = in_plane_encoding(run.sidecar(0), run.storage, [])
+    except UnknownEncodingError:
+        return run
+    return replace(run, acquisition=replace(run.acquisition, phase_encoding=encoding))
+
+
 def choose_fieldmap(
     sidecar: Sidecar,
     echoes: Sequence[Path],

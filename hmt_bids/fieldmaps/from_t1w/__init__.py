@@ -1,0 +1,1 @@
+"""The static distortion of a run that has no field map, from its fit to the T1w."""
