@@ -9,12 +9,12 @@ from hmt_bids.activation import noise, reliability
 from hmt_bids.activation.contrasts import Contrast, plan_contrasts
 from hmt_bids.activation.design import Design, build_design, event_peak, is_estimable, partition, unexplained
 from hmt_bids.activation.events import Events
+from hmt_bids.activation.fixed_effects import LEAST_DOF_TO_COMBINE
 from hmt_bids.activation.glm import fit_contrasts
 from hmt_bids.activation.maps import ContrastMaps, PermutationMaps
 from hmt_bids.activation.permutation import ALPHA, draw_orders, permutation_test
 from hmt_bids.activation.regions import percent_signal, split_brain
 from hmt_bids.activation.reliability import Reliability, Split
-from hmt_bids.activation.second_level import LEAST_DOF_TO_COMBINE
 from hmt_bids.confounds.drift import HIGH_PASS_PERIOD_S
 from hmt_bids.confounds.table import Confounds
 from hmt_bids.core.acquisition import Acquisition
@@ -113,7 +113,7 @@ def analyse_run(
         volume_weights=np.pad(plan.scale[:, 0] ** -2, (dummy_scans, 0)),
         design=design,
         modulated=events.modulation is not None,
-        event_peaks={name: event_peak(events, name) for name in design.conditions},
+        event_peaks={name: event_peak(events, name, settings.hrf) for name in design.conditions},
         settings=settings,
         notes=(*notes, *_notes_on_permutation(plan, contrasts)),
     )

@@ -1,6 +1,6 @@
 """The columns of a run's model: what the task should evoke, and what else moves the signal."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from nilearn.glm.first_level import compute_regressor
@@ -13,7 +13,6 @@ from hmt_bids.core.geometry import POSE_NAMES, POWER_RADIUS_MM
 from hmt_bids.core.settings import PAPER_METHODS, Settings
 from hmt_bids.numerics.linalg import orthonormal_basis, residuals, with_constant
 
-HRF_MODEL = "spm"
 HRF_LENGTH_S = 32.0
 HAEMODYNAMIC_DELAY_S = 5.0
 
@@ -40,9 +39,10 @@ class Design:
     conditions: tuple[str, ...]
     responses: np.ndarray  # (volumes, conditions) for the GLM
     labels: np.ndarray  # (volumes, conditions) of 0 and the events' amplitudes, for the permutation test
-    nuisance: np.ndarray  # (volumes, n) orthonormal: constant, drift and motion
+    nuisance: np.ndarray  # (volumes, n) orthonormal: constant, drift, motion and derivatives
     drift: np.ndarray  # (volumes, n): the constant, then the cosines
     confounds: dict[str, np.ndarray]  # each (volumes,)
+    derivatives: dict[str, np.ndarray] = field(default_factory=dict)  # of the responses; among the nuisance
 
     @property
     def confound_names(self) -> tuple[str, ...]:
@@ -62,9 +62,11 @@ def build_design(
 ) -> Design:
     """The model of a run, without the conditions that evoke nothing during its steady volumes."""
     times = frame_times(acquisition, settings)[dummy_scans:]
-    responses = np.column_stack(
-        [expected_response(*events.timing(name), times, events.amplitudes(name)) for name in events.names]
-    )
+    bases = [
+        response_basis(*events.timing(name), times, events.amplitudes(name), settings.hrf)
+        for name in events.names
+    ]
+    responses = np.column_stack([each[:, 0] for each in bases])
     labels = np.column_stack(
         [
             delayed_labels(
@@ -75,7 +77,13 @@ def build_design(
     )
     evoked = np.abs(responses).max(axis=0) > 1e-4
     drift = with_constant(cosine_basis(acquisition, dummy_scans))
-    room = len(times) // VOLUMES_PER_COLUMN - drift.shape[1] - int(evoked.sum())
+    derivatives = {
+        f"{name}_{kind}": column
+        for name, basis, kept in zip(events.names, bases, evoked, strict=True)
+        for kind, column in zip(("derivative", "dispersion"), basis.T[1:], strict=False)
+        if kept
+    }
+    room = len(times) // VOLUMES_PER_COLUMN - drift.shape[1] - int(evoked.sum()) - len(derivatives)
     modelled = (
         settings.method not in PAPER_METHODS
         and not {"spinhistory", "fieldchange"} & set(settings.ignore)
@@ -86,9 +94,10 @@ def build_design(
         conditions=tuple(name for name, kept in zip(events.names, evoked, strict=True) if kept),
         responses=responses[:, evoked],
         labels=labels[:, evoked],
-        nuisance=orthonormal_basis(np.column_stack([drift, *motion.values()])),
+        nuisance=orthonormal_basis(np.column_stack([drift, *motion.values(), *derivatives.values()])),
         drift=drift,
         confounds=motion,
+        derivatives=derivatives,
     )
 
 
@@ -102,10 +111,17 @@ def frame_times(acquisition: Acquisition, settings: Settings) -> np.ndarray:
     return acquisition.volume_onsets_s + acquisition.reference_offset_s(fraction)
 
 
-def expected_response(
-    onsets_s: np.ndarray, durations_s: np.ndarray, times_s: np.ndarray, amplitudes: np.ndarray | float = 1.0
+def response_basis(
+    onsets_s: np.ndarray,
+    durations_s: np.ndarray,
+    times_s: np.ndarray,
+    amplitudes: np.ndarray | float = 1.0,
+    hrf: str = "spm",
 ) -> np.ndarray:
-    """Events convolved with the haemodynamic response. A long block levels off at 1."""
+    """(times, n): events convolved with the haemodynamic response, and then with any derivatives.
+
+    A long block levels off at 1. Each column is orthogonal to those before it, as in nilearn and SPM.
+    """
     impulse = durations_s == 0
     starts = onsets_s - impulse * IMPULSE_S / 2
     ends = starts + np.where(impulse, IMPULSE_S, durations_s)
@@ -115,14 +131,18 @@ def expected_response(
     starts, ends = np.clip([starts - origin, ends - origin], 0.0, grid[-1])
     inside = ends > starts
     blocks = np.stack([starts, ends - starts, np.broadcast_to(amplitudes, len(starts))])[:, inside]
-    response, _ = compute_regressor(blocks, HRF_MODEL, grid, oversampling=10, min_onset=0)
-    return np.interp(times_s - origin, grid, response[:, 0])
+    response, _ = compute_regressor(blocks, hrf, grid, oversampling=10, min_onset=0)
+    columns = np.column_stack([np.interp(times_s - origin, grid, each) for each in response.T])
+    for number in range(1, columns.shape[1]):
+        columns[:, number] = residuals(columns[:, number], orthonormal_basis(columns[:, :number]))
+    return columns
 
 
-def event_peak(events: Events, name: str) -> float:
+def event_peak(events: Events, name: str, hrf: str = "spm") -> float:
     """The height of the response to one typical event of a condition, where an effect is that of a long block."""
     duration_s = np.median(events.timing(name)[1], keepdims=True).clip(max=2 * HRF_LENGTH_S)
-    return float(expected_response(np.zeros(1), duration_s, np.arange(0, HRF_LENGTH_S, _GRID_STEP_S)).max())
+    times_s = np.arange(0, HRF_LENGTH_S, _GRID_STEP_S)
+    return float(response_basis(np.zeros(1), duration_s, times_s, hrf=hrf)[:, 0].max())
 
 
 def delayed_labels(

@@ -42,6 +42,24 @@ class ContrastMaps:
 
 
 @dataclass(frozen=True, eq=False)
+class FMaps:
+    """Of several terms together, which have no one effect."""
+
+    contrast: Contrast
+    f: np.ndarray
+    dof: tuple[int, int]
+
+    @property
+    def tested(self) -> np.ndarray:
+        return self.f > 0
+
+    @cached_property
+    def z(self) -> np.ndarray:
+        """Positive, and as large as that of a t with the same two-sided p value."""
+        return -special.ndtri(np.maximum(special.fdtrc(*self.dof, self.f) / 2, 1e-300)) + 0.0
+
+
+@dataclass(frozen=True, eq=False)
 class PermutationMaps:
     t: np.ndarray
     p: np.ndarray  # two-sided, uncorrected

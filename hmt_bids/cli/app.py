@@ -43,6 +43,8 @@ def _run(arguments: Namespace) -> int:
     settings, resources = set_up(arguments, bids_dir, output_dir)
     if arguments.analysis_level == "group":
         return _group_level(arguments, bids_dir, output_dir, settings, resources)
+    if arguments.exclude or arguments.session_contrasts:
+        _LOG.warning("--exclude and --session-contrast belong to the group level, and have no effect here.")
     return participant_level(arguments, bids_dir, output_dir, settings, resources)
 
 
@@ -103,24 +105,27 @@ def participant_level(
 def _group_level(
     arguments: Namespace, bids_dir: Path, output_dir: Path, settings: Settings, resources: Resources
 ) -> int:
-    from hmt_bids.bids.derivatives.dataset import finished_runs
-    from hmt_bids.bids.raw.discovery import list_subjects
     from hmt_bids.numerics.threads import limited_to
+    from hmt_bids.workflows.exclusion import read_exclusions
+    from hmt_bids.workflows.group_model import GroupModel
+    from hmt_bids.workflows.group_selection import select_runs
 
     if arguments.session_label or arguments.task_id or arguments.bids_filter_file:
-        _LOG.warning(
-            "The group level selects by --participant-label alone, and takes all sessions and tasks."
-        )
-    labels = _distinct(arguments.participant_label)
-    runs = finished_runs(output_dir, labels or None)
+        _LOG.warning("The group level selects by --participant-label and --exclude alone.")
+    exclusions = read_exclusions(arguments.exclude or ())
+    selection = select_runs(bids_dir, output_dir, _distinct(arguments.participant_label), exclusions)
+    model = GroupModel.named(bids_dir, _distinct(arguments.covariates))
     if arguments.dry_run:
-        show("\n".join([f"The group level would read {len(runs)} runs:", *(f"  {run.stem}" for run in runs)]))
+        stems = [f"  {run.stem}" for run in selection.runs]
+        show("\n".join([f"The group level would read {len(stems)} runs:", *stems, *selection.notes]))
         return 0
     with _opened(output_dir, arguments, "group"), limited_to(resources.share([0])[1]):
-        from hmt_bids.workflows.group import covariates_named, run_group
+        from hmt_bids.workflows.group import run_group
 
-        covariates = covariates_named(bids_dir, _distinct(arguments.covariates))
-        page = run_group(output_dir, settings, labels, list_subjects(bids_dir), arguments.command, covariates)
+        within = arguments.session_contrasts or ()
+        page = run_group(
+            output_dir, settings, selection, model, within, resources.memory_bytes, arguments.command
+        )
     _LOG.info("The group's report is %s", page)
     return 0
 

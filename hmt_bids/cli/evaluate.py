@@ -42,6 +42,7 @@ def make_parser() -> Parser:
             "Simulate a small data set in DIR/bids, and correct it into DIR/derivatives.",
         ),
         ("simulate", _simulate, _add_simulate, "Write a BIDS data set with known motion and activation."),
+        ("trial", _trial, _add_trial, "Write a BIDS data set of two groups, before and after a treatment."),
         ("compare", _compare, _add_compare, "Make the paper's tables and figures from a simulated data set."),
         (
             "connectivity",
@@ -91,6 +92,12 @@ def _add_simulate(parser: ArgumentParser) -> None:
     add("--t1w", type=Path, metavar="FILE", help="becomes the anatomical image")
     add("--t2w", type=Path, metavar="FILE", help="gives the EPI its contrast; aligned with the T1w")
     add("--brain-mask", type=Path, metavar="FILE", help="of that pair (default: found in the T2w)")
+
+
+def _add_trial(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", metavar="BIDS_DIR", type=Path, help="a new or empty folder, or an earlier trial")
+    add("--subjects", type=Number(int, 2, 99), default=16, metavar="N", help="in all (default: %(default)s)")
 
 
 def _add_compare(parser: ArgumentParser) -> None:
@@ -170,6 +177,14 @@ def _simulate(arguments: Namespace) -> int:
         )
         dataset.write_dataset(arguments.folder, simulations)
     _LOG.info("The data set is in %s, with its truth in %s", arguments.folder, dataset.TRUTH_FOLDER)
+    return 0
+
+
+def _trial(arguments: Namespace) -> int:
+    with _numerical_work(arguments):
+        from hmt_bids.evaluation.trial import write_trial
+
+        write_trial(arguments.folder, arguments.subjects, arguments.random_seed)
     return 0
 
 

@@ -106,7 +106,16 @@ def make_handover_parser() -> Parser:
     prepare.add_argument("handover_dir", metavar="HANDOVER_DIR", type=Path, help="where that folder goes")
     for add_group in (_add_selection, _add_correction, _add_resources, _add_control):
         add_group(prepare)
-    not_offered = ("output_spaces", "denoise", "atlases", "contrasts", "smoothing_fwhm", "permutations")
+    not_offered = (
+        "output_spaces",
+        "denoise",
+        "atlases",
+        "contrasts",
+        "hrf",
+        "min_cluster_mm3",
+        "smoothing_fwhm",
+        "permutations",
+    )
     prepare.set_defaults(
         motion_only=True,
         derivatives=None,
@@ -287,7 +296,38 @@ def _add_statistics(parser: Parser) -> None:
         nargs="+",
         action="extend",
         metavar="COLUMN",
-        help="at group level: columns of participants.tsv, or mean_fd (default: a one-sample test)",
+        help="at group level: columns of participants.tsv, mean_fd, or interactions such as group:age "
+        "(default: a one-sample test)",
+    )
+    add(
+        "--session-contrast",
+        dest="session_contrasts",
+        action="append",
+        type=values.contrast,
+        metavar="NAME=EXPRESSION",
+        help="at group level: also test this sum of each subject's sessions, such as 'change=post - pre'; repeatable",
+    )
+    add(
+        "--exclude",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="at group level: subjects, sessions or runs to leave out, by the start of their names, or a file of such",
+    )
+    add(
+        "--hrf",
+        type=values.hrf,
+        default=Settings.hrf,
+        metavar="NAME",
+        help="the haemodynamic response: spm or glover, alone, with '+ derivative', or with "
+        "'+ derivative + dispersion' (default: %(default)s)",
+    )
+    add(
+        "--min-cluster-size",
+        dest="min_cluster_mm3",
+        type=Number(float, 0),
+        metavar="MM3",
+        help="the smallest cluster in the tables (default: 80, and at group level any that is significant)",
     )
     flags.add_permutations(add)
 

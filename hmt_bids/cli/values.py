@@ -9,6 +9,7 @@ from pathlib import Path
 
 from hmt_bids.activation.contrasts import check_syntax
 from hmt_bids.core.errors import UsageError
+from hmt_bids.core.settings import HRF_MODELS
 
 _BYTES = {"K": 2**10, "M": 2**20, "G": 2**30, "T": 2**40}
 
@@ -64,6 +65,14 @@ def contrast(text: str) -> tuple[str, str]:
     except UsageError as error:
         raise ArgumentTypeError(str(error)) from None
     return name, expression
+
+
+def hrf(text: str) -> str:
+    name = " + ".join(part.strip() for part in text.lower().split("+"))
+    if name not in HRF_MODELS:
+        why = " A finite impulse response has no one effect for a contrast to weigh." * (name == "fir")
+        raise ArgumentTypeError(f"expected one of {', '.join(map(repr, HRF_MODELS))}, not {text!r}.{why}")
+    return name
 
 
 def atlas(text: str) -> tuple[str, str]:

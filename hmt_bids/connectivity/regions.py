@@ -10,6 +10,7 @@ from hmt_bids.core.images import Volume
 
 #: Of a region, by the run's brain mask, as in XCP-D.
 LEAST_COVERAGE = 0.5
+_NEAR_MM = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +18,14 @@ class Atlas:
     name: str
     regions: Volume  # 0 is none, and n is ``names[n - 1]``
     names: tuple[str, ...]
+
+    def names_at(self, points: np.ndarray) -> list[str | None]:
+        """Of the region at each point (n, 3), or else of the nearest within ``_NEAR_MM``."""
+        steps = np.argwhere(np.ones((2 * _NEAR_MM + 1,) * 3)) - _NEAR_MM
+        lengths = np.linalg.norm(steps, axis=1)
+        steps = steps[np.argsort(lengths, kind="stable")][: np.count_nonzero(lengths <= _NEAR_MM)]
+        labels = _nearest(self.regions, (points[:, None] + steps).reshape(-1, 3)).reshape(-1, len(steps))
+        return [self.names[row[row > 0][0] - 1] if row.any() else None for row in labels]
 
 
 @dataclass(frozen=True, eq=False)

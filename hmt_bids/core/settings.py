@@ -16,6 +16,12 @@ STRATEGIES = {
     "compcor": ("a_comp_cor_00",),
     "global_signal": ("global_signal",),
 }
+#: nilearn's names. Contrasts are of the first column of each, and the derivatives are confounds.
+HRF_MODELS = tuple(
+    shape + more
+    for shape in ("spm", "glover")
+    for more in ("", " + derivative", " + derivative + dispersion")
+)
 STANDARD_SPACE = "MNI152NLin2009aSym"
 SPACES = ("native", "T1w", STANDARD_SPACE)  # any other is a template from TemplateFlow
 
@@ -35,9 +41,16 @@ class Settings:
     denoise: str | None = None  # of STRATEGIES
     atlases: tuple[tuple[str, str], ...] = ()  # (name, file), where no file is TemplateFlow's
     contrasts: tuple[tuple[str, str], ...] = ()  # (name, expression)
+    hrf: str = "spm"
+    min_cluster_mm3: float | None = None
     smoothing_fwhm: float = 5.0
     permutations: int = 2000
     random_seed: int = 0
+
+    @property
+    def least_cluster_mm3(self) -> float:
+        """In the tables of a run or a subject. The group's clusters have been tested for their size."""
+        return 80.0 if self.min_cluster_mm3 is None else self.min_cluster_mm3
 
     def corrects_slice_times(self, timing_source: str) -> bool:
         """Inferred times are trusted that far only on request."""

@@ -49,10 +49,11 @@ class SubjectFiles:
 
     root: Path
     subject: str
+    session: str | None = None
 
     @property
     def stem(self) -> str:
-        return f"sub-{self.subject}_task-{TASK}"
+        return f"sub-{self.subject}{f'_ses-{self.session}' if self.session else ''}_task-{TASK}"
 
     @property
     def t1w(self) -> Path:
@@ -60,7 +61,8 @@ class SubjectFiles:
 
     @property
     def bold(self) -> Path:
-        return self.root / f"sub-{self.subject}" / "func" / f"{self.stem}_bold.nii.gz"
+        folder = self.root / f"sub-{self.subject}" / (f"ses-{self.session}" if self.session else "")
+        return folder / "func" / f"{self.stem}_bold.nii.gz"
 
     @property
     def events(self) -> Path:
@@ -98,30 +100,34 @@ def simulate_subjects(head: Head, scenario: Scenario, seed: int, n_subjects: int
         yield simulate(own_head, scenario, scan_seed, active)
 
 
-def check_destination(root: Path) -> None:
+def check_destination(root: Path, name: str = _NAME) -> None:
     """Refuse a folder that holds anything but an earlier simulation, since its subjects will be replaced."""
     with explained_write_errors(root):
         if not root.exists() or not any(root.iterdir()):
             return
     description = root / "dataset_description.json"
-    if not description.exists() or read_json(description).get("Name") != _NAME:
+    if not description.exists() or read_json(description).get("Name") != name:
         raise UsageError(
-            f"{root} holds files that {_GENERATOR} did not simulate. Choose a new or empty folder."
+            f"{root} holds files that {_GENERATOR} did not simulate with this command. Choose a new or empty folder."
         )
 
 
-def write_dataset(root: Path, simulations: Iterable[Simulation]) -> list[SubjectFiles]:
-    """Write one subject for each simulation, as ``sub-01`` and so on, in place of any simulated before."""
-    check_destination(root)
+def begin_dataset(root: Path, name: str) -> None:
+    check_destination(root, name)
     writers.write_json(
         root / "dataset_description.json",
         {
-            "Name": _NAME,
+            "Name": name,
             "BIDSVersion": "1.10.0",
             "DatasetType": "raw",
             "GeneratedBy": [{"Name": _GENERATOR, "Version": __version__}],
         },
     )
+
+
+def write_dataset(root: Path, simulations: Iterable[Simulation]) -> list[SubjectFiles]:
+    """Write one subject for each simulation, as ``sub-01`` and so on, in place of any simulated before."""
+    begin_dataset(root, _NAME)
     writers.write_text(
         root / "README",
         f"Simulated by {_GENERATOR}: a block design, scanned slice by slice while the head moves.\n"
@@ -132,7 +138,7 @@ def write_dataset(root: Path, simulations: Iterable[Simulation]) -> list[Subject
         _LOG.info("Simulated sub-%02d", number)
         written.append(SubjectFiles(root, f"{number:02d}"))
         _remove(written[-1])
-        _write_raw(written[-1], simulation)
+        write_raw(written[-1], simulation)
         _write_truth(written[-1], simulation)
     for files in _simulated(root):
         if files not in written:
@@ -141,7 +147,7 @@ def write_dataset(root: Path, simulations: Iterable[Simulation]) -> list[Subject
     return written
 
 
-def _write_raw(files: SubjectFiles, simulation: Simulation) -> None:
+def write_raw(files: SubjectFiles, simulation: Simulation) -> None:
     series, acquisition = simulation.series, simulation.series.acquisition
     sidecar = {
         "TaskName": TASK,

@@ -69,6 +69,15 @@ def template_head() -> Head:
     return Head(Volume(1000 * t1w, affine), Volume(1000 * t2w, affine), Volume(brain, affine))
 
 
+def coarse_head() -> Head:
+    """The template's in 2 mm voxels, which are scanned several times as fast."""
+    head = template_head()
+    images = (head.t1w, head.t2w, head.brain)
+    return Head(
+        *(Volume(each.data[::2, ::2, ::2].copy(), each.affine @ np.diag([2, 2, 2, 1])) for each in images)
+    )
+
+
 def reshaped(head: Head, seed: int) -> tuple[Head, Callable[[np.ndarray], np.ndarray]]:
     """Another person's head: smaller by up to 12% along each axis, and bent by a few millimetres.
 

@@ -1,4 +1,4 @@
-"""A contrast as the pages show it: its map on an image of the brain, and its largest clusters."""
+"""A contrast as the pages show it: its map on an image of the brain, and the peaks of its highest clusters."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,19 +11,9 @@ from hmt_bids.bids.derivatives.dataset import read_json, read_table
 from hmt_bids.bids.derivatives.names import Output, anatomy_path, entities_of, sidecar_of
 from hmt_bids.bids.images import load_volume
 from hmt_bids.core.images import Volume
-from hmt_bids.report.overlays import draw_activation
+from hmt_bids.report.viewer import encode_anatomy, encode_map
 
 _CLUSTERS_SHOWN, _ANATOMIES_AVERAGED = 6, 20
-
-
-@dataclass(frozen=True)
-class ContrastView:
-    details: dict[str, Any]  # the sidecar of the cluster table
-    image: bytes
-    clusters: list[dict[str, float]]  # the highest peaks
-    n_clusters: int
-    table_name: str
-    space: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +21,32 @@ class Background:
     space: str
     image: Volume
     brain: Volume
+    source: str = ""  # the stem of a subject's own image
+
+    @property
+    def id(self) -> str:
+        return f"under-{self.source}-{self.space}"
+
+    def encoded(self) -> tuple[bytes, dict[str, Any]]:
+        return encode_anatomy(self.image, self.brain)
+
+
+@dataclass(frozen=True)
+class ContrastView:
+    details: dict[str, Any]  # the sidecar of the cluster table
+    peaks: list[dict[str, Any]]  # a cluster's highest has the cluster's columns too
+    n_clusters: int
+    table_name: str
+    background: Background
+    maps: tuple[Path, Path]  # of z, and of what passes
+
+    @property
+    def space(self) -> str:
+        return self.background.space
+
+    def encoded(self, least_z: float) -> dict[str, Any]:
+        z, passing = map(load_volume, self.maps)
+        return encode_map(z, passing.data != 0, least_z)
 
 
 def template_background(output_dir: Path, stems: Sequence[str], space: str) -> Background | None:
@@ -48,9 +64,8 @@ def template_background(output_dir: Path, stems: Sequence[str], space: str) -> B
         return None
     affine, pairs = pairs[0][0].affine, [pair for pair in pairs if pair[1].shape == pairs[0][1].shape]
     image = np.mean([t1w.data / t1w.data[mask].mean() for t1w, mask in pairs], axis=0)
-    return Background(
-        space, Volume(image, affine), Volume(np.mean([mask for _, mask in pairs], axis=0) >= 0.5, affine)
-    )
+    brain = Volume(np.mean([mask for _, mask in pairs], axis=0) >= 0.5, affine)
+    return Background(space, Volume(image, affine), brain, stems[0])
 
 
 def contrast_views(folder: Path, stem: str, background: Background, level: str = "") -> list[ContrastView]:
@@ -60,25 +75,39 @@ def contrast_views(folder: Path, stem: str, background: Background, level: str =
     tables = [
         path for path in sorted(folder.glob(pattern)) if entities_of(path.name).get("desc", "") == level
     ]
-    return [_view(path, stem, background, level) for path in tables]
-
-
-def _view(table_path: Path, stem: str, background: Background, level: str) -> ContrastView:
-    def z_map(desc: str) -> Volume:
-        entities = entities_of(table_path.name)
-        label = entities["contrast"] + (f"_term-{entities['term']}" if "term" in entities else "")
-        name = Output.STATMAP.file_name(stem, background.space, desc, contrast=label, stat="z")
-        return load_volume(table_path.with_name(name))
-
-    thresholded = z_map(f"{level}Thresholded" if level else "thresholded")
-    image = draw_activation(z_map(level), thresholded, background.image, background.brain)
-    table = read_table(table_path)
-    rows = [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
-    return ContrastView(
-        read_json(sidecar_of(table_path)),
-        image,
-        rows[:_CLUSTERS_SHOWN],
-        len(rows),
-        table_path.name,
-        background.space,
+    views = [_view(path, background, level) for path in tables]
+    return sorted(
+        views,
+        key=lambda view: (
+            not view.details.get("SessionContrast"),
+            view.table_name.removesuffix("_clusters.tsv"),
+        ),
     )
+
+
+def _view(table_path: Path, background: Background, level: str) -> ContrastView:
+    start, _, label = (
+        table_path.name.removesuffix("_clusters.tsv").partition("_desc-")[0].partition("_contrast-")
+    )
+    z, passing = (
+        table_path.with_name(Output.STATMAP.file_name(start, desc=desc, contrast=label, stat="z"))
+        for desc in (level, f"{level}Thresholded" if level else "thresholded")
+    )
+    clusters, peaks_path = (
+        _rows(table_path),
+        table_path.with_name(Output.PEAKS.file_name(start, desc=level, contrast=label)),
+    )
+    minor = [row for row in _rows(peaks_path) if row["peak"] > 1] if peaks_path.exists() else []
+    peaks = [
+        row
+        for cluster in clusters[:_CLUSTERS_SHOWN]
+        for row in (cluster, *(each for each in minor if each["cluster"] == cluster["cluster"]))
+    ]
+    return ContrastView(
+        read_json(sidecar_of(table_path)), peaks, len(clusters), table_path.name, background, (z, passing)
+    )
+
+
+def _rows(path: Path) -> list[dict[str, Any]]:
+    table = read_table(path, text=lambda name: name.startswith("region_"))
+    return [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]

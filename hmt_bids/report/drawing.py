@@ -9,7 +9,7 @@ from typing import ParamSpec
 import matplotlib.style
 from matplotlib.figure import Figure
 
-WIDTH_IN = 11.0
+WIDTH_IN, DPI = 11.0, 140
 
 # From Okabe and Ito's palette, which stays distinct to colour-blind readers
 AFTER = "#0072b2"
@@ -44,7 +44,7 @@ def picture(draw: Callable[Arguments, Figure]) -> Callable[Arguments, bytes]:
         image = io.BytesIO()
         with _STYLE_IS_GLOBAL, matplotlib.style.context(["default", _STYLE]):
             figure = draw(*args, **kwargs)
-            figure.savefig(image, format="webp", dpi=140, pil_kwargs={"quality": 88, "method": 2})
+            figure.savefig(image, format="webp", dpi=DPI, pil_kwargs={"quality": 88, "method": 2})
         return image.getvalue()
 
     return render

@@ -27,6 +27,10 @@ from hmt_bids.report.cuts import (
 )
 from hmt_bids.report.drawing import picture
 
+#: Of the held-out residual. The page leaves out the parts of the field's change that remove less.
+NEGLIGIBLE_GAIN = 0.005
+_MM_PER_DEGREE = 0.25  # the limit of the colours, which is the same for all runs
+
 
 @picture
 def draw_distortion(fitted: Fitted, anatomy: Anatomy | None = None) -> Figure:
@@ -49,7 +53,7 @@ def draw_distortion(fitted: Fitted, anatomy: Anatomy | None = None) -> Figure:
         title(axes, name)
     voxel_mm = voxel_sizes(affine)[fitted.distortion.encoding.axis]
     field = cuts.of(Volume(fitted.distortion.shift * voxel_mm, affine))
-    colour_bar(figure, _show_signed(last, field, inside, _limit([field], inside)), "mm")
+    colour_bar(figure, _show_signed(last, field, inside, _limit(field, inside)), "mm")
     title(last, "Shift")
     cuts.annotate(last)
     return figure
@@ -66,7 +70,7 @@ def draw_field_change(change: FieldChange, mask: Volume) -> Figure:
     inside = cuts.of(mask)
     figure, rows = cuts.figure(2, COLOUR_BAR_IN)
     for axes, name, image in zip(rows, ("Pitch", "Roll"), images, strict=True):
-        shown = _show_signed(axes, image, inside, _limit(images, inside))
+        shown = _show_signed(axes, image, inside, _MM_PER_DEGREE)
         title(axes, name)
     colour_bar(figure, shown, "mm per degree")
     cuts.annotate(rows[-1])
@@ -80,8 +84,8 @@ def _cuts(brain: Volume) -> Cuts:
     return Cuts(box, sagittal + [box.at(AXIAL, share) for share in (0.15, 0.35, 0.7)])
 
 
-def _limit(images: list[np.ndarray], inside: np.ndarray) -> float:
-    values = np.abs([image[inside > 0.5] for image in images])
+def _limit(image: np.ndarray, inside: np.ndarray) -> float:
+    values = np.abs(image[inside > 0.5])
     return max(float(np.percentile(values, 98)), 1e-3) if values.size else 1.0
 
 

@@ -81,6 +81,7 @@ def write_group_report(output_dir: Path) -> Path:
     maps = _maps(folder, summary, runs)
     html = page.render(
         "group.html",
+        sum(map(len, maps.values())),
         summary=summary,
         command=recorded_command(output_dir, GROUP_FOLDER),
         rows=rows,

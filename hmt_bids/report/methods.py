@@ -181,7 +181,7 @@ def _statistics(quality: Details, model: Details, combined: bool) -> list[str]:
     smoothing = f"after smoothing with a Gaussian of {fwhm:g} mm FWHM" if fwhm else "without smoothing"
     confounds = f"{len(model['Confounds'])} motion confounds, " if model["Confounds"] else ""
     sentences = [
-        f"A general linear model was fitted {smoothing}, with the SPM haemodynamic response, cosine drift "
+        f"A general linear model was fitted {smoothing}, with {_response(model['HaemodynamicResponse'])}, cosine drift "
         f"terms ({model['HighPassPeriod']:g} s), {confounds}and AR(1) noise whose variance was estimated for "
         "each volume.",
         *["Runs of one task were combined by fixed effects."] * combined,
@@ -195,6 +195,12 @@ def _statistics(quality: Details, model: Details, combined: bool) -> list[str]:
     return sentences
 
 
+def _response(name: str) -> str:
+    shape, *more = name.split(" + ")
+    derivatives = ("", " and its time derivative", " and its time and dispersion derivatives")[len(more)]
+    return f"the {'SPM' if shape == 'spm' else 'Glover'} haemodynamic response{derivatives}"
+
+
 def _group_test(details: Details, space: str) -> str:
     patterns = (
         f"all {details['Permutations']}" if details["Exhaustive"] else f"{details['Permutations']} random"
@@ -202,13 +208,29 @@ def _group_test(details: Details, space: str) -> str:
     model, shuffles = "a two-sided one-sample t test", "patterns of flipped signs (Nichols and Holmes, 2002)"
     if covariates := details.get("Covariates"):
         tested = "each term" if "Term" in details else "the mean"
-        model = (
-            f"a linear model with covariates ({', '.join(covariates)}), and a two-sided t test of {tested}"
+        test = (
+            "an F test of each factor's levels"
+            if "ClusterFormingF" in details
+            else f"a two-sided t test of {tested}"
         )
+        names = ", ".join([*covariates, *details.get("Interactions", ())])
+        model = f"a linear model with centred covariates ({names}), and {test}"
         shuffles = f"{'permutations' if 'Term' in details else 'sign flips'} of the residuals (Freedman and Lane, 1983)"
+    combined = "Each subject's runs were combined by fixed effects"
+    if weights := details.get("SessionWeights"):
+        terms = " ".join(f"{weight:+g} × {session}" for session, weight in weights.items())
+        combined = (
+            f"Each session's runs were combined by fixed effects, and each subject's sessions as {terms},"
+        )
+    elif details.get("PooledSessions"):
+        combined = "Each subject's runs of all sessions were combined by fixed effects"
+    forming = (
+        f"F > {details['ClusterFormingF']:.2f}"
+        if "ClusterFormingF" in details
+        else f"|t| > {details['ClusterFormingT']:.2f}"
+    )
     return (
-        f"Each subject's runs were combined by fixed effects in {space.partition('_')[0]} space. The effects of "
-        f"{len(details['Subjects'])} subjects entered {model}. Clusters were formed at |t| > "
-        f"{details['ClusterFormingT']:.2f}, and the family-wise error rate was held at {details['Alpha']:g} by "
-        f"the largest cluster mass over {patterns} {shuffles}."
+        f"{combined} in {space.partition('_')[0]} space. The effects of {len(details['Subjects'])} subjects entered "
+        f"{model}. Clusters were formed at {forming}, and the family-wise error rate was held at "
+        f"{details['Alpha']:g} by the largest cluster mass over {patterns} {shuffles}."
     )

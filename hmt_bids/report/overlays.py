@@ -1,7 +1,6 @@
-"""Pictures of one image laid over another: registrations, tissues and activation."""
+"""Pictures of one image laid over another: registrations and tissues."""
 
 import numpy as np
-from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
 from hmt_bids.anatomy.subject import Anatomy
@@ -9,32 +8,17 @@ from hmt_bids.core.geometry import transform
 from hmt_bids.core.images import Volume
 from hmt_bids.registration.volumes import flattened
 from hmt_bids.report.cuts import (
-    AXIAL,
     BLUE,
-    COLOUR_BAR_IN,
     RED,
     YELLOW,
     Box,
     Cuts,
-    colour_bar,
     outline,
     show_gray,
     title,
     white_level,
 )
 from hmt_bids.report.drawing import picture
-
-_COLD_HOT = LinearSegmentedColormap.from_list(
-    "cold_hot",
-    [
-        (0, "#b3f5ff"),
-        (0.25, "#1f8fff"),
-        (0.5, "#1a1acc"),
-        (0.5, "#b30000"),
-        (0.75, "#ff6a00"),
-        (1, "#ffff66"),
-    ],
-)
 
 
 @picture
@@ -69,31 +53,6 @@ def draw_normalisation(
     bright = np.quantile(template.data[template_brain.data], 2 / 3)
     white = Volume(0.5 * template.data / bright, template.affine)
     return _outlined({"T1w in standard space": t1w, "Template": template}, template_brain, white, lesion)
-
-
-@picture
-def draw_activation(statistic: Volume, survivors: Volume, background: Volume, brain: Volume) -> Figure:
-    """A z map that is opaque and outlined where it passed the threshold, and fades away below that.
-
-    The first three cuts pass through the highest voxel.
-    """
-    box = Box.around(brain)
-    peak = np.unravel_index(np.argmax(statistic.data), statistic.data.shape)
-    planes = list(enumerate(transform(statistic.affine, np.array(peak))))
-    cuts = Cuts(box, planes + [box.at(AXIAL, share) for share in (0.3, 0.65, 0.9)])
-    figure, (axes,) = cuts.figure(footer_in=COLOUR_BAR_IN)
-    anatomy, z = cuts.of(background), cuts.of(statistic)
-    passed = cuts.of(Volume(survivors.data != 0, survivors.affine))
-    show_gray(axes, anatomy, 1.1 * white_level(anatomy, cuts.of(brain)))
-    limit = max(5.0, np.ceil(np.abs(statistic.data).max()))
-    opacity = np.where(passed > 0.5, 1.0, 0.45 * np.clip((np.abs(z) - 2) / 2, 0, 1))
-    overlay = axes.imshow(
-        z, cmap=_COLD_HOT, vmin=-limit, vmax=limit, alpha=opacity, origin="lower", interpolation="nearest"
-    )
-    outline(axes, passed, "black")
-    cuts.annotate(axes)
-    colour_bar(figure, overlay, "z")
-    return figure
 
 
 def _outlined(

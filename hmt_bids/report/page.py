@@ -2,6 +2,7 @@
 
 import base64
 import math
+import re
 from functools import cache
 from typing import Any
 from urllib.parse import quote
@@ -11,10 +12,24 @@ import jinja2
 from hmt_bids import __version__
 
 _ABSENT = "–"
+_MAPS_IN_FULL = 24
 
 
-def render(template: str, **content: Any) -> str:
-    return _environment().get_template(template).render(version=__version__, **content)
+def render(template: str, n_maps: int = 0, **content: Any) -> str:
+    """A page with many maps holds less of each, so that it can still be mailed."""
+    seen: set[str] = set()
+
+    def first_time(key: str) -> bool:
+        is_new = key not in seen
+        seen.add(key)
+        return is_new
+
+    least_z = 1.5 if n_maps <= _MAPS_IN_FULL else 3.0
+    return (
+        _environment()
+        .get_template(template)
+        .render(version=__version__, first_time=first_time, least_z=least_z, **content)
+    )
 
 
 @cache
@@ -27,6 +42,7 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.filters |= {"embedded": _embedded, "number": _number, "p_value": _p_value, "in_url": _in_url}
+    environment.tests["matching"] = lambda text, pattern: bool(re.fullmatch(pattern, text))
     return environment
 
 

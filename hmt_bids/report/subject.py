@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from hmt_bids.activation.reliability import Reliability
 from hmt_bids.anatomy.template import standard_brain, standard_template
 from hmt_bids.bids.derivatives.anatomy_files import load_lesion
 from hmt_bids.bids.derivatives.connectivity_files import StoredMatrix, read_matrix, stored_matrices
@@ -28,6 +29,10 @@ from hmt_bids.numerics.threads import in_threads
 from hmt_bids.report import methods, overlays, page
 from hmt_bids.report.connectivity_figures import draw_matrix
 from hmt_bids.report.contrasts import Background, ContrastView, contrast_views, template_background
+from hmt_bids.report.cuts import COLOUR_BAR_IN
+from hmt_bids.report.design_plot import DesignPlot, design_plot
+from hmt_bids.report.drawing import DPI
+from hmt_bids.report.field_figures import NEGLIGIBLE_GAIN
 
 _RUN_FIGURES = (
     "motion",
@@ -38,7 +43,7 @@ _RUN_FIGURES = (
     "distortion",
     "fieldchange",
     "tsnr",
-    "design",
+    "design",  # in results from before 0.11.0
     "breathing",
 )
 
@@ -52,11 +57,13 @@ class _RunView:
     contrasts: list[ContrastView]
     matrices: list[tuple[StoredMatrix, bytes]]
     command: str | None
+    design: DesignPlot | None
+    reliability: list[dict[str, Any]]
 
 
 @dataclass(frozen=True)
 class _AnatomyView:
-    backgrounds: list[Background]  # in each template's space, the bundled one last
+    backgrounds: list[Background]  # the T1w, and then in each template's space, the bundled one last
     tissues: bytes
     normalisations: dict[str, bytes]  # by space
     details: dict[str, Any]  # the sidecar of the T1w
@@ -74,10 +81,16 @@ def _page(output_dir: Path, subject: str, failures: Mapping[str, str]) -> str:
     stems = dict.fromkeys([folder.name, *(run.anatomy for run in runs if run.anatomy)])
     anatomies = {stem: view for stem in stems if (view := _anatomy_view(output_dir, stem))}
     views = [_run_view(run, folder, anatomies.get(run.anatomy or "")) for run in runs]
-    fixed_effects = _fixed_effects(folder, runs, next(iter(anatomies.values()))) if anatomies else {}
+    fixed_effects = _fixed_effects(folder, runs, anatomies)
+    said = [text for each in anatomies.values() for text in each.details.get("Warnings", ())]
     return page.render(
         "subject.html",
+        sum(map(len, [*fixed_effects.values(), *(view.contrasts for view in views)])),
         subject=folder.name,
+        shared=_shared_warnings(views, said),
+        said=said,
+        negligible_gain=NEGLIGIBLE_GAIN,
+        footer_pixels=round(COLOUR_BAR_IN * DPI),
         runs=views,
         failures=failures,
         anatomies=anatomies,
@@ -87,6 +100,15 @@ def _page(output_dir: Path, subject: str, failures: Mapping[str, str]) -> str:
         ),
         references=methods.REFERENCES,
     )
+
+
+def _shared_warnings(views: list[_RunView], said: list[str]) -> dict[str, list[str]]:
+    """Those that several runs have and the anatomy has not, with the runs' stems."""
+    stems: dict[str, list[str]] = {}
+    for view in views:
+        for text in dict.fromkeys([*view.verdict.doubts, *view.quality["warnings"]]):
+            stems.setdefault(text, []).append(view.stem)
+    return {text: some for text, some in stems.items() if len(some) > 1 and text not in said}
 
 
 def _anatomy_view(output_dir: Path, stem: str) -> _AnatomyView | None:
@@ -102,7 +124,11 @@ def _anatomy_view(output_dir: Path, stem: str) -> _AnatomyView | None:
     others = {space_of(each.name): each.read_bytes() for each in sorted(figures)}
     backgrounds = [template_background(output_dir, [stem], space) for space in others]
     return _AnatomyView(
-        [*filter(None, backgrounds), Background(STANDARD_SPACE, in_standard_space, standard_brain())],
+        [
+            Background("T1w", t1w, brain, stem),
+            *filter(None, backgrounds),
+            Background(STANDARD_SPACE, in_standard_space, standard_brain(), stem),
+        ],
         overlays.draw_tissues(t1w, brain, white, load_lesion(output_dir, stem)),
         {
             STANDARD_SPACE: overlays.draw_normalisation(
@@ -123,32 +149,48 @@ def _run_view(run: FinishedRun, subject_folder: Path, anatomy: _AnatomyView | No
         for name in _RUN_FIGURES
     }
     figures = {name: path.read_bytes() for name, path in paths.items() if path.exists()}
-    backgrounds = [
-        each
-        for each in (anatomy.backgrounds if anatomy else ())
-        if run.path(Output.BRAIN_MASK, space=each.space).exists()
-    ]
-    if backgrounds:
-        background = backgrounds[0]
-    else:
-        background = Background(
-            "native", load_volume(run.path(Output.BOLDREF)), load_volume(run.path(Output.BRAIN_MASK))
-        )
-    contrasts = contrast_views(run.folder, run.stem, background)
+    contrasts = _in_spaces(run.folder, run.stem, anatomy) if anatomy else []
+    if not contrasts and any(run.folder.glob(Output.CLUSTERS.file_name(run.stem, contrast="*"))):
+        boldref, mask = (load_volume(run.path(each)) for each in (Output.BOLDREF, Output.BRAIN_MASK))
+        contrasts = contrast_views(run.folder, run.stem, Background("native", boldref, mask, run.stem))
     command = recorded_command(subject_folder.parent, run.stem)
     matrices = [(each, draw_matrix(read_matrix(each.path)[1])) for each in stored_matrices(run)]
-    return _RunView(run.stem, run.quality, judge(run.quality), figures, contrasts, matrices, command)
+    design = design_plot(path) if (path := run.path(Output.DESIGN)).exists() else None
+    reliability = [
+        fit
+        | {
+            "identified": fit.get(
+                "identified", Reliability(fit["pA"], fit["pI"], fit["active_share"]).identified
+            )
+        }
+        for fit in run.quality.get("reliability", {}).values()
+    ]
+    return _RunView(
+        run.stem, run.quality, judge(run.quality), figures, contrasts, matrices, command, design, reliability
+    )
+
+
+def _in_spaces(folder: Path, stem: str, anatomy: _AnatomyView, level: str = "") -> list[ContrastView]:
+    """On the T1w, and in the first template that has them."""
+    own, *others = (contrast_views(folder, stem, each, level) for each in anatomy.backgrounds)
+    return [*own, *next(filter(None, others), [])]
 
 
 def _fixed_effects(
-    folder: Path, runs: list[FinishedRun], anatomy: _AnatomyView
+    folder: Path, runs: list[FinishedRun], anatomies: dict[str, _AnatomyView]
 ) -> dict[str, list[ContrastView]]:
-    def in_first_space(stem: str) -> list[ContrastView]:
-        found = (contrast_views(folder / "func", stem, each, FIXED_EFFECTS) for each in anatomy.backgrounds)
-        return next(filter(None, found), [])
-
-    views = {
-        task: in_first_space(f"{folder.name}_task-{task}")
-        for task in sorted({run.entities["task"] for run in runs})
-    }
-    return {task: contrasts for task, contrasts in views.items() if contrasts}
+    found = {}
+    for task in sorted({run.entities["task"] for run in runs}):
+        used = {run.anatomy for run in runs if run.entities["task"] == task}
+        heads = [stem for stem in anatomies if stem in used]
+        if heads:
+            found[task] = _in_spaces(
+                folder / "func", f"{folder.name}_task-{task}", anatomies[heads[0]], FIXED_EFFECTS
+            )
+        for head in heads if len(heads) > 1 else ():
+            if head != folder.name:
+                place = folder.parent / anatomy_folder(head).with_name("func")
+                found[f"{task}, on {head}"] = _in_spaces(
+                    place, f"{head}_task-{task}", anatomies[head], FIXED_EFFECTS
+                )
+    return {task: views for task, views in found.items() if views}

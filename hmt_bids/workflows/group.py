@@ -1,38 +1,32 @@
 """The group level, from the derivatives alone: a table of quality, the maps, and the page."""
 
 import logging
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hmt_bids.activation.covariates import Covariate, make_terms
-from hmt_bids.bids.derivatives.dataset import FinishedRun, finished_runs
+from hmt_bids.activation.group_test import VALUES_AT_ONCE
+from hmt_bids.bids.atlases import find_atlas
+from hmt_bids.bids.derivatives.dataset import FinishedRun
 from hmt_bids.bids.derivatives.names import GROUP_FOLDER, Output
 from hmt_bids.bids.derivatives.staging import staging
-from hmt_bids.bids.derivatives.statmaps import (
-    Metadata,
-    StoredContrast,
-    by_task_and_contrast,
-    stored_contrasts,
-)
+from hmt_bids.bids.derivatives.statmaps import Metadata
+from hmt_bids.bids.derivatives.stored_contrasts import StoredContrast, by_task_and_contrast, stored_contrasts
 from hmt_bids.bids.derivatives.writers import write_json, write_table
-from hmt_bids.bids.raw.participants import read_covariates
+from hmt_bids.bids.raw.runs import AtlasFiles
 from hmt_bids.confounds.outliers import outlying_runs
 from hmt_bids.confounds.summary import filtered
-from hmt_bids.core.errors import BadDataError, MissingInputError, NothingSelectedError
-from hmt_bids.core.notes import Note
+from hmt_bids.core.errors import HmtError, MissingInputError
 from hmt_bids.core.settings import STANDARD_SPACE, Settings
 from hmt_bids.report.group import write_group_report
 from hmt_bids.workflows.group_connectivity import combine_connectivity
-from hmt_bids.workflows.group_maps import (
-    MOTION_COVARIATES,
-    GroupModel,
-    complete_subjects,
-    map_contrast,
-    subject_list,
-)
+from hmt_bids.workflows.group_maps import GroupStudy, map_contrast
+from hmt_bids.workflows.group_model import GroupModel, session_contrasts
+from hmt_bids.workflows.group_selection import GroupSelection
+from hmt_bids.workflows.region_names import RegionNames
 
 _LOG = logging.getLogger("hmt_bids")
 
@@ -49,39 +43,41 @@ _QUALITY_COLUMNS = {
 def run_group(
     output_dir: Path,
     settings: Settings,
-    participant_labels: Sequence[str] = (),
-    expected: Sequence[str] = (),
+    selection: GroupSelection,
+    model: GroupModel,
+    within: Sequence[tuple[str, str]] = (),
+    memory_bytes: float = math.inf,
     command: str | None = None,
-    covariates: Sequence[Covariate] = (),
 ) -> Path:
-    """Run the group level over some subjects or all, and return its page. Labels have no ``sub-``.
-
-    ``expected`` are further subjects to name if they have no results, where no labels are given.
-    """
-    runs = finished_runs(output_dir, dict.fromkeys(participant_labels) or None)
-    if not runs:
-        raise _nothing_to_read(output_dir, participant_labels)
-    subjects = sorted({run.subject for run in runs})
-    missing = sorted(set(participant_labels or [*expected, *_traces_of_subjects(output_dir)]) - set(subjects))
+    """Run the group level, and return its page. ``within`` are the names and expressions of session contrasts."""
+    runs, notes = selection.runs, list(selection.notes)
     stored = _in_chosen_spaces([item for run in runs for item in stored_contrasts(run)], settings)
-    model = GroupModel([*subjects, *missing], covariates, settings)
-    if covariates:
-        _check_design(model.covariates_of(runs), subjects)
-    notes = (
-        [f"No results for {subject_list(missing)}. Run the participant level for them."] if missing else []
-    )
+    tests = session_contrasts(within, runs)
+    for each in (*tests, None):
+        model.check(runs, each)
     if not stored and not all(run.quality.get("resting_state") for run in runs):
         notes.append("No group maps: no run has maps in standard space, which need events and a T1w image.")
+    subjects = sorted({run.subject for run in runs})
+    regions = RegionNames.of(_atlases(runs, settings, notes) if stored else (), output_dir)
+    study = GroupStudy(
+        [*subjects, *selection.missing],
+        model,
+        settings,
+        regions,
+        int(min(VALUES_AT_ONCE, memory_bytes / 128)),
+    )
 
     with staging(output_dir, GROUP_FOLDER, GROUP_FOLDER) as stage:
         write_table(stage.path(Output.GROUP_QUALITY), _quality_table(runs), _QUALITY_COLUMNS)
         contrasts = [
-            map_contrast(stage, task, contrast, items, model)
+            map_contrast(stage, task, contrast, each, items, study)
             for task, contrast, items in by_task_and_contrast(stored)
+            for each in (None, *tests)
         ]
         summary: dict[str, Any] = {
             "Subjects": subjects,
-            "MissingSubjects": missing,
+            "MissingSubjects": selection.missing,
+            "ExcludedRuns": selection.excluded,
             "Notes": notes,
             "Contrasts": contrasts,
         }
@@ -92,26 +88,17 @@ def run_group(
     return write_group_report(output_dir)
 
 
-def covariates_named(bids_dir: Path, names: Sequence[str]) -> list[Covariate]:
-    """Those of motion get their values from the runs that each contrast pools."""
-    warnings: list[Note] = []
-    columns = [name for name in names if name not in MOTION_COVARIATES]
-    found = {each.name: each for each in read_covariates(bids_dir, columns, warnings)} if columns else {}
-    for warning in warnings:
-        _LOG.warning("%s", warning)
-    return [found.get(name, Covariate(name, {})) for name in names]
-
-
-def _check_design(covariates: Sequence[Covariate], subjects: Sequence[str]) -> None:
-    complete, notes = complete_subjects(subjects, covariates)
-    if not complete:
-        raise BadDataError(
-            f"No subject has every covariate. {' '.join(notes)} Check the participant_id of each row."
-        )
-    try:
-        make_terms(covariates, complete)
-    except BadDataError as error:
-        raise BadDataError(" ".join([str(error), *notes])) from None
+def _atlases(runs: Sequence[FinishedRun], settings: Settings, notes: list[str]) -> list[AtlasFiles]:
+    """Those of this command, or else those that the runs were made with."""
+    if settings.atlases:
+        return [find_atlas(*each, settings.output_spaces) for each in settings.atlases]
+    used, found = (run.quality.get("processing", {}).get("settings", {}) for run in runs), []
+    for name, file in {name: file for each in used for name, file in each.get("atlases", ())}.items():
+        try:
+            found.append(find_atlas(name, file, settings.output_spaces))
+        except HmtError:
+            notes.append(f"The atlas {name} was not found, so it names no peaks. Give it again with --atlas.")
+    return found
 
 
 def _in_chosen_spaces(stored: list[StoredContrast], settings: Settings) -> list[StoredContrast]:
@@ -123,20 +110,6 @@ def _in_chosen_spaces(stored: list[StoredContrast], settings: Settings) -> list[
             "the same --output-spaces."
         )
     return [item for item in stored if item.space in (chosen or present)]
-
-
-def _nothing_to_read(output_dir: Path, participant_labels: Sequence[str]) -> Exception:
-    if participant_labels:
-        return NothingSelectedError(
-            f"{output_dir} holds nothing for {subject_list(participant_labels)}. Run the participant level first."
-        )
-    return MissingInputError(f"{output_dir} holds no finished run. Run the participant level into it first.")
-
-
-def _traces_of_subjects(output_dir: Path) -> list[str]:
-    """A subject whose runs all failed still leaves a folder or a page."""
-    paths = [*output_dir.glob("sub-*/"), *output_dir.glob(Output.REPORT.file_name("sub-*"))]
-    return [path.stem.removeprefix("sub-") for path in paths]
 
 
 def _quality_table(runs: Sequence[FinishedRun]) -> dict[str, list[Any]]:
@@ -176,6 +149,7 @@ def _log(summary: Metadata) -> None:
             _LOG.warning("task-%s: %s", entry["Task"], note)
     for entry in summary["Contrasts"]:
         name = f"task-{entry['Task']}, contrast {entry['Contrast']!r}"
+        name += f", {entry['SessionContrast']}" * bool(entry["SessionContrast"])
         name += f" in {entry['Space']}" * (entry["Space"] != STANDARD_SPACE)
         for note in entry["Notes"]:
             _LOG.warning("%s: %s", name, note)

@@ -20,7 +20,8 @@ from hmt_bids.bids.derivatives.staging import Stage
 from hmt_bids.bids.derivatives.writers import Metadata
 from hmt_bids.confounds.summary import filtered
 from hmt_bids.connectivity.qcfc import LEAST_SUBJECTS, QcFc, fisher_z
-from hmt_bids.workflows.group_maps import subject_list
+from hmt_bids.workflows.group_model import subject_list
+from hmt_bids.workflows.pooling import pooled_sessions
 
 
 def combine_connectivity(stage: Stage, runs: Sequence[FinishedRun]) -> list[Metadata]:
@@ -41,6 +42,10 @@ def _combine(stage: Stage, task: str, stored: list[StoredMatrix], expected: set[
     strategy, centres, notes = first.details["DenoisingStrategy"], first.centres_mm, []
     if missing := sorted(expected - set(subjects)):
         notes.append(f"No matrix of {first.atlas} for {subject_list(missing)}.")
+    if sessions := pooled_sessions([each.run for each in stored]):
+        notes.append(
+            f"The sessions {', '.join(sessions)} are pooled within subjects in the matrix of {first.atlas}."
+        )
     entry: dict[str, Any] = {
         "Subjects": subjects,
         "Runs": [each.run.stem for each in stored],

@@ -1,76 +1,62 @@
 """One contrast of one task in one space, from the subjects' runs to the group's maps."""
 
-from collections.abc import Mapping, Sequence
+import tempfile
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from hmt_bids.activation.contrasts import Contrast
-from hmt_bids.activation.covariates import Covariate, Term, make_terms
-from hmt_bids.activation.second_level import CLUSTER_FORMING_P, GroupMaps, group_test
+from hmt_bids.activation.covariates import Hypothesis, hypotheses
+from hmt_bids.activation.group_test import CLUSTER_FORMING_P, GroupMaps, group_test
 from hmt_bids.activation.thresholds import CORRECTED_ALPHA
 from hmt_bids.anatomy.template import standard_brain
-from hmt_bids.bids.derivatives.dataset import FinishedRun
-from hmt_bids.bids.derivatives.staging import Stage
-from hmt_bids.bids.derivatives.statmaps import MapWriter, Metadata, StoredContrast, conflict
+from hmt_bids.bids.derivatives.staging import Stage, explained_write_errors
+from hmt_bids.bids.derivatives.statmaps import MapWriter, Metadata
+from hmt_bids.bids.derivatives.stored_contrasts import StoredContrast, conflict
 from hmt_bids.core.errors import BadDataError
 from hmt_bids.core.settings import STANDARD_SPACE, Settings
-from hmt_bids.workflows.pooling import coverage, doubtful_runs, notes_on_subjects, pool_runs
-
-MIN_SUBJECTS = 3
-#: Covariates that come from the runs themselves, and their keys in the quality file.
-MOTION_COVARIATES = {"mean_fd": "mean_fd_mm", "mean_fd_filtered": "mean_fd_filtered_mm"}
+from hmt_bids.workflows.effect_store import EffectStore
+from hmt_bids.workflows.group_model import MIN_SUBJECTS, GroupModel, subject_list
+from hmt_bids.workflows.pooling import Coverage, doubtful_runs, notes_on_subjects, pool_runs, pooled_sessions
+from hmt_bids.workflows.region_names import RegionNames
 
 
 @dataclass(frozen=True)
-class GroupModel:
+class GroupStudy:
     everyone: Sequence[str]
-    covariates: Sequence[Covariate]
+    model: GroupModel
     settings: Settings
-
-    def covariates_of(self, runs: Sequence[FinishedRun]) -> list[Covariate]:
-        """With each subject's motion, as the mean over these runs."""
-        return [
-            _motion(each.name, runs) if each.name in MOTION_COVARIATES else each for each in self.covariates
-        ]
-
-
-def complete_subjects(
-    subjects: Sequence[str], covariates: Sequence[Covariate]
-) -> tuple[list[str], list[str]]:
-    """Those who have every covariate, and notes that name the others."""
-    lacking = {
-        each.name: [subject for subject in subjects if subject not in each.values] for each in covariates
-    }
-    notes = [
-        f"Left out, for want of a value of {name}: {subject_list(some)}."
-        for name, some in lacking.items()
-        if some
-    ]
-    return [subject for subject in subjects if not any(subject in some for some in lacking.values())], notes
-
-
-def subject_list(subjects: Sequence[str]) -> str:
-    return ", ".join(f"sub-{subject}" for subject in subjects)
+    regions: RegionNames
+    values_at_once: int
 
 
 def map_contrast(
-    stage: Stage, task: str, contrast: Contrast, stored: Sequence[StoredContrast], model: GroupModel
+    stage: Stage,
+    task: str,
+    contrast: Contrast,
+    within: Contrast | None,
+    stored: Sequence[StoredContrast],
+    study: GroupStudy,
 ) -> Metadata:
-    """Write the maps if the contrast can be tested, and return its entry in the summary."""
-    subjects, space = sorted({item.run.subject for item in stored}), stored[0].space
-    missing = sorted(set(model.everyone) - set(subjects))
-    notes = [f"Left out, for want of this map in {space}: {subject_list(missing)}."] if missing else []
-    subjects, incomplete = complete_subjects(subjects, model.covariates_of([item.run for item in stored]))
+    """Write the maps if the contrast can be tested, and return its entry in the summary.
+
+    ``within`` weighs each subject's sessions. Without it they are pooled.
+    """
+    space, notes = stored[0].space, []
+    if missing := sorted(set(study.everyone) - {item.run.subject for item in stored}):
+        notes.append(f"Left out, for want of this map in {space}: {subject_list(missing)}.")
+    subjects, incomplete = study.model.complete_subjects([item.run for item in stored], within)
     notes += incomplete
     entry: Metadata = {
         "Task": task,
         "Contrast": contrast.name,
         "Label": contrast.label,
+        "SessionContrast": within and within.name,
         "Space": space,
         "Subjects": subjects,
-        "MissingSubjects": sorted(set(model.everyone) - set(subjects)),
+        "MissingSubjects": sorted(set(study.everyone) - set(subjects)),
         "Tested": False,
         "Clusters": None,
         "Terms": [],
@@ -80,33 +66,111 @@ def map_contrast(
         notes.append(
             f"Too few subjects for group statistics: {len(subjects)}, where {MIN_SUBJECTS} are needed."
         )
-        return entry
-    if reason := conflict(stored):
+    elif reason := conflict(stored):
         notes.append(reason)
-        return entry
+    else:
+        with explained_write_errors(stage.output_dir), tempfile.TemporaryFile(dir=stage.root) as file:
+            effects = EffectStore(file, len(subjects))
+            runs = _pool(stored, within, effects, entry)
+            if effects.mask.any():
+                _test(stage, contrast, within, effects, runs, study, entry)
+    return entry
 
-    effects, mask, runs = _pool(stored, subjects, entry)
-    if not mask.any():
-        return entry
-    covariates = model.covariates_of([item.run for item in runs])
+
+def _pool(
+    stored: Sequence[StoredContrast], within: Contrast | None, effects: EffectStore, entry: Metadata
+) -> list[StoredContrast]:
+    """Fill the store with each subject's effect, and return the runs that count. Adds to the entry."""
+    by_subject: dict[str, list[StoredContrast]] = {}
+    for item in stored:
+        by_subject.setdefault(item.run.subject, []).append(item)
+    coverage, runs = Coverage(standard_brain().data if stored[0].space == STANDARD_SPACE else None), []
+    for subject in entry["Subjects"]:
+        own = by_subject[subject]
+        parts = [(1.0, own)]
+        if within:
+            parts = [
+                (weight, [item for item in own if item.run.entities.get("ses") == session])
+                for session, weight in within.weights.items()
+            ]
+        pooled = [(weight, pool_runs(items)) for weight, items in parts]
+        covered = np.all([each.maps.tested for _, each in pooled], axis=0)
+        effects.add(np.sum([weight * each.maps.effect for weight, each in pooled], axis=0), covered)
+        coverage.add(subject, covered)
+        for _, each in pooled:
+            runs += each.runs
+            entry["Notes"] += each.notes
+    entry["Coverage"], shortfalls = coverage.judged()
+    entry["Notes"] += shortfalls + doubtful_runs(runs)
+    if not within and (sessions := pooled_sessions([item.run for item in runs])):
+        entry["PooledSessions"] = sessions
+        entry["Notes"].append(
+            f"The sessions {', '.join(sessions)} are pooled within subjects, so a change between them cancels. "
+            "Only the maps of a --session-contrast keep them apart."
+        )
+    return runs
+
+
+def _test(
+    stage: Stage,
+    contrast: Contrast,
+    within: Contrast | None,
+    effects: EffectStore,
+    stored: Sequence[StoredContrast],
+    study: GroupStudy,
+    entry: Metadata,
+) -> None:
+    subjects, space, notes, runs = (
+        entry["Subjects"],
+        entry["Space"],
+        entry["Notes"],
+        [each.run for each in stored],
+    )
     try:
-        terms, on_terms = make_terms(covariates, subjects)
+        terms, on_terms = study.model.terms(runs, subjects)
     except BadDataError as error:  # of these subjects alone: the whole study's design was checked before
         notes.append(f"Not tested. {error}")
-        return entry
-    notes += on_terms + notes_on_subjects(effects, runs)
-    metadata = {
+        return
+    notes += on_terms + notes_on_subjects(subjects, effects.sample(), stored)
+    metadata: Metadata = {
         "Subjects": subjects,
-        "Covariates": {each.name: [each.values[s] for s in subjects] for each in covariates},
+        "Covariates": {
+            each.name: [each.values[s] for s in subjects] for each in study.model.covariates_of(runs)
+        },
+        "Interactions": [":".join(names) for names in study.model.interactions],
     }
-    values = np.array(list(effects.values()))
-    for term in (None, *terms):
-        rng = np.random.default_rng(model.settings.random_seed)
-        result = group_test(contrast, values, mask, model.settings.permutations, rng, terms, term)
-        writer = MapWriter(stage, f"task-{task}", result.maps, metadata, space, stored[0].grid[1])
-        clusters = _write_maps(writer, result, term)
-        if term:
-            entry["Terms"].append({"Label": term.label, "Term": term.description, "Clusters": clusters})
+    if within:
+        metadata |= {"SessionContrast": within.name, "SessionWeights": within.weights}
+    elif "PooledSessions" in entry:
+        metadata["PooledSessions"] = entry["PooledSessions"]
+    for hypothesis in hypotheses(terms):
+        result = group_test(
+            contrast,
+            effects,
+            effects.mask,
+            study.settings.permutations,
+            np.random.default_rng(study.settings.random_seed),
+            terms,
+            hypothesis.terms,
+            study.values_at_once,
+        )
+        labels = {"within": within and within.label, "term": hypothesis.label}
+        writer = MapWriter(
+            stage,
+            f"task-{entry['Task']}",
+            result.maps,
+            metadata,
+            space,
+            stored[0].grid[1],
+            entities="".join(f"_{key}-{label}" for key, label in labels.items() if label),
+            least_cluster_mm3=study.settings.min_cluster_mm3 or 0.0,
+            regions=study.regions.in_template(space),
+        )
+        clusters = _write_maps(writer, result, hypothesis)
+        if hypothesis.terms:
+            entry["Terms"].append(
+                {"Label": hypothesis.label, "Term": hypothesis.description, "Clusters": clusters}
+            )
             continue
         entry |= {"Tested": True, "Clusters": clusters}
         if 1 / result.n_permutations >= CORRECTED_ALPHA:
@@ -114,63 +178,32 @@ def map_contrast(
                 f"Too few subjects or permutations for a corrected result: with {result.n_permutations} "
                 f"patterns of signs, no p value can fall below {CORRECTED_ALPHA}. That takes 6 subjects."
             )
-    return entry
 
 
-def _motion(name: str, runs: Sequence[FinishedRun]) -> Covariate:
-    by_subject: dict[str, list[float | None]] = {}
-    for run in runs:
-        measured = run.quality.get("correction_level") != "none"
-        by_subject.setdefault(run.subject, []).append(
-            run.quality.get(MOTION_COVARIATES[name]) if measured else None
-        )
-    means = {subject: float(np.array(values, dtype=float).mean()) for subject, values in by_subject.items()}
-    return Covariate(name, {subject: mean for subject, mean in means.items() if np.isfinite(mean)})
-
-
-def _pool(
-    stored: Sequence[StoredContrast], subjects: Sequence[str], entry: Metadata
-) -> tuple[Mapping[str, np.ndarray], np.ndarray, list[StoredContrast]]:
-    """Each subject's effects within the mask that all cover, that mask, and the runs that count. Adds to the entry."""
-    effects, covered, runs = {}, {}, []
-    for subject in subjects:
-        pooled = pool_runs([item for item in stored if item.run.subject == subject])
-        effects[subject], covered[subject] = pooled.maps.effect.astype(np.float32), pooled.maps.tested
-        runs += pooled.runs
-        entry["Notes"] += pooled.notes
-    mask = np.all(list(covered.values()), axis=0)
-    brain = (
-        standard_brain().data if stored[0].space == STANDARD_SPACE else np.any(list(covered.values()), axis=0)
-    )
-    entry["Coverage"], shortfalls = coverage(covered, brain)
-    entry["Notes"] += shortfalls + doubtful_runs(runs)
-    return {subject: effect[mask] for subject, effect in effects.items()}, mask, runs
-
-
-def _write_maps(writer: MapWriter, result: GroupMaps, term: Term | None) -> int:
+def _write_maps(writer: MapWriter, result: GroupMaps, hypothesis: Hypothesis) -> int:
     """Returns the number of clusters that pass the correction."""
     metadata = writer.metadata | {"Permutations": result.n_permutations, "Exhaustive": result.exhaustive}
-    if term:
-        metadata |= {
-            "Term": term.description,
-            "Covariate": term.covariate,
-            "Level": term.level,
-            "Reference": term.reference,
-        }
-    writer = replace(writer, metadata=metadata, term=term.label if term else "")
-    shuffles = "permutations" if term else "flipped signs"
+    terms = hypothesis.terms
+    if terms:
+        metadata |= {"Term": hypothesis.description, "Covariate": terms[0].covariate}
+    if len(terms) == 1:
+        metadata |= {"Level": terms[0].level, "Reference": terms[0].reference}
+    writer = replace(writer, metadata=metadata)
     writer.write_estimates()
-    p_value = "Two-sided p value, corrected for the family-wise error by the largest"
-    writer.write("p", "fwe", result.voxel_p, {"Description": f"{p_value} |t| over {shuffles}"})
+    statistic, sides = ("F", "") if len(terms) > 1 else ("|t|", ", two-sided")
+    shuffles = "permutations" if terms else "flipped signs"
+    p_value = f"The p value{sides}, corrected for the family-wise error by the largest"
+    writer.write("p", "fwe", result.voxel_p, {"Description": f"{p_value} {statistic} over {shuffles}"})
     writer.write(
         "p", "clusterFwe", result.cluster_p, {"Description": f"{p_value} cluster mass over {shuffles}"}
     )
+    forming = result.cluster_forming_t
     details = {
-        "Description": f"Clusters formed at p < {CLUSTER_FORMING_P}, two-sided, whose mass passes a "
-        f"family-wise error rate of {CORRECTED_ALPHA}",
+        "Description": f"Clusters formed at p < {CLUSTER_FORMING_P}{sides}, whose mass passes a family-wise error "
+        f"rate of {CORRECTED_ALPHA}",
         "Correction": "FWE",
         "Alpha": CORRECTED_ALPHA,
-        "ClusterFormingT": result.cluster_forming_t,
+        **({"ClusterFormingF": forming**2} if len(terms) > 1 else {"ClusterFormingT": forming}),
         "Threshold": float(-special.ndtri(CLUSTER_FORMING_P / 2)),
     }
     p_values = {"peak_p_fwe": result.voxel_p, "cluster_p_fwe": result.cluster_p}

@@ -15,7 +15,7 @@ from typing import Any
 from hmt_bids.bids.derivatives.names import Output, anatomy_folder
 from hmt_bids.bids.derivatives.staging import fingerprint_of, is_current, staging
 from hmt_bids.bids.raw.checks import memory_needed
-from hmt_bids.bids.raw.runs import Run
+from hmt_bids.bids.raw.runs import AtlasFiles, Run
 from hmt_bids.core.notes import Note, remark
 from hmt_bids.core.settings import Settings
 from hmt_bids.runtime.attempts import Job
@@ -44,6 +44,7 @@ class _Study:
     force: bool
     command: str | None
     tally: Tally
+    atlases: tuple[AtlasFiles, ...]
 
     def do(self, jobs: list[tuple[str, Job]]) -> dict[str, Any]:
         """Run (subject, job) pairs, tally the failures, and give the results of the others by name."""
@@ -71,7 +72,15 @@ def run_participants(
     command: str | None = None,
 ) -> Tally:
     """Carry out a plan in an output folder that already has its description."""
-    study = _Study(output_dir, settings, resources, force, command, Tally(failures=list(plan.refused)))
+    study = _Study(
+        output_dir,
+        settings,
+        resources,
+        force,
+        command,
+        Tally(failures=list(plan.refused)),
+        plan.runs[0].atlases if plan.runs else (),
+    )
     subjects = list(dict.fromkeys(run.subject for run in plan.runs))
     if settings.motion_only:
         _correct_runs(study, plan.runs)
@@ -175,7 +184,9 @@ def _summarise_subjects(study: _Study, subjects: Iterable[str]) -> None:
             failure.name: failure.message for failure in study.tally.failures if failure.subject == subject
         }
         if failures or not _report_is_current(study.output_dir, subject):
-            work = partial(_summarise_subject, study.output_dir, subject, failures)
+            work = partial(
+                _summarise_subject, study.output_dir, subject, failures, study.settings, study.atlases
+            )
             jobs.append((subject, Job(f"sub-{subject} report", work, _SUMMARY_BYTES)))
     study.do(jobs)
 
@@ -216,13 +227,19 @@ def _correct_run(
     return fieldmap_failure(run, broken) if broken else None
 
 
-def _summarise_subject(output_dir: Path, subject: str, failures: dict[str, str]) -> None:
+def _summarise_subject(
+    output_dir: Path,
+    subject: str,
+    failures: dict[str, str],
+    settings: Settings,
+    atlases: tuple[AtlasFiles, ...],
+) -> None:
     from hmt_bids.report.subject import write_subject_report
-    from hmt_bids.workflows.statistics import combine_runs
+    from hmt_bids.workflows.subject_maps import combine_runs
 
     # Jobs for different runs of one subject take turns here, so the last of them reports on all.
     with staging(output_dir, "", f"sub-{subject}_report") as stage:
-        combine_runs(output_dir, subject)
+        combine_runs(output_dir, subject, settings, atlases)
         reported = _state(output_dir, subject)
         write_subject_report(output_dir, subject, failures)
         stage.publish("" if failures else reported)

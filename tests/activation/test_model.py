@@ -38,12 +38,12 @@ def test_the_response_is_the_double_gamma_even_for_early_and_late_events(times):
     onsets, durations = np.array([-100.0, -60.0, 40.0, 150.0, 900.0]), np.array([5.0, 70.0, 3.0, 500.0, 5.0])
     since = times[:, None] - onsets
     expected = (step_response(since) - step_response(since - durations)).sum(axis=1)
-    np.testing.assert_allclose(design.expected_response(onsets, durations, times), expected, atol=0.015)
+    np.testing.assert_allclose(design.response_basis(onsets, durations, times)[:, 0], expected, atol=0.015)
 
 
 def test_an_impulse_weighs_as_much_as_a_second_and_labels_one_volume():
     onset, zero = np.array([20.3]), np.zeros(1)
-    assert 2.0 * design.expected_response(onset, zero, TIMES).sum() == pytest.approx(1, abs=0.04)
+    assert 2.0 * design.response_basis(onset, zero, TIMES).sum() == pytest.approx(1, abs=0.04)
     assert TIMES[design.delayed_labels(onset, zero, TIMES, 2.0) == 1].tolist() == [26]
 
 
@@ -164,7 +164,7 @@ def test_modulation_weights_the_events_as_nilearn_does(tmp_path):
     )
     events.to_csv(tmp_path / "events.tsv", sep="\t", index=False)
     read = read_events(tmp_path / "events.tsv", 200, [])
-    ours = design.expected_response(*read.timing("a"), TIMES, read.amplitudes("a"))
+    ours = design.response_basis(*read.timing("a"), TIMES, read.amplitudes("a"))[:, 0]
     np.testing.assert_allclose(ours, make_first_level_design_matrix(TIMES, events, "spm")["a"], atol=0.03)
 
 

@@ -15,11 +15,11 @@ import numpy as np
 from scipy import ndimage
 
 from hmt_bids.core.images import Volume
+from hmt_bids.evaluation.head import coarse_head
 from hmt_bids.evaluation.scenarios import DEMO
 from hmt_bids.evaluation.simulator import simulate
 from hmt_bids.numerics.threads import limited_to
 from tests.benchmarks.common import print_header, print_row, tool
-from tests.benchmarks.timing import coarse_head
 from tests.datasets import add_run, make_dataset, make_image
 
 ECHO_TIMES_S = np.array([0.014, 0.030, 0.046])

@@ -20,7 +20,7 @@ from scipy import ndimage
 
 from hmt_bids.activation.analysis import analyse_run
 from hmt_bids.activation.contrasts import parse_expression
-from hmt_bids.activation.design import expected_response, frame_times
+from hmt_bids.activation.design import frame_times, response_basis
 from hmt_bids.bids.images import load_volume, read_array
 from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.bids.raw.series import load_series
@@ -67,7 +67,7 @@ def plain_glm(values, run, series, contrast):
     """Effects and t values by ordinary least squares, with drift. The default contrast is all conditions' mean."""
     events, dummies = run.events, series.dummy_scans
     times = frame_times(series.acquisition, SPATIAL)[dummies:]
-    responses = [expected_response(*events.timing(name), times) for name in events.names]
+    responses = [response_basis(*events.timing(name), times)[:, 0] for name in events.names]
     design = np.column_stack([*responses, np.ones(len(times)), cosine_basis(series.acquisition, dummies)])
     chosen = parse_expression(contrast, events.names) if contrast else dict.fromkeys(events.names, 1.0)
     weights = (

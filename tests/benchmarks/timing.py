@@ -15,10 +15,9 @@ from joblib import Memory, Parallel, delayed
 from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.bids.raw.series import load_series
 from hmt_bids.confounds.displacement import framewise_displacement
-from hmt_bids.core.images import Volume
 from hmt_bids.core.settings import Settings
 from hmt_bids.core.slice_orders import known_orders
-from hmt_bids.evaluation.head import Head, template_head
+from hmt_bids.evaluation.head import coarse_head
 from hmt_bids.evaluation.scenarios import DEMO
 from hmt_bids.evaluation.simulator import simulate
 from hmt_bids.numerics.threads import limited_to
@@ -59,17 +58,6 @@ def mixed_scenario(seed):
 
 
 @cache
-def coarse_head():
-    """In 2 mm voxels, which are scanned several times as fast."""
-    head = template_head()
-    return Head(
-        *(
-            Volume(each.data[::2, ::2, ::2].copy(), each.affine @ np.diag([2, 2, 2, 1]))
-            for each in (head.t1w, head.t2w, head.brain)
-        )
-    )
-
-
 def findings(series):
     """Without its timing, with it, and declared as ascending."""
     start, true = initialise(series, TrackerOptions()), series.acquisition

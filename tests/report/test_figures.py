@@ -1,37 +1,14 @@
-import io
-
 import matplotlib
-import nibabel as nib
 import numpy as np
 import pytest
-from PIL import Image
 
 from hmt_bids.core.acquisition import Acquisition
 from hmt_bids.core.images import Volume
 from hmt_bids.core.motion import SliceMotion
 from hmt_bids.report.motion_figure import draw_motion
-from hmt_bids.report.overlays import draw_activation, draw_mask
+from hmt_bids.report.overlays import draw_mask
 from hmt_bids.report.series_figures import draw_volume
 from tests.datasets import AFFINE, phantom
-
-
-@pytest.mark.parametrize("orientation", [[[0, 1], [1, 1], [2, 1]], [[2, -1], [0, -1], [1, 1]]])
-def test_the_subjects_left_is_on_the_left_however_the_map_is_stored(orientation):
-    def stored(data):
-        image = nib.Nifti1Image(data.astype(np.float32), AFFINE).as_reoriented(np.array(orientation))
-        return Volume(image.get_fdata(), image.affine)
-
-    z = np.zeros(phantom().shape)
-    z[4:6, 11:13, 6:8] = 8  # at x = -40 mm
-    image = draw_activation(stored(z), stored(z), stored(phantom()), stored(phantom() > 300))
-    pixels = np.asarray(Image.open(io.BytesIO(image)).convert("RGB"), float)
-    last_row = int(0.8 * len(pixels))  # above the colour bar
-    warm = (pixels[:last_row, :, 0] - pixels[:last_row, :, 2] > 100).any(axis=0)
-    head = (pixels[last_row // 2].max(axis=1) > 40) | warm
-    edges = np.flatnonzero(np.diff(head, prepend=False, append=False)).reshape(-1, 2)
-    left, right = edges[np.ptp(edges, axis=1) > 50][1]  # the coronal cut
-    middle = (left + right) // 2
-    assert warm[left:middle].any() and not warm[middle:right].any()
 
 
 def test_motion_is_drawn_in_time_order_and_in_degrees():

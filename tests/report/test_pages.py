@@ -1,8 +1,11 @@
 import json
 import shutil
 
+import numpy as np
 import pytest
+from nilearn.glm.first_level import compute_regressor
 
+from hmt_bids.bids.derivatives.dataset import read_table
 from hmt_bids.cli.app import main
 from hmt_bids.report import methods
 from hmt_bids.report.subject import write_subject_report
@@ -19,7 +22,22 @@ def out(tmp_path_factory):
     root = tmp_path_factory.mktemp("pages")
     events = f"onset\tduration\ttrial_type\n4\t10\t{CONDITION}\n28\t10\t{CONDITION}\n"
     make_dataset(root / "bids", subjects=["1"], image=moving_phantom(24), events=events)
-    assert main([root / "bids", root / "out", "participant", "--method", "none", "--permutations", "20"]) == 0
+    assert (
+        main(
+            [
+                root / "bids",
+                root / "out",
+                "participant",
+                "--method",
+                "none",
+                "--permutations",
+                "20",
+                "--hrf",
+                "glover+derivative",
+            ]
+        )
+        == 0
+    )
     return root / "out"
 
 
@@ -28,6 +46,37 @@ def test_text_from_the_data_set_stays_text_and_a_failure_comes_first(out):
     assert CONDITION in page["text"]
     assert page["summary"].index(MESSAGE) < page["summary"].index("sub-1_task-tap")
     assert not {"b", "marquee"} & set(page["tags"])
+
+
+def test_the_design_table_names_its_columns_and_has_the_condition_first(out):
+    path = out / "sub-1/func/sub-1_task-tap_design.tsv"
+    table, sidecar = read_table(path), json.loads(path.with_suffix(".json").read_text())
+    assert [sidecar[name]["Kind"] for name in table] == ["condition", "derivative", "constant"]
+    onsets = np.array([[4, 28], [10, 10], [1, 1]])
+    expected, _ = compute_regressor(onsets, "glover + derivative", 2.0 * np.arange(24) + 0.9)
+    for ours, theirs in zip(table.values(), expected.T, strict=False):
+        assert np.corrcoef(ours, theirs)[0, 1] > 0.99
+    assert "Glover haemodynamic response and its time derivative" in (out / "sub-1.html").read_text()
+
+
+def test_a_page_explains_once_and_shows_no_figure_that_means_nothing(out, tmp_path):
+    shutil.copytree(out, tmp_path, dirs_exist_ok=True)
+    gains = {"axis": "j", "axis_source": "sidecar", "gains": {"shim": 0.0003, "dropout": 0.05}}
+    mixture = {"a": {"contrast": "a", "pA": 0.04, "pI": 0.001, "active_share": 0.875}}
+    quality = json.loads((out / QUALITY.format(1)).read_text()) | {
+        "field_change": gains,
+        "reliability": mixture,
+    }
+    (tmp_path / QUALITY.format(1)).write_text(json.dumps(quality | {"warnings": ["Said once."]}))
+    for path in list(tmp_path.glob("sub-1/*/*task-tap*")):
+        shutil.copy(path, path.with_name(path.name.replace("task-tap", "task-two")))
+    text = write_subject_report(tmp_path, "1").read_text()
+    assert [text.count(each) for each in ("Each row of a carpet", "Said once.", "Not identified")] == [
+        1,
+        1,
+        2,
+    ]
+    assert "87.5%" not in text and "through the shim" not in text and 'style="width: 20.0%"' in text
 
 
 def test_a_subject_whose_runs_all_failed_still_gets_a_page(out, tmp_path):
@@ -56,10 +105,18 @@ def test_the_group_table_sorts_by_number_with_blanks_last_and_marks_the_outlier(
           all("th button").find((button) => button.innerText.includes(words)).click();
           return subjects("tbody td:first-child");
         };
-        return [...["Run", "Framewise", "gain", "gain"].map(sortBy), subjects("td.outlying")];
+        return [...["Run", "Framewise", "gain", "gain"].map(sortBy), subjects("td.outlying"),
+                all(".paste")[0].innerText];
     """
     page = look_at(tmp_path / "group.html", question)
-    assert page["answer"] == [[1, 2, 3, 10], [3, 10, 1, 2], [3, 10, 1, 2], [1, 10, 3, 2], [2]]
+    assert page["answer"] == [
+        [1, 2, 3, 10],
+        [3, 10, 1, 2],
+        [3, 10, 1, 2],
+        [1, 10, 3, 2],
+        [2],
+        "--exclude sub-2_task-tap",
+    ]
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,8 @@ import pytest
 from scipy import stats
 
 from hmt_bids.activation.contrasts import Contrast
+from hmt_bids.activation.fixed_effects import fixed_effects
 from hmt_bids.activation.maps import ContrastMaps
-from hmt_bids.activation.second_level import fixed_effects
 from hmt_bids.anatomy.template import STANDARD_SHAPE
 from hmt_bids.bids.derivatives.dataset import describe_dataset
 from hmt_bids.bids.derivatives.names import Output
@@ -22,7 +22,10 @@ from hmt_bids.cli.app import main
 from hmt_bids.core.errors import BadDataError, MissingInputError, NothingSelectedError
 from hmt_bids.core.settings import Settings
 from hmt_bids.workflows import group
-from hmt_bids.workflows.statistics import combine_runs
+from hmt_bids.workflows.effect_store import EffectStore
+from hmt_bids.workflows.group_model import GroupModel
+from hmt_bids.workflows.group_selection import select_runs
+from hmt_bids.workflows.subject_maps import combine_runs
 from tests.datasets import write
 
 BRAIN, ACTIVE = np.s_[30:45, 40:55, 40:50], np.s_[32:36, 42:46, 42:46]
@@ -41,15 +44,17 @@ def add_run(
     dof=100,
     name=None,
     elsewhere=0,
+    session="",
     **quality,
 ):
     effect, variances = np.zeros((2, *STANDARD_SHAPE), np.float32)
-    effect[brain] = np.random.default_rng([int(subject), run]).normal(size=effect[brain].shape)
+    effect[brain] = np.random.default_rng([int(subject), run, len(session)]).normal(size=effect[brain].shape)
     effect[ACTIVE] += 5
     effect[ELSEWHERE] += elsewhere
     variances[brain] = variance
-    stem = f"sub-{subject}_task-tap_{name or f'run-{run}'}"
-    with staging(root, Path(f"sub-{subject}", "func"), stem) as stage:
+    folder = Path(f"sub-{subject}", f"ses-{session}" * bool(session))
+    stem = f"{'_'.join(folder.parts)}_task-tap_{name or f'run-{run}'}"
+    with staging(root, folder / "func", stem) as stage:
         if contrast:
             writer = MapWriter(stage, stem, ContrastMaps(contrast, effect, variances, dof), {})
             writer.write("effect", None, effect, {"DegreesOfFreedom": dof})
@@ -69,8 +74,8 @@ def root(tmp_path, monkeypatch):
     return tmp_path
 
 
-def summary_of(root, *labels, **options):
-    group.run_group(root, Settings(), labels, **options)
+def summary_of(root, *labels):
+    group.run_group(root, Settings(), select_runs(root / "raw", root, labels), GroupModel())
     return json.loads((root / "group" / "summary.json").read_text())
 
 
@@ -83,7 +88,8 @@ def test_the_group_finds_the_effect_and_names_what_is_missing_or_outlying(root):
     effects[0] = (effects[0] + add_run(root, "01", run=2, variance=3.0) / 3) * 3 / 4
     add_run(root, "08", contrast=None)
     (root / "sub-09.html").touch()
-    summary = summary_of(root, expected=["01", "10"])
+    (root / "raw/sub-10").mkdir(parents=True)
+    summary = summary_of(root)
 
     assert summary["MissingSubjects"] == ["09", "10"]
     (entry,) = summary["Contrasts"]
@@ -165,20 +171,20 @@ def test_fixed_effects_match_contrasts_by_name_and_follow_their_runs(root):
     first = add_run(root, "01")
     second = add_run(root, "01", 2, 3.0, Contrast("goLeftX1a2b3c", CONTRAST.name, CONTRAST.weights))
     combined = root / "sub-01" / "func" / f"sub-01_{MAPS}_stat-effect_desc-fixedeffects_statmap.nii.gz"
-    assert combined in combine_runs(root, "01")
+    assert combined in combine_runs(root, "01", Settings())
     np.testing.assert_allclose(read(combined)[BRAIN], (0.75 * first + 0.25 * second)[BRAIN], atol=1e-6)
-    assert combine_runs(root, "01") == []
+    assert combine_runs(root, "01", Settings()) == []
 
     add_run(root, "01", 2, 1.0)
-    combine_runs(root, "01")
+    combine_runs(root, "01", Settings())
     np.testing.assert_allclose(read(combined)[BRAIN], (first + second)[BRAIN] / 2, atol=1e-6)
     add_run(root, "01", 2, contrast=None)
-    combine_runs(root, "01")
+    combine_runs(root, "01", Settings())
     assert not list(root.rglob("*desc-fixedeffects*"))
 
 
 def fixed_effects_of(root):
-    combine_runs(root, "01")
+    combine_runs(root, "01", Settings())
     stem = root / "sub-01" / "func" / f"sub-01_{MAPS}_stat-effect_desc-fixedeffects_statmap"
     return read(f"{stem}.nii.gz"), json.loads(Path(f"{stem}.json").read_text())
 
@@ -246,3 +252,96 @@ def test_covariates_get_their_maps_and_a_subject_without_a_value_is_named(root, 
     assert main([*command, "agee"]) == 64 and sorted((root / "group").iterdir()) == before
     assert main([*command, "group", "--participant-label", "01", "03", "05", "07"]) == 65
     assert "group is constant" in capsys.readouterr().err
+
+
+@pytest.fixture
+def trial(root):
+    """The effects by subject and session. Only in the treated does one site grow."""
+    rows, effects = ["participant_id\tgroup\tsex"], {}
+    for number in range(1, 12):
+        rows.append(
+            f"sub-{number}\t{'treated' if number % 2 else 'placebo'}\t{'F' if number % 4 == 1 else 'M'}"
+        )
+        for session in ("pre", "post")[: 1 + (number < 11)]:
+            grown = 20 * (number % 2 and session == "post")
+            effects[number, session] = add_run(root, str(number), session=session, elsewhere=grown)
+    write(root / "raw/participants.tsv", "\n".join(rows))
+    return effects
+
+
+def test_a_session_contrast_by_group_finds_what_grows_in_one_group_alone(root, trial, capsys):
+    flags = ["--permutations", "200", "--session-contrast", "change=ses-post-pre", "--covariates", "group"]
+    assert main([root / "raw", root, "group", *flags, "--exclude", "sub-1_ses-post"]) == 0
+    said = capsys.readouterr().err
+    assert "for want of ses-post: sub-1, sub-11." in said and "The sessions post, pre are pooled" in said
+
+    changes = {n: (trial[n, "post"] - trial[n, "pre"])[BRAIN] for n in range(2, 11)}
+    treated, placebo = ([each for n, each in changes.items() if n % 2 == odd] for odd in (1, 0))
+    stem = root / f"group/{MAPS}_within-change_term-group"
+    np.testing.assert_allclose(
+        read(f"{stem}_stat-effect_statmap.nii.gz")[BRAIN],
+        np.mean(treated, 0) - np.mean(placebo, 0),
+        atol=1e-4,
+    )
+    np.testing.assert_allclose(
+        read(f"{stem}_stat-t_statmap.nii.gz")[BRAIN],
+        stats.ttest_ind(treated, placebo).statistic,
+        rtol=1e-4,
+        atol=1e-4,
+    )
+    found = read(f"{stem}_stat-z_desc-thresholded_statmap.nii.gz") != 0
+    assert found[ELSEWHERE].all() and found.sum() <= 65  # this noise has one voxel at a corrected p of 0.03
+
+
+def test_a_design_that_cannot_be_meant_is_refused_and_the_results_stay(root, trial, capsys):
+    command = [root / "raw", root, "group", "--permutations", "1"]
+    assert main(command) == 0
+    before = {path: path.stat().st_mtime_ns for path in (root / "group").iterdir()}
+    write(root / "list.txt", "# moved\nsub-2\nsub-3_ses-pre_task-tap_run-2_bold.nii.gz")
+    for flags, code, words in (
+        (["--session-contrast", "change=later - pre"], 64, "the sessions are post, pre"),
+        (["--covariates", "group:sexx"], 64, "has no column 'sexx'"),
+        (["--covariates", "group:"], 64, "joined as in group:age"),
+        (["--covariates", "group*sex"], 65, "No subject has group 'placebo' and sex 'F'"),
+        (
+            ["--exclude", root / "list.txt"],
+            64,
+            "sub-3_ses-pre_task-tap_run-2: is no file, and matches no run",
+        ),
+        (["--exclude", "task-tap"], 18, "leaves no run"),
+        (
+            ["--session-contrast", "c=post - pre", "--participant-label", "9", "10", "11"],
+            65,
+            "2 subjects have all",
+        ),
+    ):
+        assert main([*command, *flags]) == code and words in capsys.readouterr().err
+    assert before == {path: path.stat().st_mtime_ns for path in (root / "group").iterdir()}
+
+
+def test_the_store_gives_back_what_all_subjects_cover(tmp_path):
+    rng = np.random.default_rng(0)
+    effects, covered = rng.normal(size=(5, 30, 40, 20)).astype(np.float32), rng.random((5, 30, 40, 20)) < 0.95
+    with (tmp_path / "scratch").open("w+b") as file:
+        store = EffectStore(file, 5)
+        for each in zip(effects, covered, strict=True):
+            store.add(*each)
+        assert len(store) == 3
+        np.testing.assert_array_equal(np.hstack(list(store)), effects[:, covered.all(axis=0)])
+
+
+def test_fixed_effects_on_the_t1w_join_runs_of_other_voxel_sizes(root):
+    for run, size, effect, variance in ((1, 2.0, 1.0, 1.0), (2, 3.0, 5.0, 3.0)):
+        stem, shape = f"sub-01_task-tap_run-{run}", (int(36 / size),) * 3
+        with staging(root, "sub-01/func", stem) as stage:
+            slope = np.indices(shape)[0] * size * (run == 2)
+            maps = ContrastMaps(CONTRAST, effect + slope, np.full(shape, variance), 100)
+            MapWriter(stage, stem, maps, {}, "T1w", np.diag([size, size, size, 1])).write_estimates()
+            write_json(stage.path(Output.QUALITY), {"anatomy": "sub-01"})
+            stage.publish()
+    combine_runs(root, "01", Settings())
+    found = read(
+        root
+        / "sub-01/func/sub-01_task-tap_space-T1w_contrast-goLeft_stat-effect_desc-fixedeffects_statmap.nii.gz"
+    )
+    np.testing.assert_allclose(found[:16, 5, 5], 2 + 2 * np.arange(16) / 4, rtol=1e-5)

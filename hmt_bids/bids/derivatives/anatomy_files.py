@@ -39,6 +39,10 @@ def load_anatomy(output_dir: Path, stem: str) -> Anatomy:
     )
 
 
+def load_warp(output_dir: Path, stem: str, space: str) -> Warp:
+    return _load_warp(_warp_paths(partial(anatomy_path, output_dir, stem), space))
+
+
 def load_lesion(output_dir: Path, stem: str, space: str = "native") -> Volume | None:
     if not (path := anatomy_path(output_dir, stem, Output.LESION, space=space)).exists():
         return None

@@ -3,7 +3,7 @@
 import csv
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -29,8 +29,10 @@ _NOT_IN_BIDS = (
     "group",
     "*_boldref.*",
     "*_clusters.*",
+    "*_design.*",
     "*_fieldmap.*",
     "*_metrics.json",
+    "*_peaks.*",
     "*_relmat.*",
     "*_stat-coverage_bold.*",
     "*_statmap.*",
@@ -125,11 +127,11 @@ def read_json(path: Path) -> dict[str, Any]:
     return content
 
 
-def read_table(path: Path) -> dict[str, np.ndarray]:
-    """The columns of a TSV: floats with NaN for ``n/a`` where all cells are numbers, and text otherwise."""
+def read_table(path: Path, text: Callable[[str], bool] = lambda _name: False) -> dict[str, np.ndarray]:
+    """The columns of a TSV: floats with NaN for ``n/a`` where all cells are numbers, else or on request text."""
     try:
         columns = zip(*csv.reader(_read_text(path).splitlines(), delimiter="\t"), strict=True)
-        return {name: _column(cells) for name, *cells in columns}
+        return {name: np.array(cells) if text(name) else _column(cells) for name, *cells in columns}
     except ValueError as error:
         raise _damaged(path, "its rows differ in length") from error
 

@@ -32,9 +32,11 @@ class Output(Enum):
     RELATIONS = "{stem}{space}_seg-{atlas}_stat-{stat}_relmat.tsv"
 
     # Statistics of a run, of a subject (stem sub-X_task-T) or of the group (stem task-T)
-    # A covariate's term follows the label of the contrast, as in ``contrast-go_term-age``.
+    # A session contrast and a term follow the label of the contrast, as in ``contrast-go_within-change_term-age``.
     STATMAP = "{stem}{space}_contrast-{contrast}_stat-{stat}{desc}_statmap.nii.gz"
     CLUSTERS = "{stem}{space}_contrast-{contrast}{desc}_clusters.tsv"
+    PEAKS = "{stem}{space}_contrast-{contrast}{desc}_peaks.tsv"
+    DESIGN = "{stem}_design.tsv"
 
     # A subject's anatomy, in sub-X/[ses-Y/]anat/
     T1W = "{stem}{space}_desc-preproc_T1w.nii.gz"
