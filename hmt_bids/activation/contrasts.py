@@ -11,6 +11,9 @@ from hmt_bids.core.errors import UsageError
 
 MAX_LABEL_LENGTH = 40
 
+_SPELT_OUT = str.maketrans(
+    dict(zip("ßæÆœŒøØłŁđĐ", ["ss", "ae", "Ae", "oe", "Oe", "o", "O", "l", "L", "d", "D"], strict=True))
+)
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?(?=\s*($|[-+*/()]))")
 _QUOTED = re.compile(r"""(["'`])(.+?)\1""")
 _BARE = re.compile(r"[^-+*/()]+")
@@ -34,7 +37,7 @@ class Contrast:
 def make_labels(names: Iterable[str]) -> dict[str, str]:
     """Alphanumeric labels that differ even on a file system that ignores case.
 
-    Names that would collide get a digest of their own spelling, so no label depends on the names' order.
+    Names that would collide or lose letters get a digest of their own spelling, so no label depends on their order.
     """
     plain = {name: _plain_label(name) for name in names}
     uses = Counter(label.lower() for label in plain.values())
@@ -42,16 +45,22 @@ def make_labels(names: Iterable[str]) -> dict[str, str]:
 
     def label_of(name: str) -> str:
         label = plain[name]
-        if label and (uses[label.lower()] == 1 or (name == label and exact[label.lower()] == 1)):
+        is_whole = all(c.isascii() or not c.isalnum() for c in _in_latin(name))
+        if label and is_whole and (uses[label.lower()] == 1 or (name == label and exact[label.lower()] == 1)):
             return label
         return f"{label}X{hashlib.sha256(name.encode(errors='replace')).hexdigest()[:6]}"
 
     return {name: label_of(name) for name in plain}
 
 
+def _in_latin(name: str) -> str:
+    return "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c)).translate(
+        _SPELT_OUT
+    )
+
+
 def _plain_label(name: str) -> str:
-    unaccented = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
-    first, *rest = re.findall(r"[A-Za-z0-9]+", unaccented) or [""]
+    first, *rest = re.findall(r"[A-Za-z0-9]+", _in_latin(name)) or [""]
     return (first + "".join(word[0].upper() + word[1:] for word in rest))[:MAX_LABEL_LENGTH]
 
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from itertools import combinations, product
 
 import numpy as np
+from scipy import special
 
 from hmt_bids.activation.contrasts import make_labels
 from hmt_bids.core.errors import BadDataError
@@ -74,6 +75,7 @@ def make_terms(
         for level, count in Counter(covariate.values[subject] for subject in subjects).items()
         if count == 1 and isinstance(level, str)
     ]
+    notes += [note for each in covariates for note in _notes_on_leverage(each, subjects)]
     return terms, list(dict.fromkeys([*notes, *_notes_on_collinearity(terms)]))
 
 
@@ -156,6 +158,22 @@ def _check_cells(covariates: Sequence[Covariate], subjects: Sequence[str]) -> No
                 f"{who} {levels}, so that cell of {':'.join(each.name for each in covariates)} cannot be "
                 "estimated. Leave the interaction out, or merge levels."
             )
+
+
+def _notes_on_leverage(covariate: Covariate, subjects: Sequence[str]) -> list[str]:
+    """Of a subject who holds most of a covariate's variance, and lies too far out for chance (Grubbs)."""
+    values, count = np.array([covariate.values[subject] for subject in subjects]), len(subjects)
+    if values.dtype.kind != "f":
+        return []
+    squares = np.square(values - values.mean())
+    share, farthest = squares.max() / squares.sum() * count / (count - 1), int(squares.argmax())
+    t = special.stdtrit(count - 2, 0.001 / count)
+    if share < max(0.5, t * t / (count - 2 + t * t)):
+        return []
+    return [
+        f"sub-{subjects[farthest]} alone decides the slope of {covariate.name}: its {values[farthest]:g} makes "
+        f"{share:.0%} of the variance. Check that value, or leave the subject out with --exclude."
+    ]
 
 
 def _notes_on_collinearity(terms: Sequence[Term]) -> list[str]:

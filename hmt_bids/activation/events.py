@@ -15,6 +15,12 @@ class Events:
     modulation: np.ndarray | None = None  # (events,) what each response is multiplied by, where not all are 1
 
     @property
+    def content(self) -> tuple[object, ...]:
+        """Whose ``repr`` changes with any of it."""
+        modulation = None if self.modulation is None else self.modulation.tolist()
+        return self.onsets_s.tolist(), self.durations_s.tolist(), self.conditions, modulation
+
+    @property
     def names(self) -> tuple[str, ...]:
         """The distinct conditions, sorted."""
         return tuple(sorted(set(self.conditions)))

@@ -25,15 +25,24 @@ def load_volume(path: Path) -> Volume:
     return Volume(np.nan_to_num(data, copy=False, posinf=0, neginf=0), storage.affine)
 
 
-def load_typical_volume(path: Path, magnitude: bool = True) -> Volume:
-    """As ``load_volume``. Of several volumes it is the median, which passes over a bright or moved one."""
+def load_first_volumes(path: Path, magnitude: bool = True) -> Volume:
+    """As ``load_volume``, with up to 15 volumes along a fourth axis."""
     header = read_header(path)
     storage = storage_of(path, header, None, [])
     storage = replace(storage, n_volumes=min(storage.n_volumes, _TYPICAL_OF))
     data = in_canonical_order(islice(read_volumes(path, header), storage.n_volumes), storage)
     if magnitude:
         unwrap(data, header)
-    return Volume(np.median(np.nan_to_num(data, copy=False, posinf=0, neginf=0), axis=3), storage.affine)
+    return Volume(np.nan_to_num(data, copy=False, posinf=0, neginf=0), storage.affine)
+
+
+def load_typical_volume(path: Path, magnitude: bool = True) -> Volume:
+    return typical(load_first_volumes(path, magnitude))
+
+
+def typical(volumes: Volume) -> Volume:
+    """The median, which passes over a bright or moved one."""
+    return Volume(np.median(volumes.data, axis=3), volumes.affine)
 
 
 def read_array(path: Path) -> np.ndarray:

@@ -6,6 +6,8 @@ import shlex
 from dataclasses import dataclass
 from pathlib import Path
 
+from platformdirs import user_cache_dir
+
 from hmt_bids.bids import headers, nifti
 from hmt_bids.core.errors import BadDataError, MissingInputError
 
@@ -22,7 +24,8 @@ class TemplateFiles:
 
 
 def templateflow_home() -> Path:
-    return Path(os.environ.get("TEMPLATEFLOW_HOME") or "~/.cache/templateflow").expanduser().absolute()
+    """Where TemplateFlow's own client has it."""
+    return Path(os.environ.get("TEMPLATEFLOW_HOME") or user_cache_dir("templateflow")).expanduser().absolute()
 
 
 def find_template(space: str) -> TemplateFiles:
@@ -40,12 +43,17 @@ def find_template(space: str) -> TemplateFiles:
     t1ws, masks = _by_resolution(folder, "T1w"), _by_resolution(folder, "desc-brain_mask", "label-brain_mask")
     usual = next((each for each in (*_USUAL_RESOLUTIONS, *sorted(t1ws)) if each in t1ws), "2")
     resolution = wanted.get("res", usual)
+    is_listed = (home / f"tpl-{wanted['space']}" / "template_description.json").exists()
     for files, what in ((t1ws, "T1w"), (masks, "brain mask")):
         if not has_content(files.get(resolution)):
-            raise MissingInputError(
-                f"{_lack(folder, files, what, resolution)}. Check the name and TEMPLATEFLOW_HOME, or get it with:\n"
-                f"  {_download_command(home, wanted, resolution)}"
-            )
+            # The client lays out an empty file for each that it can download.
+            remedy = "Choose another resolution or template: TemplateFlow lists no such file."
+            if resolution in files or not is_listed:
+                command = _download_command(home, wanted, resolution if resolution in files else "")
+                remedy = (
+                    f"Check the name and TEMPLATEFLOW_HOME, or get what TemplateFlow has with:\n  {command}"
+                )
+            raise MissingInputError(f"{_lack(folder, files, what, resolution)}. {remedy}")
     shared = usual if has_content(t1ws.get(usual)) and has_content(masks.get(usual)) else resolution
     for each in {resolution, shared}:
         _check_pair(t1ws[each], masks[each])

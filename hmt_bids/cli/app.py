@@ -5,7 +5,7 @@ import shlex
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -29,6 +29,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def parse_and_run(parser: ArgumentParser, argv: Sequence[str] | None, run: Callable[[Namespace], int]) -> int:
+    if sys.platform == "win32":
+        print(
+            f"{parser.prog} runs on Linux and macOS. On Windows, use WSL or the container.", file=sys.stderr
+        )
+        return UsageError.exit_code
     words = [str(word) for word in (sys.argv[1:] if argv is None else argv)]
     try:
         arguments = parser.parse_args(words)
@@ -67,15 +72,16 @@ def participant_level(
     settings: Settings,
     resources: Resources,
     then: "Callable[[list[Run]], list[Failure]]" = lambda _runs: [],
+    around: "Callable[[list[Run]], AbstractContextManager[object]]" = nullcontext,
 ) -> int:
-    """``then`` gets the runs whose results are up to date in the end."""
+    """``then`` gets the runs whose results are up to date in the end. All the work is done within ``around``."""
     selection = Selection(
         subjects=_distinct(arguments.participant_label),
         sessions=_distinct(arguments.session_label),
         tasks=_distinct(arguments.task_id),
         filters=read_filters(arguments.bids_filter_file) if arguments.bids_filter_file else {},
         t1w_per_session=arguments.subject_anatomical_reference == "sessionwise",
-        derivatives=tuple(arguments.derivatives or ()),
+        derivatives=tuple(arguments.mask_dirs or ()),
     )
     if settings.motion_only and set(arguments.output_spaces or ()) - {"native"}:
         _LOG.warning("--motion-only writes the native series alone, so --output-spaces has no effect.")
@@ -94,10 +100,13 @@ def participant_level(
     summary.log_findings(plan)
     if plan.runs:
         describe_dataset(output_dir, bids_dir)
-    with _opened(output_dir, arguments, "participant") if plan.runs else nullcontext():
-        tally = run_participants(plan, output_dir, settings, resources, arguments.force, arguments.command)
-    finished = {*tally.corrected, *tally.up_to_date}
-    tally.failures += then([run for run in plan.runs if run.stem in finished])
+    with around(plan.runs):
+        with _opened(output_dir, arguments, "participant") if plan.runs else nullcontext():
+            tally = run_participants(
+                plan, output_dir, settings, resources, arguments.force, arguments.command
+            )
+        finished = {*tally.corrected, *tally.up_to_date}
+        tally.failures += then([run for run in plan.runs if run.stem in finished])
     summary.log_tally(tally, output_dir)
     return summary.exit_code(tally.failures)
 

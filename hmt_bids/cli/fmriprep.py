@@ -25,8 +25,10 @@ def _prepare(arguments: Namespace) -> int:
     from hmt_bids.handover import folder, mirror
 
     folder.check_folder(handover, bids_dir)
-    then = partial(mirror.hand_over, handover)
-    return participant_level(arguments, bids_dir, handover / folder.RESULTS, settings, resources, then)
+    then, around = partial(mirror.hand_over, handover), partial(folder.preparing, handover)
+    return participant_level(
+        arguments, bids_dir, handover / folder.RESULTS, settings, resources, then, around
+    )
 
 
 def _finish(arguments: Namespace) -> int:

@@ -118,7 +118,7 @@ def make_handover_parser() -> Parser:
     )
     prepare.set_defaults(
         motion_only=True,
-        derivatives=None,
+        mask_dirs=None,
         fieldmap_less=False,
         **{name: getattr(Settings, name) for name in not_offered},
     )
@@ -261,6 +261,7 @@ def _add_outputs(parser: Parser) -> None:
     add(
         "--derivatives",
         "-d",
+        dest="mask_dirs",
         nargs="+",
         action="extend",
         type=values.derivatives_folder,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from math import ceil, sqrt
 
 import numpy as np
@@ -29,6 +29,16 @@ def _cmrr(count: int) -> np.ndarray:
     return np.arange(count) * ((count // 2 - 2) | 1) % count
 
 
+def _siemens_sms(count: int, later: bool) -> np.ndarray:
+    """Odd slices first, with the last of them in their middle; then the same from the other end, backward."""
+    odd = np.insert(np.arange(1, count - 1, 2), (count // 2 - 1 + later) // 2, count - 1)
+    return np.r_[odd, count - 1 - odd[::-1]]
+
+
+def _is_even_multiband(count: int, bands: int) -> bool:
+    return bands > 1 and count % 2 == 0 and count > 4
+
+
 def _hyperband(count: int) -> np.ndarray:
     return _in_steps(count, 2)[np.r_[: count - 2, count - 1, count - 2]]
 
@@ -50,7 +60,9 @@ PATTERNS = {
     "descending": _Pattern(lambda count: np.arange(count)[::-1]),
     "interleaved-even": _Pattern(lambda count: _in_steps(count, 2)),
     "interleaved-odd": _Pattern(_odd_first),
-    "cmrr": _Pattern(_cmrr, "siemens", lambda count, bands: bands > 1 and count % 2 == 0 and count > 4),
+    "cmrr": _Pattern(_cmrr, "siemens", _is_even_multiband),
+    "siemens-sms": _Pattern(partial(_siemens_sms, later=False), "siemens", _is_even_multiband),
+    "siemens-sms-late": _Pattern(partial(_siemens_sms, later=True), "siemens", _is_even_multiband),
     "hyperband": _Pattern(_hyperband, "ge", lambda count, bands: bands > 1 and count % 2 == 0),
     "square-root": _Pattern(lambda count: _in_steps(count, round(sqrt(count))), "philips"),
     "square-root-up": _Pattern(lambda count: _in_steps(count, ceil(sqrt(count))), "philips"),

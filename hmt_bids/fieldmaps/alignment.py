@@ -1,6 +1,6 @@
-"""A field map's place in a run, and whether it undoes the run's distortion or doubles it."""
+"""A field map's place in a run."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from hmt_bids.core.images import Volume
 from hmt_bids.fieldmaps.fieldmap import Fieldmap
 from hmt_bids.model.distortion import Distortion
 from hmt_bids.numerics.splines import spline_at, volume_coefficients
-from hmt_bids.numerics.threads import in_threads
 from hmt_bids.registration.coregistration_search import (
     climb,
     mutual_information,
@@ -83,19 +82,3 @@ def align(
 
 def _centroid(volume: Volume) -> np.ndarray:
     return transform(volume.affine, np.argwhere(foreground(volume.data)).mean(axis=0))
-
-
-def versions_of(reference: Volume, distortion: Distortion) -> list[Volume]:
-    """Corrected, uncorrected, and corrected with the opposite polarity."""
-    opposite = replace(distortion, encoding=replace(distortion.encoding, sign=-distortion.encoding.sign))
-    images = distortion.unwarp(reference.data), reference.data, opposite.unwarp(reference.data)
-    return [Volume(image, reference.affine) for image in images]
-
-
-def matches_with_magnitude(reference: Volume, fieldmap: Fieldmap, alignment: Alignment) -> list[float]:
-    """The mutual information of each of ``versions_of``, after its own registration."""
-    match, start = Match(reference, fieldmap.magnitude), alignment.fieldmap_from_boldref[None]
-    return in_threads(
-        lambda each: match.best(each.data, match.best(each.data, start, far=True)[0][None])[1],
-        versions_of(reference, alignment.distortion),
-    )

@@ -18,6 +18,8 @@ class FieldmapScans:
     encodings: tuple[PhaseEncoding, ...] = ()  # of the EPI images
     same_contrast: bool = True  # of the two EPI images
     hz_per_unit: float = 1.0  # of the field image, or per radian of phase
+    mixed: str = ""  # the name of an EPI image that holds both directions
+    other_shim: bool = False  # whether its ShimSetting differs from the run's
 
 
 @dataclass(frozen=True, eq=False)

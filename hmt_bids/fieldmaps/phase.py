@@ -19,6 +19,7 @@ _EXTRAPOLATION_MM = 8.0
 _LEAST_BRAIN_VOXELS, _RIM_MM, _LEAST_SIGNAL = 200, 5.0, 0.25
 _LEAST_COHERENCE = 0.5  # of neighbouring voxels' phase: 1 in a perfect map, and 0 in noise
 _WIDEST_HZ = 3000.0
+_LEAST_WRAPS = 3
 
 
 def in_radians(phase: np.ndarray) -> np.ndarray:
@@ -40,16 +41,11 @@ def from_phase_difference(
     radians: np.ndarray, magnitude: Volume, hz_per_radian: float, unsigned: bool = False
 ) -> Fieldmap:
     """``radians`` is the later echo's phase less the earlier one's. If it was ``unsigned``, 0 may lie half-way up."""
-    from skimage.restoration import unwrap_phase
-
     brain, turned = _brain(magnitude), np.exp(1j * radians)
     beside = brain[1:] & brain[:-1]
     if abs((turned[1:] * turned[:-1].conj())[beside].mean()) < _LEAST_COHERENCE:
         raise BadDataError("its phase is noise within the head")
-    unwrapped = unwrap_phase(np.ma.array(np.angle(turned), mask=~brain), rng=0).filled(0.0)
-    # The scanner tunes its frequency to the head, so the field's median is near 0.
-    step = np.pi if unsigned else 2 * np.pi
-    unwrapped -= step * np.rint(np.median(unwrapped[brain]) / step)
+    unwrapped = _unwrapped(turned, brain, np.pi if unsigned else 2 * np.pi)
     return _extended(unwrapped * hz_per_radian, magnitude, brain)
 
 
@@ -61,7 +57,19 @@ def from_hertz(hz: np.ndarray, magnitude: Volume) -> Fieldmap:
         raise BadDataError("it is 0 throughout the head")
     if (width := np.ptp(np.percentile(hz[brain], [5, 95]))) > _WIDEST_HZ:
         raise BadDataError(f"it spans {width:.0f} Hz within the head, so its Units cannot be right")
+    # GE's map wraps at ±1 / (2 × the echo-time difference), where neighbours then differ by its whole range.
+    turn_hz, beside = 2 * float(np.abs(hz).max()), brain[1:] & brain[:-1]
+    if np.count_nonzero(np.abs(np.diff(hz, axis=0))[beside] > 0.8 * turn_hz) > _LEAST_WRAPS:
+        hz = _unwrapped(np.exp(2j * np.pi * hz / turn_hz), brain, 2 * np.pi) * turn_hz / (2 * np.pi)
     return _extended(hz, magnitude, brain)
+
+
+def _unwrapped(turned: np.ndarray, brain: np.ndarray, step: float) -> np.ndarray:
+    """The scanner tunes its frequency to the head, so whole steps are taken off until the median is near 0."""
+    from skimage.restoration import unwrap_phase
+
+    unwrapped = unwrap_phase(np.ma.array(np.angle(turned), mask=~brain), rng=0).filled(0.0)
+    return unwrapped - step * np.rint(np.median(unwrapped[brain]) / step)
 
 
 def _brain(magnitude: Volume) -> np.ndarray:

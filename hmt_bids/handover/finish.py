@@ -2,6 +2,7 @@
 
 import csv
 import logging
+import os
 import tomllib
 from contextlib import suppress
 from pathlib import Path
@@ -18,7 +19,7 @@ from hmt_bids.bids.images import read_array, read_grid
 from hmt_bids.confounds.displacement import framewise_displacement
 from hmt_bids.confounds.recommended import recommended_names
 from hmt_bids.confounds.table import OUTLIER_FD_MM, Confounds
-from hmt_bids.core.errors import BadDataError, HmtError, MissingInputError
+from hmt_bids.core.errors import BadDataError, CannotWriteError, HmtError, MissingInputError
 from hmt_bids.core.geometry import POSE_NAMES, matrix_from_pose
 from hmt_bids.core.images import Volume
 from hmt_bids.handover.convention import FslFrame
@@ -48,6 +49,11 @@ def finish(handover: Path, fmriprep_dir: Path) -> list[HmtError]:
         )
     if (fmriprep_dir / "fmriprep").is_dir():  # its legacy layout
         fmriprep_dir /= "fmriprep"
+    if fmriprep_dir.is_dir() and not os.access(fmriprep_dir, os.W_OK):
+        raise CannotWriteError(
+            f"Cannot write to {fmriprep_dir}, whose confounds therefore show no motion. fmriprep-docker leaves "
+            f'it to root unless it gets --user. Run sudo chown -R "$(id -u)" {fmriprep_dir}, and finish again.'
+        )
     errors, finished, waiting = [], 0, []
     for run in finished_runs(handover / RESULTS):
         if not (tables := _files_of(run, fmriprep_dir, "_desc-confounds_timeseries.tsv")):

@@ -2,6 +2,8 @@
 
 import os
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.resources import files
 from pathlib import Path
 
@@ -9,10 +11,12 @@ from hmt_bids import __version__
 from hmt_bids.bids.derivatives.staging import atomic
 from hmt_bids.bids.derivatives.writers import write_json, write_text
 from hmt_bids.bids.raw.discovery import HANDED_OVER
+from hmt_bids.bids.raw.runs import Run
 from hmt_bids.bids.text import read_bytes, read_json
 from hmt_bids.core.errors import HmtError, UsageError
 
 MIRROR, PRECOMPUTED, RESULTS, SCRIPT = "bids", "precomputed", "hmt-bids", "run_fmriprep.sh"
+UNFINISHED = ".unfinished"
 _DESCRIPTION = "dataset_description.json"
 _README = """The BOLD series in this folder only look like raw data. hmt-bids has corrected them for head motion.
 Run fMRIPrep on them with ../run_fmriprep.sh, which also gives its confounds the real motion.
@@ -34,6 +38,19 @@ def check_folder(handover: Path, bids_dir: Path) -> None:
         )
 
 
+@contextmanager
+def preparing(handover: Path, runs: list[Run]) -> Iterator[None]:
+    """Mark the runs' subjects until the block ends. After a kill the marks stay, and the script refuses to start."""
+    marks = [
+        handover / UNFINISHED / f"sub-{subject}" for subject in dict.fromkeys(run.subject for run in runs)
+    ]
+    for mark in marks:
+        write_text(mark, "")
+    yield
+    for mark in marks:
+        mark.unlink(missing_ok=True)
+
+
 def describe(handover: Path) -> None:
     common = {"BIDSVersion": "1.10.0", "GeneratedBy": [{"Name": "hmt-bids", "Version": __version__}]}
     write_json(
@@ -41,6 +58,7 @@ def describe(handover: Path) -> None:
         {"Name": "Motion-corrected runs for fMRIPrep", "DatasetType": "raw", **common, HANDED_OVER: True},
     )
     write_text(handover / MIRROR / "README", _README)
+    write_text(handover / MIRROR / ".bidsignore", "*_roi.*\n")  # fMRIPrep's name for a lesion is not BIDS
     write_json(
         handover / PRECOMPUTED / _DESCRIPTION,
         {"Name": "Identity transforms for corrected runs", "DatasetType": "derivative", **common},

@@ -3,7 +3,6 @@
 import logging
 import re
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +11,11 @@ from hmt_bids.bids.derivatives.names import Output, entities_of, sidecar_of
 from hmt_bids.bids.derivatives.staging import Stage, staging
 from hmt_bids.bids.derivatives.writers import write_json, write_text
 from hmt_bids.bids.raw.discovery import HANDED_OVER, files_of, without_echo
-from hmt_bids.bids.raw.fieldmap_links import intended_target, listed
-from hmt_bids.bids.raw.inheritance import find_events, read_metadata, suffix_of
+from hmt_bids.bids.raw.fieldmap_links import SubjectFieldmaps, intended_target, kind_of, listed
+from hmt_bids.bids.raw.inheritance import applicable_files, find_events, read_metadata, suffix_of
 from hmt_bids.bids.raw.runs import Run
 from hmt_bids.core.errors import HmtError
-from hmt_bids.handover.folder import MIRROR, PRECOMPUTED, RESULTS, SCRIPT, describe, link_or_copy
+from hmt_bids.handover.folder import MIRROR, PRECOMPUTED, RESULTS, SCRIPT, UNFINISHED, describe, link_or_copy
 from hmt_bids.workflows.plan import Failure
 
 _LOG = logging.getLogger("hmt_bids")
@@ -34,21 +33,20 @@ def hand_over(handover: Path, runs: list[Run]) -> list[Failure]:
     if not runs:
         return []
     describe(handover)
-    steps = [(run.subject, run.stem, partial(_mirror_run, run)) for run in runs]
-    for subject in dict.fromkeys(run.subject for run in runs):
-        steps.append(
-            (
-                subject,
-                f"sub-{subject} anatomy and field maps",
-                partial(_mirror_subject, runs[0].bids_dir, subject),
-            )
-        )
     failures = []
-    for subject, name, step in steps:
+    for run in runs:
         try:
-            step(handover)
+            _mirror_run(run, handover)
         except HmtError as error:
-            failures.append(Failure(subject, name, (error,)))
+            failures.append(Failure(run.subject, run.stem, (error,)))
+    for subject in dict.fromkeys(run.subject for run in runs):
+        mark = handover / UNFINISHED / f"sub-{subject}_anatomy"
+        try:
+            write_text(mark, "")
+            _mirror_subject(runs[0].bids_dir, subject, handover)
+            mark.unlink(missing_ok=True)
+        except HmtError as error:
+            failures.append(Failure(subject, f"sub-{subject} anatomy and field maps", (error,)))
     _LOG.info("Next, run %s FMRIPREP_DIR with fMRIPrep's options.", handover / SCRIPT)
     return failures
 
@@ -64,6 +62,7 @@ def _mirror_run(run: Run, handover: Path) -> None:
             ours = read_json(sidecar_of(corrected))
             sidecar = {key: value for key, value in raw.items() if key not in _DROPPED}
             sidecar |= {key: ours[key] for key in ("TaskName", "FrameAcquisitionDuration") if key in ours}
+            sidecar |= _as_half_of_a_pair(run)
             if "VolumeTiming" in sidecar:
                 sidecar.pop("RepetitionTime", None)
             write_json(folder / f"{stem}_bold.json", sidecar | {HANDED_OVER: True})
@@ -81,6 +80,19 @@ def _mirror_run(run: Run, handover: Path) -> None:
         stage.publish()
 
 
+def _as_half_of_a_pair(run: Run) -> dict[str, Any]:
+    """We pair a run with a lone EPI image that its ``B0FieldSource`` names. fMRIPrep does if both have the name."""
+    sources, own = listed(run.metadata.get("B0FieldSource")), listed(run.metadata.get("B0FieldIdentifier"))
+    groups = (
+        SubjectFieldmaps(run.bids_dir, run.subject).linked(run.sidecar(0), run.bolds, []) if sources else []
+    )
+    lone = [group[0] for group in groups if len(group) == 1 and kind_of(group) == "pepolar"]
+    names = [
+        name for each in lone for name in listed(each.fields.get("B0FieldIdentifier")) if name in sources
+    ]
+    return {"B0FieldIdentifier": sorted({*own, *names})} if set(names) - set(own) else {}
+
+
 def _mirror_subject(bids_dir: Path, subject: str, handover: Path) -> None:
     """Anatomy and field maps, for all of the subject's runs that any job has mirrored so far."""
     name = f"sub-{subject}"
@@ -93,6 +105,10 @@ def _mirror_subject(bids_dir: Path, subject: str, handover: Path) -> None:
             sidecar = _with_present_targets(read_metadata(bids_dir, image, []), Path(name), present)
             _add(stage, image, image.relative_to(bids_dir), sidecar)
         _add_halves_of_pairs(stage, bids_dir, name, present)
+        for image in (*_images(bids_dir / name, "dwi"), *_images(bids_dir / name, "perf")):
+            if "B0FieldIdentifier" in (sidecar := read_metadata(bids_dir, image, [])):
+                _add(stage, image, image.relative_to(bids_dir), sidecar)
+                _add_companions(stage, bids_dir, image)
         stage.publish()
     _warn_of_nested_names(sorted(path.name for path in present))
 
@@ -106,6 +122,14 @@ def _add(stage: Stage, image: Path, relative: Path, sidecar: dict[str, Any]) -> 
     link_or_copy(image, stage.root / MIRROR / relative)
     if sidecar:
         write_json(sidecar_of(stage.root / MIRROR / relative), sidecar)
+
+
+def _add_companions(stage: Stage, bids_dir: Path, image: Path) -> None:
+    """What BIDS wants beside a diffusion or perfusion series."""
+    start = stage.root / MIRROR / image.relative_to(bids_dir).with_name(image.name.rpartition("_")[0])
+    for ending in {"dwi": ("dwi.bval", "dwi.bvec"), "asl": ("aslcontext.tsv",)}.get(suffix_of(image), ()):
+        for path in applicable_files(bids_dir, image, ending)[-1:]:
+            link_or_copy(path, Path(f"{start}_{ending}"))
 
 
 def _with_present_targets(sidecar: dict[str, Any], subject: Path, present: set[Path]) -> dict[str, Any]:

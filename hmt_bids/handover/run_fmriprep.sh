@@ -7,6 +7,10 @@
 set -euo pipefail
 [ $# -ge 1 ] && [ "${1#-}" = "$1" ] || { echo "usage: $0 FMRIPREP_DIR [fMRIPrep's options]" >&2; exit 64; }
 here=$(cd "$(dirname "$0")" && pwd)
+if unfinished=$(ls "$here/.unfinished" 2> /dev/null) && [ -n "$unfinished" ]; then
+    echo "hmt-fmriprep prepare has not finished with: ${unfinished//$'\n'/ }. Run it again." >&2
+    exit 66
+fi
 mkdir -p "$1"
 out=$(cd "$1" && pwd)
 shift
@@ -31,6 +35,21 @@ while [ $# -gt 0 ]; do
     esac
     shift
 done
+
+# fMRIPrep would keep an earlier pass's reference and transforms, which are in another frame than the corrected runs.
+for folder in ${derivatives[@]+"${derivatives[@]}"}; do
+    [ -e "$folder" ] || folder=${folder#*=}
+    earlier=$(find "$folder/" -path '*/func/*' \( -name '*_boldref.nii*' -o -name '*_xfm.*' \) -print -quit 2> /dev/null) || true
+    if [ -n "$earlier" ]; then
+        echo "$earlier would misregister the corrected run. Give --derivatives a copy without its func folders." >&2
+        exit 64
+    fi
+done
+
+# Otherwise its results belong to root, and cannot be finished.
+if [[ ${fmriprep[0]} == *fmriprep-docker && ! " ${fmriprep[*]} ${options[*]-} " =~ \ (-u|--user)[\ =] ]]; then
+    options+=(--user "$(id -u):$(id -g)")
+fi
 
 # Subjects that did get through are finished even if another fails.
 status=0

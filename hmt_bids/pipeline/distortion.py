@@ -1,5 +1,6 @@
 """A run's static distortion: from its field map's images, or from the T1w, to a field that is known to suit the run."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -11,17 +12,17 @@ from hmt_bids.core.errors import BadDataError, FieldmapError
 from hmt_bids.core.images import Series, Volume
 from hmt_bids.core.notes import Note, remark
 from hmt_bids.fieldmaps import phase
-from hmt_bids.fieldmaps.alignment import Alignment, align, matches_with_magnitude, versions_of
+from hmt_bids.fieldmaps.alignment import Alignment, align
 from hmt_bids.fieldmaps.fieldmap import Fieldmap, FieldmapScans
+from hmt_bids.fieldmaps.impostors import check_kinds
 from hmt_bids.fieldmaps.pepolar import Encoded, from_pair
+from hmt_bids.fieldmaps.witness import CLEARLY, objection_to
 from hmt_bids.model.distortion import Distortion
-from hmt_bids.registration.coregistration import Coregistration, best_information, coregister
+from hmt_bids.registration.coregistration import Coregistration
 
 if TYPE_CHECKING:
     from hmt_bids.fieldmaps.from_t1w.decision import T1wField
 
-#: One polarity is clearly the better where its mutual information is this many times the other's.
-_CLEARLY_BETTER = 1.05
 _LEAST_COVERAGE = 0.9
 _VOLUMES = 24
 
@@ -39,12 +40,14 @@ class PlacedFieldmap:
         ).distortion
 
 
-def place_fieldmap(
-    scans: FieldmapScans, series: Series, t1w: Volume | None = None
-) -> tuple[PlacedFieldmap | None, list[Note]]:
-    """On the run's median volume. None if the polarity is wrong; ``FieldmapError`` if the field map is broken."""
+def place_fieldmap(scans: FieldmapScans, series: Series) -> tuple[PlacedFieldmap | None, list[Note]]:
+    """On the run's median volume. None if it must be withheld; ``FieldmapError`` if the field map is broken."""
     encoding = series.acquisition.phase_encoding
     assert encoding
+    if scans.mixed:
+        return None, [
+            withheld(scans, f"{scans.mixed} holds volumes of both directions. Split it into two files")
+        ]
     steady = series.dummy_scans + np.flatnonzero(series.usable[series.dummy_scans :].mean(axis=1) > 0.5)
     median = Volume(np.median(series.data.T[steady[:: len(steady) // _VOLUMES + 1]], axis=0).T, series.affine)
     try:
@@ -54,16 +57,45 @@ def place_fieldmap(
         raise FieldmapError(
             f"{scans.name}: {error}. Check the field map's files, or pass --ignore fieldmaps."
         ) from None
-    if witness := _contradicts_polarity(median, fieldmap, alignment, t1w):
-        wrong = Note(
-            f"The field map {scans.name} was not applied: against {witness}, it doubles the distortion. "
-            "The polarity is wrong. Check the PhaseEncodingDirection of the run, and the field map's "
-            "own direction or sign."
-        )
-        return None, [wrong]
+    objection = objection_to(median, fieldmap, alignment, scans.kind == "pepolar")
+    if objection and objection.withholds:
+        return None, [withheld(scans, objection.text)]
     covers = f"The field map covers only {alignment.coverage:.0%} of the run's brain."
     notes = [Note(f"{covers} Beyond it the field is extrapolated.")] * (alignment.coverage < _LEAST_COVERAGE)
+    notes += [Note(f"The field map {scans.name} was applied, but {objection.text}.")] if objection else []
     return PlacedFieldmap(fieldmap, alignment), notes
+
+
+def withheld(scans: FieldmapScans, reason: str) -> Note:
+    shim = " Its ShimSetting differs from the run's, so the scanner may have been shimmed again between them."
+    return Note(
+        f"The field map {scans.name} was not applied: {reason}.{shim * (scans.other_shim and 'shim' in reason)}"
+    )
+
+
+def objection_of_t1w(
+    distortion: Distortion,
+    before: Coregistration,
+    after: Coregistration,
+    estimate: Callable[[], "T1wField | None"],
+) -> str | None:
+    """Why a field map must be withheld, from the registrations without and with it. ``estimate`` is seldom needed."""
+    gain = after.information / before.information - 1
+    if gain < -CLEARLY:
+        return (
+            f"it makes the run {-gain:.0%} less like the T1w. Check that it belongs to this run and has its shim, and "
+            "check PhaseEncodingDirection and TotalReadoutTime of both"
+        )
+    if gain < CLEARLY / 2 and (shown := estimate()):
+        ours, theirs = (
+            np.median(np.abs(each.shift - np.median(each.shift))) for each in (distortion, shown.distortion)
+        )
+        if ours < theirs / 3:
+            return (
+                "it corrects next to nothing, though the T1w shows distortion. Check its Units, its echo times, the "
+                "run's TotalReadoutTime, and that a pair is really opposite"
+            )
+    return None
 
 
 def estimate_from_t1w(
@@ -95,6 +127,7 @@ def _estimate(scans: FieldmapScans, run: Encoded) -> Fieldmap:
         pair = [run, *map(Encoded, scans.images, scans.encodings)][-2:]
         return from_pair(pair[0], pair[1], scans.same_contrast)
     *maps, magnitude = scans.images
+    check_kinds(maps, magnitude)
     if scans.kind == "fieldmap":
         return phase.from_hertz(maps[0].data * scans.hz_per_unit, magnitude)
     radians = [phase.in_radians(each.data) for each in maps]
@@ -103,21 +136,3 @@ def _estimate(scans: FieldmapScans, run: Encoded) -> Fieldmap:
     return phase.from_phase_difference(
         radians[0], magnitude, scans.hz_per_unit, unsigned=radians[0].min() >= 0
     )
-
-
-def _contradicts_polarity(
-    reference: Volume, fieldmap: Fieldmap, alignment: Alignment, t1w: Volume | None
-) -> str | None:
-    """The undistorted image that the opposite polarity clearly suits better, if there is one.
-
-    The field map's own magnitude is at hand and nearly always decides. The T1w is asked unless that has confirmed it.
-    """
-    witness = "its own magnitude"
-    given, _, opposite = matches_with_magnitude(reference, fieldmap, alignment)
-    if t1w and not given > _CLEARLY_BETTER * opposite:
-        versions = versions_of(reference, alignment.distortion)
-        start = coregister(reference, t1w).t1w_from_boldref
-        by_t1w, _, opposite_by_t1w = (best_information(each, t1w, start) for each in versions)
-        if max(by_t1w, opposite_by_t1w) > _CLEARLY_BETTER * min(by_t1w, opposite_by_t1w):
-            witness, given, opposite = "the T1w", by_t1w, opposite_by_t1w
-    return witness if opposite > _CLEARLY_BETTER * given else None

@@ -18,9 +18,11 @@ from hmt_bids.model.learning import ModelOptions, learn_effects, learn_reference
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.model.slices import PlacedSlices
 from hmt_bids.numerics.threads import together
-from hmt_bids.pipeline.distortion import estimate_from_t1w, place_fieldmap
+from hmt_bids.pipeline.distortion import estimate_from_t1w, objection_of_t1w, place_fieldmap, withheld
+from hmt_bids.pipeline.orientation import notes_on_orientation
 from hmt_bids.reconstruction.stand_ins import StandIns, find_stand_ins
-from hmt_bids.registration.coregistration import Coregistration, assess, coregister
+from hmt_bids.registration.coregistration import Coregistration, Registration
+from hmt_bids.registration.ghost import STRONG_GHOST, strongest_ghost
 from hmt_bids.registration.masks import epi_brain_mask
 from hmt_bids.registration.volumes import resampled
 from hmt_bids.tracking.methods import Tracking, begin, track
@@ -31,6 +33,10 @@ if TYPE_CHECKING:
 _DOUBTFUL = Note(
     "The registration to the T1w is doubtful. Look at its picture in the report before you use the tissue "
     "confounds or any result in T1w or standard space."
+)
+_GHOST = (
+    "The images have a strong ghost: {:.0%} of the signal is repeated across the field of view. It is kept out of the "
+    "brain mask, but where it falls on the brain it mixes distant regions' signals. Have the scanner checked."
 )
 
 
@@ -52,6 +58,7 @@ class Fitted:
     coregistration: Coregistration | None  # given an anatomy
     notes: tuple[Note, ...]
     from_t1w: "T1wField | None" = None  # where the distortion comes from it, and from no field map
+    distorted_coregistration: Coregistration | None = None  # of the boldref before it was undistorted
 
     @property
     def distorted_boldref(self) -> Volume:
@@ -111,32 +118,54 @@ def fit(
     brain = resampled(Volume(mask.data > 0, mask.affine), shape, affine).data > 0.5 if mask else None
     placed, notes, starting = None, list[Note](), lambda: None if tracking else begin(series, settings, brain)
     if fieldmap:
-        placing = partial(place_fieldmap, fieldmap, series, anatomy.t1w if anatomy else t1w)
+        placing = partial(place_fieldmap, fieldmap, series)
         (placed, notes), start = together(placing, starting)
         start = start.with_distortion(placed.alignment.distortion) if start and placed else start
     else:
         start = starting()
-    tracking = tracking or track(series, settings, t1w, start)
+    given, tracking = tracking, tracking or track(series, settings, t1w, start)
     motion, acquisition = tracking.motion, series.acquisition.with_inferred_timing(tracking.order)
 
     slices = PlacedSlices.of(replace(series, acquisition=acquisition), motion)
     model = _final_model(slices, tracking, settings)
-    distortion = placed.on(Volume(model.on_grid(), affine)) if placed else None
-    from_t1w = coregistration = None
-    if settings.fieldmap_less and anatomy and not distortion:
-        reference = Volume(model.on_grid(), affine)
-        coregistration = _coregister(reference, anatomy, motion.t1w_from_boldref)
+    reference = Volume(model.on_grid(), affine)
+    distortion, from_t1w, before, found = placed.on(reference) if placed else None, None, None, None
+    target = (anatomy.t1w, anatomy.brain) if anatomy else (t1w, None) if t1w and distortion else None
+
+    def estimate() -> "tuple[T1wField | None, list[Note]]":
         shown_axis = model.field_change.axis if motion.variance_explained else None
-        from_t1w, declined = estimate_from_t1w(reference, anatomy, coregistration, acquisition, shown_axis)
-        notes += declined
-        distortion = from_t1w.distortion if from_t1w else None
-    boldref = Volume(distortion.unwarp(model.on_grid()) if distortion else model.on_grid(), affine)
-    brain = epi_brain_mask(boldref) if brain is None else brain
+        return (
+            estimate_from_t1w(reference, anatomy, before, acquisition, shown_axis)
+            if anatomy and before
+            else (None, [])
+        )
+
+    if target:
+        pair, matched = Registration(reference, *target), motion.t1w_from_boldref
+        before = found = pair.best(matched) if distortion or matched is None else pair.at(matched)
+        notes += notes_on_orientation(pair, reference, anatomy, before) if anatomy else []
+    if settings.fieldmap_less and not distortion:
+        from_t1w, declined = estimate()
+        distortion, notes = from_t1w.distortion if from_t1w else None, notes + declined
+    boldref = Volume(distortion.unwarp(reference.data), affine) if distortion else reference
+    if target and before and distortion:
+        found = Registration(boldref, *target).best(before.t1w_from_boldref)
+        if (
+            fieldmap
+            and placed
+            and (reason := objection_of_t1w(distortion, before, found, lambda: estimate()[0]))
+        ):
+            again = fit(series, settings, anatomy=anatomy, mask=mask, t1w=t1w, tracking=given)
+            return replace(again, notes=(withheld(fieldmap, reason), *again.notes))
+
+    ghost, clean = strongest_ghost(reference), boldref
+    if ghost.share > STRONG_GHOST:
+        notes.append(Note(_GHOST.format(ghost.share)))
+        removed = ghost.removed(reference.data)
+        clean = Volume(distortion.unwarp(removed) if distortion else removed, affine)
+    brain = epi_brain_mask(clean) if brain is None else brain
     repairs = motion.relative_residual is not None and "standins" not in settings.ignore
-    # A method that matched slices to the T1w did so with their distortion.
-    matched = None if distortion else motion.t1w_from_boldref
-    if anatomy and (from_t1w or not coregistration):
-        coregistration = _coregister(boldref, anatomy, matched)
+    coregistration = found if anatomy else None
     notes += [*tracking.notes, *([_DOUBTFUL] if coregistration and coregistration.doubtful else [])]
     return Fitted(
         settings=settings,
@@ -153,6 +182,7 @@ def fit(
         coregistration=coregistration,
         notes=tuple(notes),
         from_t1w=from_t1w,
+        distorted_coregistration=before if anatomy and distortion else None,
     )
 
 
@@ -164,9 +194,3 @@ def _final_model(slices: PlacedSlices, tracking: Tracking, settings: Settings) -
             slices, ModelOptions(motion.slice_level and "spinhistory" not in settings.ignore)
         )
     return learn_reference(slices, model)
-
-
-def _coregister(boldref: Volume, anatomy: Anatomy, known: np.ndarray | None) -> Coregistration:
-    if known is None:
-        return coregister(boldref, anatomy.t1w, anatomy.brain)
-    return assess(boldref, anatomy.t1w, known)

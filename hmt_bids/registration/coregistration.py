@@ -36,65 +36,68 @@ _BIAS_FWHM_MM = 18.0  # head coils with many elements change an image's brightne
 _RIM_MM = 7.0
 _HEADER_PREFERENCE = 1.5  # a thin slab fits several places about equally, and its header is usually right
 _DOUBTFUL_FIT = 0.35
+_ROUGH_STEPS_MM = (3, 2, 2, 1, 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Coregistration:
     t1w_from_boldref: np.ndarray
     fit: float  # the share of the mutual information inside the brain that a move of 6 mm loses
+    information: float  # which compares versions of one boldref
 
     @property
     def doubtful(self) -> bool:
         return self.fit < _DOUBTFUL_FIT
 
 
-def coregister(boldref: Volume, t1w: Volume, brain: np.ndarray | None = None) -> Coregistration:
-    """Register from any start. The T1w may be raw or corrected, whole or stripped.
+class Registration:
+    """Of one boldref to a T1w, which may be raw or corrected, whole or stripped.
 
     ``brain``, a mask on the T1w's grid, narrows the search.
     """
-    if brain is not None:
-        t1w = cropped(t1w, box_around(brain, t1w.affine, 20.0))
-    boldref, t1w = _checked(boldref, "reference image"), _checked(t1w, "T1w")
-    flat_boldref, flat_t1w = _flat_pair(boldref, t1w)
-    interior = _interior_points(boldref)
-    moves = rigid_moves(interior)
 
-    rough = mutual_information(flat_boldref, interior[:5000], flat_t1w, bins=16)
-    fine = mutual_information(flat_boldref, interior, flat_t1w, bins=32)
+    def __init__(self, boldref: Volume, t1w: Volume, brain: np.ndarray | None = None) -> None:
+        if brain is not None:
+            t1w = cropped(t1w, box_around(brain, t1w.affine, 20.0))
+        self._boldref = _checked(boldref, "reference image")
+        self._flat = flat_boldref, flat_t1w = _flat_pair(self._boldref, _checked(t1w, "T1w"))
+        interior = _interior_points(self._boldref)
+        self._moves = rigid_moves(interior)
+        self._rough = mutual_information(flat_boldref, interior[:5000], flat_t1w, bins=16)
+        self._fine = mutual_information(flat_boldref, interior, flat_t1w, bins=32)
 
-    def attempt(step_deg: float, keep: int) -> Coregistration:
-        starts = np.concatenate(
-            [np.eye(4)[None], _proposals(boldref, flat_boldref, flat_t1w, step_deg, keep)]
-        )
-        found, scores = climb(rough, starts, moves, (3, 2, 2, 1, 1))
-        scores *= [sharpness(rough, matrix, moves) for matrix in found]
+    def best(self, start: np.ndarray | None = None) -> Coregistration:
+        """From anywhere. A ``start`` that leads to a good fit saves the search."""
+        if start is not None and not (found := self.near(start)).doubtful:
+            return found
+        quick = self.searched()
+        if not quick.doubtful:
+            return quick
+        thorough = self.searched(step_deg=6.0, keep=48)
+        return quick if thorough.doubtful else thorough
+
+    def searched(self, step_deg: float = 8.0, keep: int = 12) -> Coregistration:
+        starts = np.concatenate([np.eye(4)[None], _proposals(self._boldref, *self._flat, step_deg, keep)])
+        found, scores = climb(self._rough, starts, self._moves, _ROUGH_STEPS_MM)
+        scores *= [sharpness(self._rough, matrix, self._moves) for matrix in found]
         scores[0] *= _HEADER_PREFERENCE
-        (best,), _ = climb(fine, found[[scores.argmax()]], moves, (1, 1, 1, 0.5, 0.5, 0.5, 0.25, 0.25))
-        return Coregistration(best, sharpness(fine, best, moves))
+        return self._refined(found[[scores.argmax()]])
 
-    quick = attempt(step_deg=8.0, keep=12)
-    if not quick.doubtful:
-        return quick
-    thorough = attempt(step_deg=6.0, keep=48)
-    return quick if thorough.doubtful else thorough
+    def near(self, start: np.ndarray, rough: bool = False) -> Coregistration:
+        found, _ = climb(self._rough, start[None], self._moves, _ROUGH_STEPS_MM)
+        return self.at(found[0]) if rough else self._refined(found)
 
+    def at(self, matrix: np.ndarray) -> Coregistration:
+        return Coregistration(
+            matrix, sharpness(self._fine, matrix, self._moves), float(self._fine(matrix[None])[0])
+        )
 
-def assess(boldref: Volume, t1w: Volume, t1w_from_boldref: np.ndarray) -> Coregistration:
-    """How well a matrix fits that was found in another way."""
-    boldref, t1w = _checked(boldref, "reference image"), _checked(t1w, "T1w")
-    flat_boldref, flat_t1w = _flat_pair(boldref, t1w)
-    interior = _interior_points(boldref)
-    score = mutual_information(flat_boldref, interior, flat_t1w, bins=32)
-    return Coregistration(t1w_from_boldref, sharpness(score, t1w_from_boldref, rigid_moves(interior)))
+    def _refined(self, start: np.ndarray) -> Coregistration:
+        return self.at(climb(self._fine, start, self._moves, (1, 1, 1, 0.5, 0.5, 0.5, 0.25, 0.25))[0][0])
 
 
-def best_information(boldref: Volume, t1w: Volume, start: np.ndarray) -> float:
-    """The mutual information inside the brain at the best matrix near ``start``, to compare versions of a boldref."""
-    flat_boldref, flat_t1w = _flat_pair(boldref := _checked(boldref, "reference image"), _checked(t1w, "T1w"))
-    interior = _interior_points(boldref)
-    score = mutual_information(flat_boldref, interior, flat_t1w, bins=32)
-    return float(climb(score, start[None], rigid_moves(interior), (2, 2, 1, 1, 0.5, 0.5, 0.25))[1][0])
+def coregister(boldref: Volume, t1w: Volume, brain: np.ndarray | None = None) -> Coregistration:
+    return Registration(boldref, t1w, brain).best()
 
 
 def _proposals(

@@ -1,4 +1,4 @@
-"""The look that all figures share. No figure holds text from the data set: that stays in the HTML."""
+"""The look that all figures share."""
 
 import io
 import threading

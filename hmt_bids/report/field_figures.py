@@ -27,8 +27,6 @@ from hmt_bids.report.cuts import (
 )
 from hmt_bids.report.drawing import picture
 
-#: Of the held-out residual. The page leaves out the parts of the field's change that remove less.
-NEGLIGIBLE_GAIN = 0.005
 _MM_PER_DEGREE = 0.25  # the limit of the colours, which is the same for all runs
 
 

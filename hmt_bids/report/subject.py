@@ -30,10 +30,9 @@ from hmt_bids.report import methods, overlays, page
 from hmt_bids.report.connectivity_figures import draw_matrix
 from hmt_bids.report.contrasts import Background, ContrastView, contrast_views, template_background
 from hmt_bids.report.cuts import COLOUR_BAR_IN
-from hmt_bids.report.design_plot import DesignPlot, design_plot
 from hmt_bids.report.drawing import DPI
-from hmt_bids.report.field_figures import NEGLIGIBLE_GAIN
 
+_NEGLIGIBLE_GAIN = 0.005  # of the held-out residual, by a part of the field's change
 _RUN_FIGURES = (
     "motion",
     "volume",
@@ -43,7 +42,7 @@ _RUN_FIGURES = (
     "distortion",
     "fieldchange",
     "tsnr",
-    "design",  # in results from before 0.11.0
+    "design",
     "breathing",
 )
 
@@ -57,7 +56,6 @@ class _RunView:
     contrasts: list[ContrastView]
     matrices: list[tuple[StoredMatrix, bytes]]
     command: str | None
-    design: DesignPlot | None
     reliability: list[dict[str, Any]]
 
 
@@ -89,7 +87,7 @@ def _page(output_dir: Path, subject: str, failures: Mapping[str, str]) -> str:
         subject=folder.name,
         shared=_shared_warnings(views, said),
         said=said,
-        negligible_gain=NEGLIGIBLE_GAIN,
+        negligible_gain=_NEGLIGIBLE_GAIN,
         footer_pixels=round(COLOUR_BAR_IN * DPI),
         runs=views,
         failures=failures,
@@ -155,7 +153,6 @@ def _run_view(run: FinishedRun, subject_folder: Path, anatomy: _AnatomyView | No
         contrasts = contrast_views(run.folder, run.stem, Background("native", boldref, mask, run.stem))
     command = recorded_command(subject_folder.parent, run.stem)
     matrices = [(each, draw_matrix(read_matrix(each.path)[1])) for each in stored_matrices(run)]
-    design = design_plot(path) if (path := run.path(Output.DESIGN)).exists() else None
     reliability = [
         fit
         | {
@@ -166,7 +163,7 @@ def _run_view(run: FinishedRun, subject_folder: Path, anatomy: _AnatomyView | No
         for fit in run.quality.get("reliability", {}).values()
     ]
     return _RunView(
-        run.stem, run.quality, judge(run.quality), figures, contrasts, matrices, command, design, reliability
+        run.stem, run.quality, judge(run.quality), figures, contrasts, matrices, command, reliability
     )
 
 

@@ -11,12 +11,11 @@ from dataclasses import dataclass, field
 from logging.handlers import BufferingHandler
 from typing import Any
 
-from hmt_bids.core.errors import HmtError, unexpected
+from hmt_bids.core.errors import MORE_MEMORY, HmtError, unexpected
 from hmt_bids.numerics.threads import limited_to
 from hmt_bids.runtime.signals import raise_if_interrupted
 
 _LOG = logging.getLogger("hmt_bids")
-MORE_MEMORY = "Give the job more memory, and run the command again: what was finished is kept."
 
 
 @dataclass(frozen=True)
@@ -45,8 +44,6 @@ def attempt(job: Job, threads: int, for_now: Callable[[], int] | None = None) ->
             outcome.result = job.work()
     except HmtError as error:
         outcome.error = type(error)(*error.args)  # without the traceback, whose frames hold the series
-    except MemoryError:
-        outcome.error = HmtError(f"Memory ran out. {MORE_MEMORY}")
     except Exception as error:
         outcome.log.append((logging.DEBUG, traceback.format_exc()))
         outcome.error = unexpected(error)

@@ -15,8 +15,8 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from hmt_bids.core.errors import HmtError, UsageError
-from hmt_bids.runtime.attempts import MORE_MEMORY, Job, Outcome, attempt_in_worker, surviving
+from hmt_bids.core.errors import MORE_MEMORY, HmtError, UsageError
+from hmt_bids.runtime.attempts import Job, Outcome, attempt_in_worker, surviving
 from hmt_bids.runtime.caches import writable_caches
 from hmt_bids.runtime.process import tune_process
 from hmt_bids.runtime.resources import Resources

@@ -50,7 +50,7 @@ def run_group(
     command: str | None = None,
 ) -> Path:
     """Run the group level, and return its page. ``within`` are the names and expressions of session contrasts."""
-    runs, notes = selection.runs, list(selection.notes)
+    runs, notes = selection.runs, [*selection.notes, *model.notes]
     stored = _in_chosen_spaces([item for run in runs for item in stored_contrasts(run)], settings)
     tests = session_contrasts(within, runs)
     for each in (*tests, None):

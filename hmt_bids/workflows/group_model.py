@@ -1,6 +1,5 @@
 """What the group level was asked to test, checked against the study before anything is written."""
 
-import logging
 import re
 from collections.abc import Collection, Sequence
 from contextlib import suppress
@@ -16,8 +15,6 @@ from hmt_bids.bids.raw.participants import read_covariates
 from hmt_bids.core.errors import BadDataError, UsageError
 from hmt_bids.core.notes import Note
 
-_LOG = logging.getLogger("hmt_bids")
-
 MIN_SUBJECTS = 3
 #: Covariates that come from the runs themselves, and their keys in the quality file.
 MOTION_COVARIATES = {"mean_fd": "mean_fd_mm", "mean_fd_filtered": "mean_fd_filtered_mm"}
@@ -27,6 +24,7 @@ MOTION_COVARIATES = {"mean_fd": "mean_fd_mm", "mean_fd_filtered": "mean_fd_filte
 class GroupModel:
     covariates: Sequence[Covariate] = ()
     interactions: Sequence[tuple[str, ...]] = ()
+    notes: Sequence[str] = ()  # on the table that they come from
 
     @classmethod
     def named(cls, bids_dir: Path, words: Sequence[str]) -> "GroupModel":
@@ -35,9 +33,11 @@ class GroupModel:
         names, warnings = list(dict.fromkeys(name for term in terms for name in term)), list[Note]()
         columns = [name for name in names if name not in MOTION_COVARIATES]
         found = {each.name: each for each in read_covariates(bids_dir, columns, warnings)} if columns else {}
-        for warning in warnings:
-            _LOG.warning("%s", warning)
-        return cls([found.get(name, Covariate(name, {})) for name in names], [t for t in terms if len(t) > 1])
+        return cls(
+            [found.get(name, Covariate(name, {})) for name in names],
+            [t for t in terms if len(t) > 1],
+            list(map(str, warnings)),
+        )
 
     def covariates_of(self, runs: Sequence[FinishedRun]) -> list[Covariate]:
         """With each subject's motion, as the mean over these runs."""
@@ -83,7 +83,7 @@ class GroupModel:
         try:
             self.terms(runs, complete)
         except BadDataError as error:
-            raise BadDataError(" ".join([str(error), *notes])) from None
+            raise BadDataError(" ".join([str(error), *self.notes, *notes])) from None
 
 
 def session_contrasts(requested: Sequence[tuple[str, str]], runs: Sequence[FinishedRun]) -> list[Contrast]:

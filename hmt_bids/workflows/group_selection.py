@@ -7,7 +7,8 @@ from pathlib import Path
 from hmt_bids.bids.derivatives.dataset import FinishedRun, finished_runs
 from hmt_bids.bids.derivatives.names import Output
 from hmt_bids.bids.raw.discovery import files_of, list_subjects
-from hmt_bids.core.errors import MissingInputError, NothingSelectedError
+from hmt_bids.core.errors import BadDataError, MissingInputError, NothingSelectedError
+from hmt_bids.workflows.currency import current_runs
 from hmt_bids.workflows.exclusion import check_exclusions, is_excluded
 from hmt_bids.workflows.group_model import subject_list
 
@@ -44,8 +45,11 @@ def select_runs(
     runs = [run for run in finished if run.stem not in excluded]
     if not runs:
         raise NothingSelectedError("--exclude leaves no run.")
+    runs, stale = current_runs(runs, bids_dir, output_dir)
+    if not runs:
+        raise BadDataError(" ".join(["No run is whole and up to date.", *stale[:3]]))
     absent = set(labels or known) - {run.subject for run in finished}
     missing = sorted(subject for subject in absent if not is_excluded(f"sub-{subject}", exclusions))
     notes = [f"No results for {subject_list(missing)}. Run the participant level for them."] * bool(missing)
     notes += [f"Left out by --exclude: {', '.join(excluded)}."] * bool(excluded)
-    return GroupSelection(runs, missing, excluded, notes)
+    return GroupSelection(runs, missing, excluded, notes + stale)

@@ -12,16 +12,19 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from hmt_bids.bids.derivatives.dataset import finished_runs, read_json
 from hmt_bids.bids.derivatives.names import Output, anatomy_folder
-from hmt_bids.bids.derivatives.staging import fingerprint_of, is_current, staging
+from hmt_bids.bids.derivatives.staging import fingerprint_of, is_current, remove_abandoned, staging
 from hmt_bids.bids.raw.checks import memory_needed
-from hmt_bids.bids.raw.runs import AtlasFiles, Run
+from hmt_bids.bids.raw.runs import Run
+from hmt_bids.bids.raw.sources import digests_of
+from hmt_bids.core.errors import HmtError
 from hmt_bids.core.notes import Note, remark
 from hmt_bids.core.settings import Settings
 from hmt_bids.runtime.attempts import Job
 from hmt_bids.runtime.jobs import run_jobs
 from hmt_bids.runtime.resources import Resources
-from hmt_bids.workflows.plan import Failure, Plan, fieldmap_failure
+from hmt_bids.workflows.plan import KEPT, Failure, Plan, fieldmap_failure
 
 _LOG = logging.getLogger("hmt_bids")
 _ANATOMY_BYTES = _SUMMARY_BYTES = 2**30
@@ -44,7 +47,7 @@ class _Study:
     force: bool
     command: str | None
     tally: Tally
-    atlases: tuple[AtlasFiles, ...]
+    first: Run | None  # for what all runs share
 
     def do(self, jobs: list[tuple[str, Job]]) -> dict[str, Any]:
         """Run (subject, job) pairs, tally the failures, and give the results of the others by name."""
@@ -79,16 +82,17 @@ def run_participants(
         force,
         command,
         Tally(failures=list(plan.refused)),
-        plan.runs[0].atlases if plan.runs else (),
+        next(iter(plan.runs), None),
     )
     subjects = list(dict.fromkeys(run.subject for run in plan.runs))
-    if settings.motion_only:
-        _correct_runs(study, plan.runs)
-        # A page from an earlier, full pass would go on showing results that were just replaced.
-        _summarise_subjects(study, [subject for subject in subjects if _page(output_dir, subject).exists()])
-    else:
-        _correct_runs(study, _with_anatomy(study, plan.runs))
-        _summarise_subjects(study, subjects)
+    try:
+        _correct_runs(study, plan.runs if settings.motion_only else _with_anatomy(study, plan.runs))
+        # Even after --motion-only: an earlier page would go on showing results that were just replaced.
+        _summarise_subjects(
+            study, [each for each in subjects if not settings.motion_only or _page(output_dir, each).exists()]
+        )
+    finally:
+        remove_abandoned(output_dir)  # workers that are ended cannot clean up after themselves
     return study.tally
 
 
@@ -102,14 +106,11 @@ def fingerprint(run: Run, settings: Settings) -> str:
     images += [path for files in run.templates for path in (*files.images, *files.target)]
     images += [path for files in run.atlases for path in (files.image, files.table) if path]
     sidecars = [sorted(sidecar.items()) for sidecar in run.sidecars]
-    events = run.events and (
-        run.events.onsets_s.tolist(),
-        run.events.durations_s.tolist(),
-        run.events.conditions,
-        None if run.events.modulation is None else run.events.modulation.tolist(),
-    )
+    events = run.events and run.events.content
     fieldmap = run.fieldmap and replace(run.fieldmap, images=())
-    return fingerprint_of(images, settings, sidecars, events, run.anatomy, fieldmap, run.warnings)
+    return fingerprint_of(
+        images, settings, sidecars, events, run.anatomy, fieldmap, run.warnings, digests_of(run)
+    )
 
 
 def by_t1w(runs: list[Run]) -> dict[Path, list[Run]]:
@@ -131,7 +132,7 @@ def with_anatomy_at(run: Run, stem: str) -> Run:
 
 
 def _with_anatomy(study: _Study, runs: list[Run]) -> list[Run]:
-    """The runs, each knowing which anatomy it has. Without any, it is still corrected natively."""
+    """The runs, each knowing which anatomy it has. Without any, it is corrected natively, unless that loses results."""
     jobs = {
         t1w: (
             sharing[0].subject,
@@ -158,16 +159,30 @@ def _with_anatomy(study: _Study, runs: list[Run]) -> list[Run]:
             _LOG.warning("%s: %s", run.stem, note)
         return result
 
-    return [informed(run) for run in runs]
+    failed = [run for run in runs if run.t1w and jobs[run.t1w][1].name not in stems]
+    earlier = finished_runs(study.output_dir, {run.subject for run in failed}) if failed else []
+    spared = {each.stem for each in earlier if each.anatomy} & {run.stem for run in failed}
+    reason = HmtError(f"Its T1w could not be processed. {KEPT}")
+    study.tally.failures += [
+        Failure(run.subject, run.stem, (reason,)) for run in failed if run.stem in spared
+    ]
+    return [informed(run) for run in runs if run.stem not in spared]
 
 
 def _correct_runs(study: _Study, runs: list[Run]) -> None:
-    jobs = []
+    """A broken field map is done without, unless that would replace results that have it."""
+    jobs, broken = [], {failure.name for failure in study.tally.failures}
     for run in runs:
         mark = fingerprint(run, study.settings)
         if not study.force and is_current(study.output_dir, run.stem, mark):
             _LOG.info("%s: up to date", run.stem)
             study.tally.up_to_date.append(run.stem)
+        elif (
+            not run.fieldmap and fieldmap_failure(run).name in broken and _has_fieldmap(study.output_dir, run)
+        ):
+            study.tally.failures.append(
+                Failure(run.subject, run.stem, (HmtError(f"Its field map is broken. {KEPT}"),))
+            )
         else:
             work = partial(
                 _correct_run, run, study.output_dir, study.settings, mark, study.force, study.command
@@ -177,15 +192,25 @@ def _correct_runs(study: _Study, runs: list[Run]) -> None:
     study.tally.corrected += study.do(sorted(jobs, key=lambda pair: -pair[1].memory_bytes))
 
 
+def _has_fieldmap(output_dir: Path, run: Run) -> bool:
+    """Whether its earlier results do."""
+    try:
+        quality = read_json(output_dir / run.folder / Output.QUALITY.file_name(run.stem))
+    except HmtError:
+        return False
+    return quality.get("distortion_correction") not in (None, "t1w")
+
+
 def _summarise_subjects(study: _Study, subjects: Iterable[str]) -> None:
     jobs = []
     for subject in subjects:
+        assert study.first
         failures = {
             failure.name: failure.message for failure in study.tally.failures if failure.subject == subject
         }
         if failures or not _report_is_current(study.output_dir, subject):
             work = partial(
-                _summarise_subject, study.output_dir, subject, failures, study.settings, study.atlases
+                _summarise_subject, study.output_dir, subject, failures, study.settings, study.first
             )
             jobs.append((subject, Job(f"sub-{subject} report", work, _SUMMARY_BYTES)))
     study.do(jobs)
@@ -223,7 +248,7 @@ def _correct_run(
     from hmt_bids.workflows.run import process_run
 
     _LOG.info("%s: correcting", run.stem)
-    broken = process_run(run, output_dir, settings, mark, command)
+    broken = process_run(run, output_dir, settings, mark, command, _has_fieldmap(output_dir, run))
     return fieldmap_failure(run, broken) if broken else None
 
 
@@ -232,14 +257,14 @@ def _summarise_subject(
     subject: str,
     failures: dict[str, str],
     settings: Settings,
-    atlases: tuple[AtlasFiles, ...],
+    first: Run,
 ) -> None:
     from hmt_bids.report.subject import write_subject_report
     from hmt_bids.workflows.subject_maps import combine_runs
 
     # Jobs for different runs of one subject take turns here, so the last of them reports on all.
     with staging(output_dir, "", f"sub-{subject}_report") as stage:
-        combine_runs(output_dir, subject, settings, atlases)
+        combine_runs(first.bids_dir, output_dir, subject, settings, first.atlases)
         reported = _state(output_dir, subject)
         write_subject_report(output_dir, subject, failures)
         stage.publish("" if failures else reported)

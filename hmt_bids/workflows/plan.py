@@ -21,6 +21,8 @@ from hmt_bids.core.settings import METHODS_THAT_NEED_T1W, SPACES, Settings
 
 _LOG = logging.getLogger("hmt_bids")
 
+KEPT = "The run was not redone, and its earlier results are kept."
+
 
 @dataclass(frozen=True)
 class Failure:

@@ -19,12 +19,14 @@ from hmt_bids.bids.raw.fieldmap_scans import load_fieldmap
 from hmt_bids.bids.raw.order_notes import notes_on_order
 from hmt_bids.bids.raw.runs import Run
 from hmt_bids.bids.raw.series import load_series
+from hmt_bids.bids.raw.sources import digests_of
 from hmt_bids.core.errors import FieldmapError, HmtError
 from hmt_bids.core.images import Series
 from hmt_bids.core.notes import Note
 from hmt_bids.core.settings import METHODS_THAT_NEED_T1W, Settings
 from hmt_bids.pipeline.apply import apply, notes_on_echo
 from hmt_bids.pipeline.fit import Fitted, fit
+from hmt_bids.workflows.plan import KEPT
 from hmt_bids.workflows.run_analysis import analyse, look_at_raw
 from hmt_bids.workflows.run_anatomy import anatomy_of, place_in_anatomy
 from hmt_bids.workflows.run_connectivity import RegionsBySpace, regions_on, write_cleaned
@@ -33,18 +35,26 @@ _LOG = logging.getLogger("hmt_bids")
 
 
 def process_run(
-    run: Run, output_dir: Path, settings: Settings, fingerprint: str = "", command: str | None = None
+    run: Run,
+    output_dir: Path,
+    settings: Settings,
+    fingerprint: str = "",
+    command: str | None = None,
+    needs_fieldmap: bool = False,
 ) -> HmtError | None:
     """Correct and analyse a run. Its files appear together at the end, or not at all.
 
     Returns what is wrong with its field map, if it had to do without. It then never counts as up to date.
+    Where the run ``needs_fieldmap``, that is raised instead.
     """
-    echo, *other_echoes = run.echoes_by_contrast
+    (echo, *other_echoes), sources = run.echoes_by_contrast, digests_of(run)
     with staging(output_dir, run.folder, run.stem) as stage:
         series, damage = load_series(run, echo, settings.dummy_scans)
         _log(run.stems[echo], damage.notes)
         anatomy = anatomy_of(run, output_dir)
         fitted, broken = _fit(run, series, settings, anatomy)
+        if broken and needs_fieldmap:
+            raise type(broken)(f"{broken} {KEPT}")
         on_order = notes_on_order(fitted.order, fitted.acquisition, run.storage, run.sidecar(echo))
         notes = (*([without_fieldmap(broken)] if broken else []), *on_order, *fitted.notes)
         _log(run.stem, notes)
@@ -63,7 +73,7 @@ def process_run(
         of_echoes = [_other_echo(stage, result, each, placement.grids) for each in other_echoes]
         of_cleaning = write_cleaned(stage, result, analysis.confounds, regions)
         _log(run.stem, of_cleaning)
-        write_quality(stage, result, analysis, list(chain(*of_echoes, of_cleaning)))
+        write_quality(stage, result, analysis, list(chain(*of_echoes, of_cleaning)), sources)
         stage.publish("" if broken else fingerprint, command)
     return broken
 

@@ -61,7 +61,9 @@ def analyse(
         metrics |= write_run_statistics(stage, result, placement.grids, activation)
     if raw.views.by_volume:
         _, metrics["tsnr_volume_level"], metrics["dvars_volume_level"] = raw.views.by_volume
-    figures = draw_figures(result, raw.views, series, quality, confounds) | placement.figures
+    figures = (
+        draw_figures(result, raw.views, series, quality, confounds, activation.design) | placement.figures
+    )
     for name, image in figures.items():
         write_bytes(
             stage.path(Output.FIGURE, folder=Path(f"sub-{run.subject}", FIGURES_FOLDER), desc=name), image

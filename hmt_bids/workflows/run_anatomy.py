@@ -17,8 +17,7 @@ from hmt_bids.core.errors import HmtError
 from hmt_bids.core.geometry import transform
 from hmt_bids.core.notes import Note
 from hmt_bids.core.settings import STANDARD_SPACE
-from hmt_bids.registration.coregistration import best_information
-from hmt_bids.registration.volumes import box_around, cropped, in_view
+from hmt_bids.registration.volumes import in_view
 from hmt_bids.workflows.anatomy_names import source_of
 
 
@@ -75,10 +74,8 @@ def place_in_anatomy(result: RunResult, anatomy: Anatomy | None, output_dir: Pat
         metrics["suits_fieldmap_less"] = bool(
             in_view(boldref, transform(np.linalg.inv(matrix), brain)).mean() >= LEAST_COVERAGE
         )
-    if fitted.distortion:
-        t1w = cropped(anatomy.t1w, box_around(anatomy.brain, anatomy.t1w.affine, 20.0))
-        for name, image in (("before", fitted.distorted_boldref), ("after", boldref)):
-            metrics[f"t1w_information_{name}"] = best_information(image, t1w, matrix)
+    if before := fitted.distorted_coregistration:
+        metrics |= {"t1w_information_before": before.information, "t1w_information_after": found.information}
         figures["distortion"] = draw_distortion(fitted, anatomy)
     tissues = Tissues(*tissues_on(boldref, anatomy, matrix))
     return Placement(grids, tissues, figures, metrics, tuple(map(Note, texts)))

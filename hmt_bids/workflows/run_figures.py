@@ -5,6 +5,7 @@ from itertools import islice
 
 import numpy as np
 
+from hmt_bids.activation.design import Design
 from hmt_bids.bids.derivatives.run_results import RunResult
 from hmt_bids.confounds.quality import SignalQuality, streamed_quality
 from hmt_bids.confounds.signals import Tissues
@@ -14,7 +15,8 @@ from hmt_bids.pipeline.apply import apply_by_volume
 from hmt_bids.pipeline.fit import Fitted
 from hmt_bids.report import motion_figure, overlays, series_figures
 from hmt_bids.report.breathing_figure import draw_spectrum
-from hmt_bids.report.field_figures import NEGLIGIBLE_GAIN, draw_distortion, draw_field_change
+from hmt_bids.report.design_figure import draw_design
+from hmt_bids.report.field_figures import draw_distortion, draw_field_change
 from hmt_bids.report.series_figures import CarpetRows
 
 
@@ -51,6 +53,7 @@ def draw_figures(
     series: Series,
     quality: tuple[SignalQuality, SignalQuality],
     confounds: Confounds,
+    design: Design | None,
 ) -> dict[str, bytes]:
     fitted, kept, worst = result.fitted, result.damage.kept, raw.worst
     unrepaired = sum(confounds.named("unrepaired_outlier"), np.zeros(series.acquisition.n_volumes)) > 0
@@ -80,7 +83,8 @@ def draw_figures(
             figures["distortion"] = draw_distortion(fitted)
     if fitted.motion.breathing:
         figures["breathing"] = draw_spectrum(fitted.motion.breathing)
-    gains = fitted.motion.variance_explained or {}
-    if any(gains.get(part, 0) >= NEGLIGIBLE_GAIN for part in ("shim", "susceptibility")):
+    if fitted.motion.variance_explained:
         figures["fieldchange"] = draw_field_change(fitted.model.field_change, fitted.mask)
+    if design:
+        figures["design"] = draw_design(design, kept.indices[series.dummy_scans :])
     return figures

@@ -24,6 +24,7 @@ from hmt_bids.bids.derivatives.stored_contrasts import (
 from hmt_bids.bids.raw.runs import AtlasFiles
 from hmt_bids.bids.text import read_bytes
 from hmt_bids.core.settings import STANDARD_SPACE, Settings
+from hmt_bids.workflows.currency import current_runs
 from hmt_bids.workflows.pooling import doubtful_runs, pool_runs, pooled_sessions
 from hmt_bids.workflows.region_names import RegionNames
 
@@ -31,12 +32,11 @@ _LOG = logging.getLogger("hmt_bids")
 
 
 def combine_runs(
-    output_dir: Path, subject: str, settings: Settings, atlases: Sequence[AtlasFiles] = ()
+    bids_dir: Path, output_dir: Path, subject: str, settings: Settings, atlases: Sequence[AtlasFiles] = ()
 ) -> list[Path]:
     """Write fixed effects in T1w and each template's space, for each contrast that several runs of one task share."""
-    stored = [
-        item for run in finished_runs(output_dir, [subject]) for item in stored_contrasts(run, with_t1w=True)
-    ]
+    current, stale = current_runs(finished_runs(output_dir, [subject]), bids_dir, output_dir)
+    stored = [item for run in current for item in stored_contrasts(run, with_t1w=True)]
     stem, key = f"sub-{subject}", f"sub-{subject}_{FIXED_EFFECTS}"
     shared = [
         (f"{own}_task-{task}", contrast, some)
@@ -49,6 +49,8 @@ def combine_runs(
     with staging(output_dir, Path(stem, "func"), stem, key) as stage:
         if is_current(output_dir, key, fingerprint):
             return []
+        for note in stale:
+            _LOG.warning("%s, fixed effects: %s", stem, note)
         for name, contrast, runs in shared:
             if reason := conflict(runs):
                 _LOG.warning("%s has no fixed effects. %s", name, reason)

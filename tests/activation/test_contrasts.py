@@ -82,3 +82,9 @@ def test_labels_are_valid_distinct_and_free_of_order(names):
     assert all(re.fullmatch("[A-Za-z0-9]+", label) for label in labels.values())
     assert len({label.lower() for label in labels.values()}) == len(names)
     assert labels == make_labels(reversed(names))
+
+
+def test_a_label_spells_out_what_it_can_and_marks_what_it_loses():
+    labels = make_labels(["maße", "café", "größe 左手", "rot 右手"])
+    assert (labels["maße"], labels["café"]) == ("masse", "cafe")
+    assert labels["größe 左手"].startswith("grosseX") and labels["rot 右手"].startswith("rotX")

@@ -18,6 +18,8 @@ from hmt_bids.bids.raw.t1w_masks import BRAIN, LESION, find_masks, load_mask
 from hmt_bids.core.errors import MaskError
 from hmt_bids.core.geometry import grid_points, transform
 from hmt_bids.core.images import Volume
+from hmt_bids.pipeline.orientation import notes_on_orientation
+from hmt_bids.registration.coregistration import Registration
 from hmt_bids.registration.masks import dilated
 from tests.anatomy.phantoms import ball_anatomy, bent_head, jacobians
 
@@ -193,3 +195,13 @@ def test_a_mask_on_another_grid_is_placed_by_its_header_and_an_absurd_one_refuse
             loaded(*arguments)
     with pytest.raises(MaskError, match="outside the T1w"):
         loaded(ball, from_matvec(np.eye(3), [100, 0, 0]))
+
+
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_a_run_that_is_mirrored_against_its_t1w_is_named(mirrored):
+    head, anatomy = patient()[0], without_masks()
+    epi = np.where(head.brain, 1500 - anatomy.t1w.data, 0).astype(np.float32)
+    boldref = Volume(epi[::-1] if mirrored else epi, head.t1w.affine)
+    pair = Registration(boldref, anatomy.t1w, anatomy.brain)
+    notes = notes_on_orientation(pair, boldref, anatomy, pair.best())
+    assert ["mirrored left to right" in note.text for note in notes] == [True] * mirrored

@@ -9,6 +9,7 @@ are several pairs under one shim, how their fields agree. ``--routes`` takes a r
 import argparse
 import subprocess
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import nibabel as nib
@@ -27,12 +28,11 @@ from hmt_bids.bids.raw.series import load_series
 from hmt_bids.bids.raw.timing import Sidecar
 from hmt_bids.core.images import Volume
 from hmt_bids.core.settings import Settings
-from hmt_bids.fieldmaps.alignment import versions_of
 from hmt_bids.fieldmaps.pepolar import Encoded, from_pair
 from hmt_bids.model.distortion import Distortion
 from hmt_bids.numerics.threads import limited_to
 from hmt_bids.pipeline.distortion import place_fieldmap
-from hmt_bids.registration.coregistration import best_information, coregister
+from hmt_bids.registration.coregistration import coregister
 from hmt_bids.registration.masks import epi_brain_mask
 from hmt_bids.workflows.plan import make_plan
 from tests.benchmarks.common import print_header, print_row
@@ -109,15 +109,16 @@ def routes(root):
     (run,) = make_plan(root, Selection(), Settings()).runs
     series, t1w, fields = load_series(run)[0], load_volume(run.t1w), []
     mean, candidates = Volume(series.data.mean(axis=3), series.affine), SubjectFieldmaps(root, run.subject)
-    start = coregister(mean, t1w).t1w_from_boldref
     print_header(
         "route", "mutual information with the T1w", "uncorrected", "wrong polarity", "r with the first field"
     )
     for group in candidates.linked(Sidecar(run.bolds[0], run.metadata), run.bolds, []):
         source = source_of(group, run.storage, run.acquisition.phase_encoding, candidates, [])
-        distortion = place_fieldmap(load_fieldmap(source), series, t1w)[0].on(mean)
+        distortion = place_fieldmap(load_fieldmap(source), series)[0].on(mean)
         fields.append(distortion.field_hz.data[epi_brain_mask(mean)])
-        matches = (f"{best_information(each, t1w, start):.3f}" for each in versions_of(mean, distortion))
+        opposite = replace(distortion, encoding=replace(distortion.encoding, sign=-distortion.encoding.sign))
+        versions = distortion.unwarp(mean.data), mean.data, opposite.unwarp(mean.data)
+        matches = (f"{coregister(Volume(each, mean.affine), t1w).information:.3f}" for each in versions)
         print_row(source.kind, *matches, correlation([fields[0], fields[-1]]))
 
 

@@ -56,7 +56,7 @@ def check_planted(out, table, changes, mask):
 
 
 def check_null(changes, mask, studies):
-    """Covariates are dealt out afresh, and for the mean the sessions are swapped at random, so nothing has an effect."""
+    """Covariates are dealt out afresh, and for the mean the sessions are swapped at random."""
     count = len(changes)
     print_header(f"{studies} null studies of", "family-wise error, by voxel", "by cluster")
     for label, name in NULL_TESTS.items():

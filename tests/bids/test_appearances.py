@@ -13,6 +13,8 @@ from hmt_bids.bids.images import load_volume
 from hmt_bids.bids.raw.series import load_series
 from hmt_bids.cli.app import main
 from hmt_bids.core.errors import BadDataError
+from hmt_bids.core.images import Volume
+from hmt_bids.registration.ghost import strongest_ghost
 from tests.datasets import (
     AFFINE,
     SHAPE,
@@ -146,3 +148,43 @@ def test_every_image_is_read_in_millimetres(tmp_path, per_mm, unit):
 
 def test_a_unit_that_the_header_does_not_state_is_named(tmp_path):
     assert "probably metres" in refusal(make_dataset(tmp_path, image=in_unit(moving_phantom(), 1e-3, "mm")))
+
+
+@pytest.mark.parametrize(
+    ("gain", "volumes", "words"),
+    [(1.06, np.s_[17:], "+6% at volume 17"), (0.9, np.s_[5:], "-10% at volume 5"), (1.1, np.s_[17:19], None)],
+)
+def test_a_lasting_step_in_gain_is_named_and_a_brief_one_is_no_step(tmp_path, gain, volumes, words):
+    data = DATA.copy()
+    data[..., volumes] *= gain
+    said = " ".join(
+        map(str, load_series(only_run(make_dataset(tmp_path, image=data), motion_only=True), 0, 0)[1].notes)
+    )
+    assert words in said if words else "steps" not in said
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        ("EchoTime", 30),
+        ("EchoTime", 3e-5),
+        ("TotalReadoutTime", 30),
+        ("EffectiveEchoSpacing", 0.58),
+        ("FlipAngle", 1.4),
+        ("MagneticFieldStrength", 30000),
+    ],
+)
+def test_a_number_in_another_unit_is_named_and_not_used(tmp_path, key, value):
+    run = only_run(make_dataset(tmp_path, sidecar=SIDECAR | {key: value}), motion_only=True)
+    assert key not in run.metadata and [f"{key} is {value:g}" in note.text for note in run.warnings] == [True]
+
+
+@pytest.mark.parametrize(("share", "offset"), [(0.2, 24), (0.12, 16), (0.0, 24)])
+def test_a_ghost_is_measured_and_taken_out(share, offset):
+    head = np.pad(phantom((24, 32, 14)), ((12, 12), (8, 8), (0, 0)))
+    haunted = np.abs(
+        head + share * np.roll(head, offset, 1) + np.random.default_rng(0).normal(0, 10, head.shape)
+    )
+    ghost = strongest_ghost(Volume(haunted, AFFINE))
+    assert ghost.share == pytest.approx(share, abs=0.02)
+    assert np.abs(ghost.removed(haunted) - head).mean() < 15

@@ -83,3 +83,38 @@ def test_each_level_is_set_against_the_first():
 def test_a_design_that_cannot_be_fitted_is_refused(columns, cause):
     with pytest.raises(HmtError, match=cause):
         terms_of(**columns)
+
+
+@pytest.mark.parametrize(
+    ("cells", "values", "words"),
+    [
+        ("104 96 118 -9999 110 99", [104, 96, 118, 110, 99], "-9999 of sub-3 was taken for a missing value"),
+        ("21 99 25 99 30 27", [21, 25, 30, 27], "99 of sub-1, sub-3"),
+        ("-1 0 1 2 -2 1", [-1, 0, 1, 2, -2, 1], None),
+        ("a b unknown a ? b", ["a", "b", "a", "b"], "unknown of sub-2"),
+        ("low_dose Low-dose low_dose A+ A- high", ["low_dose"] * 3 + ["A+", "A-", "high"], None),
+        ("control controls patient", ["control", "controls", "patient"], "both 'control' and 'controls'"),
+        ("ctrl patient control", ["ctrl", "patient", "control"], "both 'ctrl' and 'control'"),
+        ("pateint patient control", ["pateint", "patient", "control"], "both 'pateint' and 'patient'"),
+        (
+            "siteA siteB site1 site10 male female",
+            ["siteA", "siteB", "site1", "site10", "male", "female"],
+            None,
+        ),
+    ],
+)
+def test_codes_for_what_is_missing_and_second_spellings_are_named(tmp_path, cells, values, words):
+    write(
+        tmp_path / "participants.tsv",
+        "participant_id\tx\n" + "".join(f"{n}\t{cell}\n" for n, cell in enumerate(cells.split())),
+    )
+    warnings = []
+    assert list(read_covariates(tmp_path, ["x"], warnings)[0].values.values()) == values
+    assert words in warnings[0].text if words else not warnings
+
+
+@pytest.mark.parametrize(("last", "named"), [(1040.0, True), (135.0, False)])
+def test_a_subject_who_alone_decides_a_slope_is_named(last, named):
+    values = dict(enumerate([104.0, 96, 118, 110, 99, last]))
+    notes = make_terms([Covariate("iq", values)], list(values))[1]
+    assert ["sub-5 alone decides the slope of iq" in note for note in notes] == [True] * named

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hmt_bids.bids.derivatives.names import space_of, warp_name
-from hmt_bids.bids.templateflow import find_template
+from hmt_bids.bids.templateflow import find_template, templateflow_home
 from hmt_bids.cli import values
 from hmt_bids.cli.app import main
 from hmt_bids.core.errors import MissingInputError
@@ -56,6 +56,19 @@ def test_the_files_are_found_however_the_template_numbers_them(typed, grid, targ
 def test_what_is_not_there_is_refused_with_the_remedy(space, cause):
     with pytest.raises(MissingInputError, match=cause):
         find_template(space)
+
+
+def test_no_download_is_advised_of_what_templateflow_does_not_list(home):
+    write(home / "tpl-A/template_description.json", {})
+    with pytest.raises(MissingInputError, match="lists no such file") as refusal:
+        find_template("A_res-7")
+    assert "api.get" not in str(refusal.value)
+
+
+def test_the_home_follows_the_cache_folder(monkeypatch, tmp_path):
+    monkeypatch.delenv("TEMPLATEFLOW_HOME", raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert templateflow_home() == tmp_path / "templateflow"
 
 
 def test_the_refusal_comes_before_any_work(home):

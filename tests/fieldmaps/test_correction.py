@@ -1,6 +1,8 @@
 """Field maps of every kind, from their files to the undistorted series."""
 
 import json
+import re
+from types import SimpleNamespace
 
 import nibabel as nib
 import numpy as np
@@ -9,14 +11,19 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from hmt_bids.bids.images import load_volume
 from hmt_bids.bids.raw.fieldmap_scans import load_fieldmap
 from hmt_bids.bids.raw.series import load_series
 from hmt_bids.cli.app import main
+from hmt_bids.core.acquisition import PhaseEncoding
+from hmt_bids.core.errors import FieldmapError
 from hmt_bids.core.geometry import MM_AND_DEGREE, grid_points, matrix_from_pose
+from hmt_bids.core.images import Volume
 from hmt_bids.fieldmaps.fieldmap import laplacian
-from hmt_bids.fieldmaps.phase import in_radians
-from hmt_bids.pipeline.distortion import place_fieldmap
+from hmt_bids.fieldmaps.impostors import has_both_directions
+from hmt_bids.fieldmaps.phase import from_hertz, in_radians
+from hmt_bids.model.distortion import Distortion
+from hmt_bids.pipeline.distortion import objection_of_t1w, place_fieldmap
+from hmt_bids.registration.coregistration import Coregistration
 from tests import blobs
 from tests.datasets import BOLD, add_run, make_image, only_run, write
 from tests.fieldmaps import scans
@@ -232,28 +239,85 @@ def test_phase_in_any_units_becomes_radians(turn, unsigned, seed):
     np.testing.assert_allclose(in_radians(turns * turn), 2 * np.pi * turns, rtol=1e-5)
 
 
-@pytest.mark.parametrize(("direction", "applied"), [("j-", True), ("j", False)])
-def test_the_t1w_is_asked_before_a_polarity_is_called_wrong(tmp_path, direction, applied):
-    root = scans.study(tmp_path, RUN | {"PhaseEncodingDirection": direction})
-    add(root, "fieldmap", FIELD, {"Units": "Hz"} | LINK)
-    add(root, "magnitude", noisy(HEAD))
-    write(
-        root / "sub-01/anat/sub-01_T1w.nii.gz",
-        make_image(noisy(np.where(HEAD > 500, 2000 - HEAD, 3 * HEAD)), blobs.AFFINE),
-    )
+def placed(tmp_path, sidecar=(), field=FIELD, magnitude=HEAD, **keys):
+    root = scans.study(tmp_path, RUN | dict(sidecar))
+    add(root, "fieldmap", field, {"Units": "Hz"} | LINK | keys)
+    add(root, "magnitude", noisy(magnitude))
     planned = only_run(root)
-    placed, notes = place_fieldmap(
-        load_fieldmap(planned.fieldmap), load_series(planned)[0], load_volume(planned.t1w)
+    return place_fieldmap(load_fieldmap(planned.fieldmap), load_series(planned)[0])
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"sidecar": {"TotalReadoutTime": 3 * RUN["TotalReadoutTime"]}}, "too strong.*TotalReadoutTime"),
+        ({"Units": "rad/s"}, "too weak.*Units"),
+        ({"sidecar": {"PhaseEncodingDirection": "i"}}, "other axis"),
+        (
+            {
+                "field": FIELD + 5 * np.indices(FIELD.shape)[1] - 100,
+                "sidecar": {"ShimSetting": [1]},
+                "ShimSetting": [9],
+            },
+            "ShimSetting differs",
+        ),
+    ],
+)
+def test_a_field_map_that_does_harm_or_nothing_is_withheld_with_its_likely_cause(tmp_path, changes, words):
+    found, (note,) = placed(tmp_path, **changes)
+    assert found is None and re.search(f"was not applied: .*{words}", note.text)
+
+
+def test_a_pair_that_is_not_opposite_is_withheld_and_a_flat_map_warned_of(tmp_path):
+    root = scans.study(tmp_path / "pair")
+    add_epi(root, "AP", "j-")
+    add(root, "dir-PA_epi", noisy(scans.distorted("j-"), 7), RUN | {"PhaseEncodingDirection": "j"} | LINK)
+    planned = only_run(root)
+    found, (note,) = place_fieldmap(load_fieldmap(planned.fieldmap), load_series(planned)[0])
+    assert found is None and "probably not opposite" in note.text
+    assert "varies by only 0.0 Hz" in placed(tmp_path / "flat", field=FIELD / 1000)[1][0].text
+
+
+def test_a_magnitude_under_the_name_of_a_field_is_refused(tmp_path):
+    with pytest.raises(FieldmapError, match="holds no phase or field"):
+        placed(tmp_path, field=HEAD / 10)
+
+
+def test_a_map_in_hertz_that_wraps_is_unwrapped():
+    magnitude, turn = Volume(HEAD, blobs.AFFINE), 0.5 * np.ptp(FIELD[HEAD > 500])
+    whole = FIELD - np.median(FIELD[HEAD > 500])
+    found, expected = (
+        from_hertz(each, magnitude).hz.data for each in ((whole + turn / 2) % turn - turn / 2, whole)
     )
-    assert bool(placed) == applied
-    assert ["against the T1w" in note.text for note in notes] == [True] * (not applied)
+    np.testing.assert_allclose(found[HEAD > 500], expected[HEAD > 500], atol=0.5)
+
+
+def test_volumes_of_both_directions_are_told_from_a_moved_or_brighter_one():
+    up, down = (
+        Distortion(Volume(FIELD, blobs.AFFINE), PhaseEncoding(1, sign, 0.03)).unwarp(HEAD) for sign in (1, -1)
+    )
+    for other, mixed in ((down, True), (1.5 * up, False), (np.roll(up, (1, 1), (0, 2)), False)):
+        assert has_both_directions(np.stack([up, other, up], axis=3), 1) == mixed
+
+
+@pytest.mark.parametrize(
+    ("after", "shown", "words"),
+    [(0.9, 0, "less like the T1w"), (1.0, 9, "next to nothing"), (1.0, 1, None), (1.1, 9, None)],
+)
+def test_the_t1w_objects_to_harm_and_to_a_correction_of_nothing(after, shown, words):
+    ours, theirs = (
+        Distortion(Volume(size * FIELD, blobs.AFFINE), PhaseEncoding(1, 1, 0.03)) for size in (1, shown)
+    )
+    before, found = (Coregistration(np.eye(4), 0.7, each) for each in (1.0, after))
+    reason = objection_of_t1w(ours, before, found, lambda: SimpleNamespace(distortion=theirs))
+    assert words in reason if words else reason is None
 
 
 def test_the_report_shows_the_field_and_what_each_part_gained(tmp_path):
     moving = scan()[0]
     sidecar = RUN | {"RepetitionTime": 1.5, "SliceTiming": list(moving.acquisition.slice_offsets_s)}
     root = scans.make_dataset(tmp_path / "bids", image=make_image(moving.data, blobs.AFFINE), sidecar=sidecar)
-    add(root, "fieldmap", FIELD / 50, {"Units": "Hz"} | LINK)
+    add(root, "fieldmap", FIELD / 8, {"Units": "Hz"} | LINK)
     add(root, "magnitude", noisy(HEAD))
     assert main([root, tmp_path / "out", "participant"]) == 0
     page = look_at(tmp_path / "out/sub-01.html")

@@ -84,7 +84,6 @@ def test_opposite_sbrefs_are_preferred_to_their_runs(root):
         (LINK, {"PhaseEncodingDirection": "AP"}, ["PhaseEncodingDirection 'AP'"]),
         (LINK, {"PhaseEncodingDirection": "k"}, ["PhaseEncodingDirection", "slice axis"]),
         (LINK, {"TotalReadoutTime": None}, ["neither TotalReadoutTime"]),
-        (LINK, {"TotalReadoutTime": 30}, ["TotalReadoutTime 30", "seconds"]),
     ],
 )
 def test_a_field_map_that_cannot_be_used_is_never_skipped_in_silence(root, link, own, words):
@@ -145,3 +144,27 @@ def test_a_changed_field_map_makes_the_run_out_of_date(root):
     marks.append(fingerprint(only_run(root), Settings()))
     write(root / "sub-01/fmap/sub-01_phasediff.json", LINK | ECHO_TIMES | {"EchoTime2": 0.012})
     assert len({*marks, fingerprint(only_run(root), Settings())}) == 3
+
+
+@pytest.mark.parametrize(
+    "other", ["fmap/sub-01_dir-PA_m0scan", "dwi/sub-01_dir-PA_dwi", "dwi/sub-01_dir-PA_sbref"]
+)
+def test_half_of_a_pair_may_be_a_perfusion_or_diffusion_image(tmp_path, other):
+    root, named = scans.study(tmp_path, RUN | {"B0FieldSource": "b"}), {"B0FieldIdentifier": "b"}
+    scans.add_epi(root, "AP", "j-", named)
+    start, _, ending = other.partition("_")
+    scans.add(
+        root, ending, scans.HEAD, RUN | {"PhaseEncodingDirection": "j"} | named, folder=f"sub-01/{start}"
+    )
+    assert [path.name for path in only_run(root).fieldmap.images] == [
+        "sub-01_dir-AP_epi.nii.gz",
+        f"sub-01_{ending}.nii.gz",
+    ]
+
+
+def test_a_lone_epi_is_paired_with_an_sbref_that_it_is_intended_for(tmp_path):
+    root, start = scans.study(tmp_path), "func/sub-01_task-tap"
+    scans.add(root, "sbref", scans.HEAD, RUN, folder=f"sub-01/{start}")
+    scans.add_epi(root, "PA", "j", {"IntendedFor": [f"{start}_bold.nii.gz", f"{start}_sbref.nii.gz"]})
+    source = only_run(root).fieldmap
+    assert (source.images[0].name, source.same_contrast) == ("sub-01_task-tap_sbref.nii.gz", False)

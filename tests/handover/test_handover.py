@@ -1,11 +1,13 @@
 """The hand-over to fMRIPrep, with a stand-in for it. tests/pipelines has the check against the real one."""
 
+import itertools
 import json
 import os
 import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import nibabel as nib
 import nitransforms
@@ -21,6 +23,7 @@ from hmt_bids.cli import app
 from hmt_bids.cli.fmriprep import main
 from hmt_bids.core.geometry import POSE_NAMES, matrix_from_pose
 from hmt_bids.core.images import Volume
+from hmt_bids.handover import mirror
 from hmt_bids.handover.convention import FslFrame
 from tests.datasets import (
     AFFINE,
@@ -223,3 +226,77 @@ def test_the_script_finishes_even_if_fmriprep_fails_and_keeps_other_derivatives(
         f"hmt={folder}/precomputed",
     ]
     assert "within_volume_displacement" in path.read_text()
+
+
+def script(folder, tmp_path, *options, program="fmriprep"):
+    """Its exit code, what it said, and the words that fMRIPrep got."""
+    write(tmp_path / program, f'#!/bin/sh\necho "$@" > {tmp_path}/words\n').chmod(0o755)
+    commands = {"FMRIPREP": str(tmp_path / program), "HMT_FMRIPREP": "true"}
+    words = [folder / "run_fmriprep.sh", tmp_path / "out", *options]
+    done = subprocess.run(words, env=os.environ | commands, capture_output=True, text=True)
+    return done.returncode, done.stderr, (tmp_path / "words").exists() and (tmp_path / "words").read_text()
+
+
+def test_the_script_does_not_start_after_an_interrupted_prepare(raw, handover, tmp_path, monkeypatch):
+    folder = shutil.copytree(handover, tmp_path / "handover")
+    with monkeypatch.context() as patch:
+        patch.setattr(mirror, "_mirror_run", mock.Mock(side_effect=KeyboardInterrupt))
+        assert main(["prepare", raw, folder, "--nprocs", "1"]) == 130
+    code, said, words = script(folder, tmp_path)
+    assert (code, words) == (66, False) and "sub-01" in said
+    assert main(["prepare", raw, folder, "--nprocs", "1"]) == 0
+    assert f"--user {os.getuid()}:" in script(folder, tmp_path, program="fmriprep-docker")[2]
+
+
+def test_the_script_refuses_an_earlier_pass_of_fmriprep_over_the_runs(handover, tmp_path):
+    write(tmp_path / f"earlier/{A}_desc-coreg_boldref.nii.gz", b"")
+    code, said, words = script(handover, tmp_path, "-d", f"old={tmp_path}/earlier")
+    assert (code, words) == (64, False) and "without its func folders" in said
+
+
+def test_finish_can_be_repeated_after_a_kill_at_any_write(handover, tmp_path, monkeypatch):
+    as_fmriprep(tmp_path / "whole")
+    assert main(["finish", handover, tmp_path / "whole"]) == 0
+    for count in itertools.count():
+        as_fmriprep(folder := tmp_path / str(count))
+        writes = iter(range(count))
+
+        def replace(source, target, real=Path.replace, writes=writes):
+            if next(writes, None) is None:
+                raise KeyboardInterrupt
+            return real(source, target)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(Path, "replace", replace)
+            if main(["finish", handover, folder]) == 0:
+                break
+        assert main(["finish", handover, folder]) == 0 and contents(folder) == contents(tmp_path / "whole")
+    assert count > 5
+
+
+def test_the_mirror_keeps_a_lesion_and_every_half_of_a_pair(tmp_path):
+    root, still = make_dataset(tmp_path / "raw", subjects=("1", "2")), phantom().astype(np.float32)
+    for subject in "12":
+        write(
+            root / f"sub-{subject}/func/sub-{subject}_task-tap_bold.json",
+            SIDECAR | ENCODED | {"B0FieldSource": "b"},
+        )
+    half = ENCODED | {"B0FieldIdentifier": "b"}
+    for name, direction in (
+        ("1/fmap/sub-1_dir-AP_epi", "j-"),
+        ("2/fmap/sub-2_dir-AP_epi", "j-"),
+        ("2/dwi/sub-2_dwi", "j"),
+    ):
+        (
+            write(root / f"sub-{name}.nii.gz", still),
+            write(root / f"sub-{name}.json", half | {"PhaseEncodingDirection": direction}),
+        )
+    write(root / "dwi.bval", "0"), write(root / "sub-1/anat/sub-1_label-lesion_roi.nii.gz", still)
+    assert main(["prepare", root, tmp_path / "h", "--method", "none", "--nprocs", "1"]) == 0
+    folder = tmp_path / "h/bids"
+    assert [read(path).get("B0FieldIdentifier") for path in sorted(folder.glob("*/func/*.json"))] == [
+        ["b"],
+        None,
+    ]
+    assert sorted(path.suffix for path in folder.glob("sub-2/dwi/*")) == [".bval", ".gz", ".json"]
+    assert "*_roi.*" in (folder / ".bidsignore").read_text() and any(folder.glob("sub-1/anat/*_roi.nii.gz"))

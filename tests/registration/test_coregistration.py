@@ -10,7 +10,7 @@ from hmt_bids.core.geometry import grid_points, transform
 from hmt_bids.core.images import Volume
 from hmt_bids.evaluation.head import smoothed, values_at
 from hmt_bids.numerics.threads import limited_to
-from hmt_bids.registration.coregistration import assess, coregister
+from hmt_bids.registration.coregistration import Registration, coregister
 from tests.anatomy.phantoms import CENTRE, defaced, far_away, plain_head, slab, with_mp2rage_background
 
 
@@ -66,8 +66,8 @@ def test_result_does_not_depend_on_threads():
 
 
 def test_a_wrong_matrix_is_doubtful_and_the_right_one_is_not():
-    assert not assess(epi(), t1w(), np.eye(4)).doubtful
-    assert assess(epi(), t1w(), far_away(0, mm=8, degrees=4)).doubtful
+    assert not Registration(epi(), t1w()).at(np.eye(4)).doubtful
+    assert Registration(epi(), t1w()).at(far_away(0, mm=8, degrees=4)).doubtful
 
 
 def test_a_head_without_contrast_is_doubtful():

@@ -26,10 +26,11 @@ _FLAGS = [
 _PROBE = """<script>
 addEventListener("load", () => {
   const all = (selector) => [...document.querySelectorAll(selector)];
+  all("details").forEach((part) => { part.open = true; });
   const seen = {
     text: document.body.innerText,
     summary: document.getElementById("summary").innerText,
-    headings: all("h2, section > h3").map((heading) => heading.innerText),
+    headings: all("h2, section > h3, .part > summary, .part > h3").map((heading) => heading.innerText),
     image_widths: all("img").map((image) => image.naturalWidth),
     links: all("a").map((link) => link.getAttribute("href")),
     tags: [...new Set(all("body *").map((element) => element.localName))],
@@ -45,7 +46,7 @@ addEventListener("load", () => {
 
 
 def look_at(page: Path, question: str = "") -> dict:
-    """What a copy of the page shows, alone in a folder. ``question`` is the body of a JavaScript function."""
+    """What a copy of the page shows, alone and unfolded. ``question`` is the body of a JavaScript function."""
     browser = next(filter(None, map(shutil.which, _BROWSERS)), None)
     if browser is None:
         pytest.skip("needs Chromium or Chrome on the PATH")

@@ -51,7 +51,7 @@ def test_text_from_the_data_set_stays_text_and_a_failure_comes_first(out):
 def test_the_design_table_names_its_columns_and_has_the_condition_first(out):
     path = out / "sub-1/func/sub-1_task-tap_design.tsv"
     table, sidecar = read_table(path), json.loads(path.with_suffix(".json").read_text())
-    assert [sidecar[name]["Kind"] for name in table] == ["condition", "derivative", "constant"]
+    assert [sidecar["Regressors"][name]["Kind"] for name in table] == ["condition", "derivative", "constant"]
     onsets = np.array([[4, 28], [10, 10], [1, 1]])
     expected, _ = compute_regressor(onsets, "glover + derivative", 2.0 * np.arange(24) + 0.9)
     for ours, theirs in zip(table.values(), expected.T, strict=False):

@@ -27,6 +27,8 @@ from tests.datasets import make_dataset, make_image
         ("cmrr", [0, 3, 6, 1, 4, 7, 2, 5]),
         ("cmrr", [0, 3, 6, 9, 2, 5, 8, 1, 4, 7]),
         ("cmrr", [0, 5, 10, 3, 8, 1, 6, 11, 4, 9, 2, 7]),
+        ("siemens-sms", [1, 3, 5, 13, 7, 9, 11, 2, 4, 6, 0, 8, 10, 12]),
+        ("siemens-sms", [*range(1, 14, 2), 29, *range(15, 28, 2), *range(2, 15, 2), 0, *range(16, 29, 2)]),
         ("hyperband", [0, 2, 4, 6, 1, 3, 7, 5]),
         ("square-root", [0, 3, 6, 9, 1, 4, 7, 2, 5, 8]),
         ("two-packages", [0, 4, 8, 2, 6, 1, 5, 3, 7]),

@@ -171,20 +171,20 @@ def test_fixed_effects_match_contrasts_by_name_and_follow_their_runs(root):
     first = add_run(root, "01")
     second = add_run(root, "01", 2, 3.0, Contrast("goLeftX1a2b3c", CONTRAST.name, CONTRAST.weights))
     combined = root / "sub-01" / "func" / f"sub-01_{MAPS}_stat-effect_desc-fixedeffects_statmap.nii.gz"
-    assert combined in combine_runs(root, "01", Settings())
+    assert combined in combine_runs(root / "raw", root, "01", Settings())
     np.testing.assert_allclose(read(combined)[BRAIN], (0.75 * first + 0.25 * second)[BRAIN], atol=1e-6)
-    assert combine_runs(root, "01", Settings()) == []
+    assert combine_runs(root / "raw", root, "01", Settings()) == []
 
     add_run(root, "01", 2, 1.0)
-    combine_runs(root, "01", Settings())
+    combine_runs(root / "raw", root, "01", Settings())
     np.testing.assert_allclose(read(combined)[BRAIN], (first + second)[BRAIN] / 2, atol=1e-6)
     add_run(root, "01", 2, contrast=None)
-    combine_runs(root, "01", Settings())
+    combine_runs(root / "raw", root, "01", Settings())
     assert not list(root.rglob("*desc-fixedeffects*"))
 
 
 def fixed_effects_of(root):
-    combine_runs(root, "01", Settings())
+    combine_runs(root / "raw", root, "01", Settings())
     stem = root / "sub-01" / "func" / f"sub-01_{MAPS}_stat-effect_desc-fixedeffects_statmap"
     return read(f"{stem}.nii.gz"), json.loads(Path(f"{stem}.json").read_text())
 
@@ -339,7 +339,7 @@ def test_fixed_effects_on_the_t1w_join_runs_of_other_voxel_sizes(root):
             MapWriter(stage, stem, maps, {}, "T1w", np.diag([size, size, size, 1])).write_estimates()
             write_json(stage.path(Output.QUALITY), {"anatomy": "sub-01"})
             stage.publish()
-    combine_runs(root, "01", Settings())
+    combine_runs(root / "raw", root, "01", Settings())
     found = read(
         root
         / "sub-01/func/sub-01_task-tap_space-T1w_contrast-goLeft_stat-effect_desc-fixedeffects_statmap.nii.gz"

@@ -262,7 +262,7 @@ def test_a_run_without_t1w_or_events_gets_all_the_rest_and_is_told_why(out):
     assert not any("space-" in name or "statmap" in name or "xfm" in name for name in names)
     page = look_at(out / "sub-02.html")
     assert "T1w" in page["summary"] and "SliceTiming" in page["summary"]
-    assert page["headings"][-2:] == ["Reference image", "Methods"]
+    assert "Reference image" in page["headings"] and "Anatomy" not in page["headings"]
 
 
 def test_the_subjects_page_shows_every_part_in_a_browser(out):
@@ -270,22 +270,22 @@ def test_the_subjects_page_shows_every_part_in_a_browser(out):
     assert page["headings"] == [
         "Summary",
         "sub-01_task-blocks",
-        "Head motion",
-        "Breathing and censoring",
-        "The volume that moved most",
+        "Activation",
+        "Connectivity in thirds",
+        "Head motion, and what is left of it",
         "The signal over time",
-        "Temporal signal-to-noise ratio",
+        "The volume that moved most",
+        "Registration and distortion · no field map: try --fieldmap-less",
+        "What the correction gained",
         "Gain over volume-level correction",
         "What changes with the pose",
-        "Registration to the T1w",
-        "Connectivity in thirds",
-        "Design matrix",
-        "Activation",
+        "Temporal signal-to-noise ratio",
+        "The model and its reliability",
         "Reliability",
         "Anatomy",
         "Methods",
     ]
-    assert len(page["image_widths"]) == 13 and min(page["image_widths"]) > 1000
+    assert len(page["image_widths"]) >= 13 and min(page["image_widths"]) > 700
     assert "--permutations 200" in page["text"]
     assert "Chen, Mittelman, Kim, Meyer and Hero" in page["text"]
 

@@ -29,6 +29,7 @@ _NOT_IN_BIDS = (
     "group",
     "*_boldref.*",
     "*_clusters.*",
+    "*_cohort-*",
     "*_design.*",
     "*_fieldmap.*",
     "*_metrics.json",

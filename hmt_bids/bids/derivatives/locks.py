@@ -6,6 +6,7 @@
 
 import fcntl
 import hashlib
+import logging
 import os
 import socket
 import time
@@ -13,6 +14,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+_LOG = logging.getLogger("hmt_bids")
+
+_PATIENCE_S = 2
 #: A live job writes to its stage more often than this, and moves its files sooner than that.
 _ABANDONED_AFTER_S, _PUBLISHED_WITHIN_S = 24 * 3600, 60
 
@@ -40,7 +44,7 @@ def is_abandoned(stage: Path, exclusive: bool) -> bool:
 @contextmanager
 def brief_lock(path: Path) -> Iterator[None]:
     """A lock that holds between nodes, since making a folder is atomic everywhere. A killed job's expires."""
-    deadline, holder = 0.0, None
+    deadline, holder, said = 0.0, None, False
     while True:
         try:
             path.mkdir()
@@ -52,6 +56,11 @@ def brief_lock(path: Path) -> Iterator[None]:
                     deadline, holder = time.monotonic() + _PUBLISHED_WITHIN_S, made
                 elif time.monotonic() > deadline:
                     path.rmdir()
+                elif not said and time.monotonic() > deadline - _PUBLISHED_WITHIN_S + _PATIENCE_S:
+                    _LOG.warning(
+                        "Waiting for the lock %s. If a killed job left it, it expires in a minute.", path
+                    )
+                    said = True
             time.sleep(0.02)
     try:
         yield
@@ -61,13 +70,16 @@ def brief_lock(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def process_lock(path: Path) -> Iterator[bool]:
-    """Hold a lock that dies with the process. Yields False on file systems that have no locks."""
+def process_lock(path: Path, wait: bool = True) -> Iterator[bool]:
+    """Hold a lock that dies with the process. Yields False on file systems that have no locks.
+
+    Unless it may ``wait``, a lock that is held raises ``BlockingIOError``.
+    """
     while True:
         path.parent.mkdir(parents=True, exist_ok=True)
         descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
         try:
-            exclusive = _wait_for_lock(descriptor)
+            exclusive = _take(descriptor, path, wait)
             # The last holder removes the file, and a lock on a removed file excludes nobody.
             if exclusive and not _is_open_as(path, descriptor):
                 continue
@@ -95,8 +107,13 @@ def _is_running(process: int) -> bool:
     return True
 
 
-def _wait_for_lock(descriptor: int) -> bool:
+def _take(descriptor: int, path: Path, wait: bool) -> bool:
     try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        if not wait:
+            raise
+        _LOG.info("Waiting for another job that works on %s.", path.stem.lstrip("."))
         fcntl.flock(descriptor, fcntl.LOCK_EX)
     except OSError:
         return False

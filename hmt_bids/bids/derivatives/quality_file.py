@@ -18,11 +18,18 @@ from hmt_bids.core.geometry import voxel_sizes
 from hmt_bids.core.notes import Note
 
 
-def write_quality(stage: Stage, result: RunResult, analysis: Analysis, later_notes: list[Note]) -> None:
+def write_quality(
+    stage: Stage,
+    result: RunResult,
+    analysis: Analysis,
+    later_notes: list[Note],
+    sources: dict[str, str | None],
+) -> None:
     quality = _describe(result, analysis, (*result.warnings, *analysis.notes, *later_notes))
     verdict = judge(quality)
     write_json(
-        stage.path(Output.QUALITY), quality | {"verdict": verdict.level, "verdict_text": verdict.sentences}
+        stage.path(Output.QUALITY),
+        quality | {"verdict": verdict.level, "verdict_text": verdict.sentences, "sources": sources},
     )
 
 

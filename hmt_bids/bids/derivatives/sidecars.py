@@ -40,7 +40,11 @@ def spatial_reference(run: Run, space: str) -> dict[str, str]:
 
 def template_reference(space: str) -> dict[str, str]:
     name = space.partition("_")[0]
-    return {} if name.startswith("MNI152") else {"SpatialReference": f"tpl-{name} of TemplateFlow"}
+    return (
+        {}
+        if name.startswith("MNI152")
+        else {"SpatialReference": f"https://github.com/templateflow/tpl-{name}"}
+    )
 
 
 def carried_over(

@@ -11,7 +11,7 @@ import json
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -144,6 +144,32 @@ def is_current(output_dir: Path, key: str, fingerprint: str) -> bool:
         )
     except OSError:
         return False
+
+
+def was_interrupted(output_dir: Path, key: str) -> bool:
+    """While its files were being replaced, so that they may be of two passes."""
+    record = _read_record(output_dir, key)
+    return bool(record["Files"]) and record["Fingerprint"] is None
+
+
+def altered_files(output_dir: Path, key: str, endings: tuple[str, ...]) -> list[str]:
+    """Those of a unit's files with these endings that are missing, or of another size than was written."""
+    paths = {
+        output_dir / name: size
+        for name, size in _read_record(output_dir, key)["Files"].items()
+        if name.endswith(endings)
+    }
+    return [path.name for path, size in paths.items() if not path.exists() or path.stat().st_size != size]
+
+
+def remove_abandoned(output_dir: Path) -> None:
+    """The hidden folders and locks of jobs that have died on this node."""
+    for stage in output_dir.glob(".*.partial-*"):
+        key = stage.name.rpartition(".partial-")[0]
+        with suppress(OSError), locks.process_lock(output_dir / f"{key}.lock", wait=False) as exclusive:
+            if exclusive and locks.is_abandoned(stage, exclusive):
+                shutil.rmtree(stage)
+                (output_dir / f"{key}.publishing").rmdir()
 
 
 def recorded_command(output_dir: Path, key: str) -> str | None:

@@ -132,7 +132,7 @@ def _varies(volume: np.ndarray) -> bool:
 def _magnitude_sidecar(root: Path, path: Path, warnings: list[Note]) -> timing.Sidecar:
     sidecar = timing.Sidecar(path, inheritance.read_metadata(root, path, warnings))
     check_magnitude(sidecar)
-    return sidecar
+    return timing.without_implausible(sidecar, warnings)
 
 
 def check_magnitude(sidecar: timing.Sidecar) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from hmt_bids.activation.events import Events
+from hmt_bids.bids.raw.spelling import plain
 
 #: Hardly any block lasts this long, while nearly every event takes as many milliseconds.
 _LONG_S = 60.0
@@ -116,12 +117,9 @@ def _of_timing(events: Events, end_s: float) -> Iterator[str]:
 
 
 def _of_names(events: Events) -> Iterator[str]:
-    def plain(name: str) -> str:
-        return re.sub(r"(?<=\d)[.,]0+$", "", name.casefold())
-
     spellings = Counter(map(plain, events.names))
     if alike := [name for name in events.names if spellings[plain(name)] > 1]:
-        yield f"the conditions {alike} differ only in case or in a decimal, and are modelled apart"
+        yield f"the conditions {alike} differ only in case, in a separator or in a decimal, and are modelled apart"
     if len(events.names) == len(events.conditions) > _MANY_CONDITIONS:
         yield (
             f"each of the {len(events.names)} events is a condition of its own. Check whether trial_type holds "

@@ -6,6 +6,7 @@ import numpy as np
 
 from hmt_bids.activation.events import Events
 from hmt_bids.bids.raw import event_checks
+from hmt_bids.bids.raw.spelling import missing_codes
 from hmt_bids.bids.raw.tables import Row, numbers, read_rows, texts
 from hmt_bids.core.notes import Note, remark, warn
 
@@ -70,6 +71,12 @@ def _modulation(path: Path, values: np.ndarray, warnings: list[Note]) -> np.ndar
     warnings.append(
         remark(f"{path.name}: each event's response is multiplied by its modulation, which is not centred.")
     )
+    if (coded := missing_codes(values)).any():
+        warn(
+            warnings,
+            f"{path.name}: the modulation {values[coded][0]:g} was taken for a missing value. Write n/a for one.",
+        )
+        values = np.where(coded, np.nan, values)
     if count := np.count_nonzero(np.isnan(values)):
         warn(warnings, f"{path.name}: {count} of {len(values)} events have no modulation, and count as 1.")
     return np.nan_to_num(values, nan=1.0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from hmt_bids.bids import headers, nifti
 from hmt_bids.bids.raw.encoding import UnknownEncodingError, in_plane_encoding, with_readout
-from hmt_bids.bids.raw.fieldmap_links import EPI_SUFFIXES, Group, SubjectFieldmaps, kind_of
+from hmt_bids.bids.raw.fieldmap_links import EPI_SUFFIXES, Group, SubjectFieldmaps, kind_of, shim_distance
 from hmt_bids.bids.raw.inheritance import suffix_of
 from hmt_bids.bids.raw.runs import FieldmapSource, Run
 from hmt_bids.bids.raw.timing import Sidecar
@@ -61,7 +61,14 @@ def choose_fieldmap(
         except HmtError as error:
             problems.append(error)
         else:
-            return (replace(source, alternatives=len(groups) - 1), encoding), problems
+            return (
+                replace(
+                    source,
+                    alternatives=len(groups) - 1,
+                    other_shim=0 < shim_distance(sidecar, group) < np.inf,
+                ),
+                encoding,
+            ), problems
     return None, problems
 
 
@@ -98,7 +105,7 @@ def _pair(group: Group, along_run: np.ndarray, warnings: list[Note]) -> Fieldmap
         images.append((each, encoding, _direction(storage, encoding.axis, encoding.sign)))
 
     def sequence(image: Sidecar) -> tuple[bool, object]:
-        return suffix_of(image.image) == "epi", image.fields.get("EchoTime")
+        return suffix_of(image.image) in ("sbref", "bold"), image.fields.get("EchoTime")
 
     pairs = [(a, b) for a in images for b in images if a[2] @ b[2] < _OPPOSITE]
     if pairs:

@@ -18,7 +18,8 @@ from hmt_bids.core.notes import Note, warn
 #: The images of one field map.
 Group = tuple[Sidecar, ...]
 
-EPI_SUFFIXES = ("epi", "sbref", "bold")
+EPI_SUFFIXES = ("epi", "m0scan", "sbref", "bold", "dwi")
+_IN_FMAP = ("epi", "m0scan")
 #: The kind of field map that each suffix makes, in the order of preference.
 KINDS = dict.fromkeys(EPI_SUFFIXES, "pepolar") | {
     "phasediff": "phasediff",
@@ -37,7 +38,7 @@ class SubjectFieldmaps:
         self._root, self._folder = root, root / f"sub-{subject}"
         #: Why a field map's sidecar cannot be read, by its image.
         self.unreadable: dict[Path, HmtError] = {}
-        self._in_fmap = self._read("fmap", ("epi", *list(KINDS)[len(EPI_SUFFIXES) :], *_MAGNITUDES))
+        self._in_fmap = self._read("fmap", (*_IN_FMAP, *list(KINDS)[len(EPI_SUFFIXES) :], *_MAGNITUDES))
 
     def linked(self, run: Sidecar, echoes: Iterable[Path], warnings: list[Note]) -> list[Group]:
         """The best first: of the run's session, then with the nearest shim, then by kind, then by name."""
@@ -62,7 +63,7 @@ class SubjectFieldmaps:
             kind = list(KINDS.values()).index(kind_of(group) or "fieldmap")
             return (
                 _session(group[0].image) != _session(run.image),
-                _shim_distance(run, group),
+                shim_distance(run, group),
                 kind,
                 group[0].image.name,
             )
@@ -70,8 +71,9 @@ class SubjectFieldmaps:
         return sorted(groups, key=rank)
 
     @cached_property
-    def _in_func(self) -> list[Sidecar]:
-        return self._read("func", ("sbref", "bold"))
+    def _elsewhere(self) -> list[Sidecar]:
+        """What can be half of a pair outside ``fmap``."""
+        return [each for datatype in ("func", "dwi", "perf") for each in self._read(datatype, EPI_SUFFIXES)]
 
     def _read(self, datatype: str, suffixes: tuple[str, ...]) -> list[Sidecar]:
         found = []
@@ -90,7 +92,7 @@ class SubjectFieldmaps:
         for name in listed(run.fields.get("B0FieldSource")):
             members = [
                 each
-                for each in (*self._in_fmap, *self._in_func)
+                for each in (*self._in_fmap, *self._elsewhere)
                 if name in listed(each.fields.get("B0FieldIdentifier"))
             ]
             if not members:
@@ -111,16 +113,25 @@ class SubjectFieldmaps:
         ]
         groups = []
         for images in _grouped(
-            [each for each in members if suffix_of(each.image) == "epi"], lambda each: each.image.parent
+            [each for each in members if suffix_of(each.image) in _IN_FMAP], lambda each: each.image.parent
         ):
             by_name = _grouped(images, lambda each: re.sub(r"_dir-[^_]+", "", _stem(each.image)))
             # Some name their two directions by acq- or run- instead.
-            groups += [group for group in by_name if len(group) > 1] or [images]
+            groups += [group for group in by_name if len(group) > 1] or [self._with_sbref(images, runs)]
         return groups + self._gradient_echoes(members)
+
+    def _with_sbref(self, images: Group, runs: set[Path]) -> Group:
+        """A lone image that is intended for the run's sbref too is paired with that, as in fMRIPrep."""
+        if len(images) > 1:
+            return images
+        named = set(map(self._target, listed(images[0].fields.get("IntendedFor"))))
+        wanted = named & {run.with_name(f"{_stem(run)}_sbref") for run in runs}
+        found = [each for each in self._elsewhere if _bare(each.image) in wanted] if wanted else []
+        return (*images, *[each for each in found if "PhaseEncodingDirection" in each.fields][:1])
 
     def _gradient_echoes(self, members: list[Sidecar]) -> list[Group]:
         """Whole sets by their names, since the link is often in the sidecar of one image alone."""
-        others = [each for each in self._in_fmap if suffix_of(each.image) != "epi"]
+        others = [each for each in self._in_fmap if suffix_of(each.image) not in _IN_FMAP]
         return [
             group
             for group in _grouped(others, lambda each: _stem(each.image))
@@ -168,7 +179,7 @@ def _session(image: Path) -> Path:
     return image.parent.parent
 
 
-def _shim_distance(run: Sidecar, group: Group) -> float:
+def shim_distance(run: Sidecar, group: Group) -> float:
     try:
         return min(
             math.dist(run.fields["ShimSetting"], each.fields["ShimSetting"])

@@ -1,34 +1,65 @@
 """A field map's images in memory: those that the plan chose, or those that a Python caller names."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 
 from hmt_bids.bids.headers import Storage
-from hmt_bids.bids.images import load_typical_volume
+from hmt_bids.bids.images import load_first_volumes, typical
 from hmt_bids.bids.raw.discovery import without_echo
 from hmt_bids.bids.raw.encoding import UnknownEncodingError, in_plane_encoding
 from hmt_bids.bids.raw.fieldmap_checks import choose_fieldmap, hz_per_unit
 from hmt_bids.bids.raw.fieldmap_links import SubjectFieldmaps
+from hmt_bids.bids.raw.inheritance import suffix_of
 from hmt_bids.bids.raw.runs import FieldmapSource
 from hmt_bids.bids.raw.single_image import ImageLike, SingleImage
 from hmt_bids.bids.raw.timing import Sidecar
 from hmt_bids.core.acquisition import PhaseEncoding
 from hmt_bids.core.errors import FieldmapError, HmtError, MissingInputError, UsageError
+from hmt_bids.core.images import Volume
 from hmt_bids.core.notes import Note
 from hmt_bids.fieldmaps.fieldmap import FieldmapScans
+from hmt_bids.fieldmaps.impostors import has_both_directions
 
 
 def load_fieldmap(source: FieldmapSource) -> FieldmapScans:
     try:
-        images = tuple(
-            load_typical_volume(path, magnitude=source.kind == "pepolar" or path == source.images[-1])
+        stacks = [
+            _unweighted(
+                path,
+                load_first_volumes(path, magnitude=source.kind == "pepolar" or path == source.images[-1]),
+            )
             for path in source.images
-        )
+        ]
     except HmtError as error:
         raise FieldmapError(*error.args) from None
+    mixed = (
+        path.name
+        for path, stack, encoding in zip(source.images, stacks, source.encodings, strict=False)
+        if suffix_of(path) == "epi"
+        and stack.data.shape[3] > 1
+        and has_both_directions(stack.data, encoding.axis)
+    )
     return FieldmapScans(
-        source.images[0].name, source.kind, images, source.encodings, source.same_contrast, source.hz_per_unit
+        source.images[0].name,
+        source.kind,
+        tuple(map(typical, stacks)),
+        source.encodings,
+        source.same_contrast,
+        source.hz_per_unit,
+        next(mixed, ""),
+        source.other_shim,
+    )
+
+
+def _unweighted(path: Path, stack: Volume) -> Volume:
+    """Of a diffusion series the volumes at b = 0, which are much the brightest."""
+    levels = stack.data.mean(axis=(0, 1, 2))
+    return (
+        Volume(stack.data[..., levels > 0.8 * levels.max()], stack.affine)
+        if suffix_of(path) == "dwi"
+        else stack
     )
 
 

@@ -2,15 +2,17 @@
 
 import re
 from collections.abc import Sequence
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
 
 from hmt_bids.activation.covariates import Covariate
+from hmt_bids.bids.raw.spelling import UNKNOWN, commonest_spellings, likely_twins, missing_codes, plain
 from hmt_bids.bids.raw.tables import NO_NUMBER, Row, column_name, numbers, read_rows, texts
 from hmt_bids.bids.text import read_json
 from hmt_bids.core.errors import BadDataError, UsageError
-from hmt_bids.core.notes import Note
+from hmt_bids.core.notes import Note, warn
 
 _ID = "participant_id"
 _NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?[\d.,]*\d[.,]?(e[-+]?\d+)?", re.IGNORECASE)
@@ -39,22 +41,45 @@ def read_covariates(bids_dir: Path, names: Sequence[str], warnings: list[Note]) 
             raise UsageError(
                 f"{path}: has no column {name!r}. --covariates takes {', '.join([*columns, 'mean_fd'])}."
             )
-        values = _values(path, rows, column, column_name(name) in with_levels)
+        values = _values(path, rows, column, column_name(name) in with_levels, subjects, warnings)
         known = {subject: value for subject, value in zip(subjects, values, strict=True) if value is not None}
         covariates.append(Covariate(name, known))
     return covariates
 
 
-def _values(path: Path, rows: list[Row], column: str, has_levels: bool) -> list[float | str | None]:
+def _values(
+    path: Path, rows: list[Row], column: str, has_levels: bool, subjects: list[str], warnings: list[Note]
+) -> list[float | str | None]:
     """Numbers if most cells are, so that one slip among ages is refused, and does not make each age a group."""
     cells = texts(rows, column)
     given = [cell for cell in cells if cell.lower() not in NO_NUMBER]
+    values: list[float | str | None]
     if not has_levels and 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in given) > len(given):
-        return [None if np.isnan(value) else float(value) for value in numbers(path, rows, column)]
-    # "None" is a level, of medication for one. Spellings that differ only in case are one.
-    spelling = {
-        cell.casefold(): cell
-        for cell in sorted(cells, reverse=True)
-        if cell.lower() not in NO_NUMBER or cell.lower() == "none"
-    }
-    return [spelling.get(cell.casefold()) for cell in cells]
+        found = numbers(path, rows, column)
+        coded, values = (
+            missing_codes(found).tolist(),
+            [None if np.isnan(value) else float(value) for value in found],
+        )
+    else:
+        coded = [cell.lower() in UNKNOWN for cell in cells]
+        # "None" is a level, of medication for one.
+        levels = [
+            cell for cell in cells if cell.lower() not in (*NO_NUMBER, *UNKNOWN) or cell.lower() == "none"
+        ]
+        spelling = commonest_spellings(levels)
+        values = [spelling.get(plain(cell)) for cell in cells]
+        for first, second in likely_twins(list(spelling.values())):
+            warn(
+                warnings,
+                f"{path.name}: {column} has both {first!r} and {second!r}, which count as two levels. If they are one, "
+                "spell it one way.",
+            )
+    for code in dict.fromkeys(compress(cells, coded)):
+        who = ", ".join(
+            f"sub-{subject}" for subject, cell in zip(subjects, cells, strict=True) if cell == code
+        )
+        warn(
+            warnings,
+            f"{path.name}: the {column} {code} of {who} was taken for a missing value. Write n/a for one.",
+        )
+    return [None if is_code else value for value, is_code in zip(values, coded, strict=True)]

@@ -19,6 +19,7 @@ _LEAST_CONTRAST = 0.05
 _MOST_NEGATIVE, _MOST_CLIPPED = 1e-3, 5e-3  # shares of all values, and of the tissue's
 #: Violent shaking changes the tissue's level by up to 9%.
 _MOST_LEVEL_CHANGE = 0.2
+_LEAST_STEP, _STEP_VOLUMES = 0.03, 25
 #: Scanners interpolate within a slice, and so correlate its noise, but not from one slice to the next.
 _MOST_NOISE_CORRELATION = 0.3
 #: Successive changes of white noise correlate at -0.5.
@@ -91,6 +92,11 @@ def apparent_processing(
             f"{list_volumes(kept.restore_with(jumps, False))}. Check whether the file joins several runs, "
             "echoes or contrasts, or was scaled by volume."
         )
+    elif step := _step_in_gain(levels):
+        texts.append(
+            f"The signal's level steps by {step[1]:+.0%} at volume {kept.indices[step[0]]} and stays there, "
+            "which lowers the tSNR and harms every map. Check whether the file joins two series, and split it there."
+        )
     rows = sample.reshape(len(sample), -1)
     if (repeats := np.r_[False, (rows[1:] == rows[:-1]).all(axis=1)]).any():
         texts.append(
@@ -98,6 +104,19 @@ def apparent_processing(
             "If files were converted twice, the run's timing is wrong."
         )
     return list(map(Note, texts))
+
+
+def _step_in_gain(levels: np.ndarray) -> tuple[int, float] | None:
+    """The first volume after the clearest sudden and lasting change, and its size. Motion makes the level restless."""
+    logs = np.log(np.maximum(levels, 1e-30))
+    jumps = np.abs(np.diff(logs))
+    for first in 1 + np.argsort(-jumps)[: min(np.count_nonzero(jumps > _LEAST_STEP / 2), 20)]:
+        before, after = logs[max(first - _STEP_VOLUMES, 0) : first], logs[first : first + _STEP_VOLUMES]
+        step = np.median(after) - np.median(before)
+        unrest = max(np.percentile(np.abs(each - np.median(each)), 75) for each in (before, after))
+        if min(len(before), len(after)) >= 4 and abs(step) > max(_LEAST_STEP, 5 * unrest):
+            return int(first), float(np.expm1(step))
+    return None
 
 
 def was_retimed(data: np.ndarray) -> bool:

@@ -27,6 +27,7 @@ class FieldmapSource:
     same_contrast: bool = True
     hz_per_unit: float = 1.0
     alternatives: int = 0  # how many other field maps the run is linked to
+    other_shim: bool = False
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from hmt_bids.bids.overflow import overflow_note, unwrap
 from hmt_bids.bids.raw import checks, inheritance
 from hmt_bids.bids.raw.damage import Damage
 from hmt_bids.bids.raw.series import checked_series
-from hmt_bids.bids.raw.timing import Sidecar
+from hmt_bids.bids.raw.timing import Sidecar, without_implausible
 from hmt_bids.bids.text import read_json
 from hmt_bids.core.acquisition import Acquisition
 from hmt_bids.core.errors import UsageError
@@ -70,7 +70,7 @@ class SingleImage:
         sidecar = Sidecar(self.name, {key: value for key, value in fields.items() if value is not None})
         if magnitude:
             checks.check_magnitude(sidecar)
-        return sidecar
+        return without_implausible(sidecar, warnings)
 
     def layout(
         self, sidecar: Sidecar, settings: Settings, warnings: list[Note]

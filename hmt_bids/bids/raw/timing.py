@@ -13,7 +13,18 @@ from hmt_bids.core.errors import BadDataError
 from hmt_bids.core.notes import Note, remark, warn
 from hmt_bids.core.slice_orders import VENDORS, SliceOrder
 
-_LONGEST_TR_S = 60.0
+_SHORTEST_TR_S, _LONGEST_TR_S = 0.02, 60.0
+_SHORTEST_SLICES_S = 0.01  # from the first excitation of a volume to the last
+#: What a run can do without: the least and most that each can be, and its unit.
+_PLAUSIBLE = {
+    "EchoTime": (0.001, 0.3, "seconds"),
+    "TotalReadoutTime": (0.001, 0.5, "seconds"),
+    "EffectiveEchoSpacing": (1e-5, 0.005, "seconds"),
+    "FrameAcquisitionDuration": (_SHORTEST_TR_S, _LONGEST_TR_S, "seconds"),
+    "FlipAngle": (3, 180, "degrees"),
+    "MagneticFieldStrength": (0.02, 25, "tesla"),
+    "SliceThickness": (0.1, 30, "millimetres"),
+}
 DIRECTIONS = ("i", "j", "k", "i-", "j-", "k-")
 VOLUME_LEVEL = "so motion is corrected per volume, not per slice."
 
@@ -52,6 +63,19 @@ class Sidecar:
         except (TypeError, ValueError, OverflowError):
             pass
         raise self.refuse(f"{key} holds {value!r}. Expected a plain number. Correct the sidecar.")
+
+
+def without_implausible(sidecar: Sidecar, warnings: list[Note]) -> Sidecar:
+    """Less the numbers that must be in another unit, each with a warning."""
+    fields = dict(sidecar.fields)
+    for key, (least, most, unit) in _PLAUSIBLE.items():
+        if (value := sidecar.hint(key)) and not least <= value <= most:
+            warn(
+                warnings,
+                f"{key} is {value:g}, which cannot be in {unit}, so it was not used. Correct the sidecar.",
+            )
+            del fields[key]
+    return Sidecar(sidecar.image, fields)
 
 
 def slice_axis(sidecar: Sidecar, header_axis: int | None, warnings: list[Note]) -> int:
@@ -120,11 +144,11 @@ def volume_onsets(sidecar: Sidecar, n_volumes: int, warnings: list[Note]) -> tup
             "no sidecar gives RepetitionTime or VolumeTiming. Add one of them, in seconds, to the run's "
             "_bold.json."
         )
-    if not 0 < repetition_time_s <= _LONGEST_TR_S:
-        cause = ", probably in milliseconds" if repetition_time_s > 0 else ""
+    if not _SHORTEST_TR_S <= repetition_time_s <= _LONGEST_TR_S:
+        cause = ", probably in milliseconds" if repetition_time_s > 1 else ""
         raise sidecar.refuse(
-            f"{key} is {repetition_time_s:g}{cause}. Expected seconds, above 0 and up to {_LONGEST_TR_S:g}. "
-            "Correct the sidecar."
+            f"{key} is {repetition_time_s:g}{cause}. Expected seconds, from {_SHORTEST_TR_S:g} "
+            f"to {_LONGEST_TR_S:g}. Correct the sidecar."
         )
     return (np.arange(n_volumes) * repetition_time_s if onsets_s is None else onsets_s), repetition_time_s
 
@@ -160,6 +184,14 @@ def _listed_offsets(
     if slice_order == "none":
         warnings.append(remark(f"{found}, and --slice-order is none, {VOLUME_LEVEL}"))
         return np.zeros(n_slices), "none"
+    bands = round(sidecar.hint("MultibandAccelerationFactor") or 1) or 1
+    is_siemens = str(sidecar.fields.get("Manufacturer")).lower().startswith("siemens")
+    if is_siemens and bands > 1 and n_slices // bands % 2 == 0 and str(slice_order).startswith("interleaved"):
+        warn(
+            warnings,
+            f"Siemens' multiband sequences do not use {slice_order} with an even number of excitations. Add "
+            "SliceTiming, or pass --slice-order auto.",
+        )
     warnings.append(remark(f"{found}. Slice times were derived from --slice-order {slice_order}."))
     return _offsets_from_order(sidecar, str(slice_order), n_slices, interval_s), "flag"
 
@@ -183,6 +215,11 @@ def _check_slice_timing(sidecar: Sidecar, offsets_s: np.ndarray, storage: Storag
         cause = "The times probably count from a reference slice, not from the volume's onset."
     elif offsets_s.max() >= interval_s:
         found, cause = offsets_s.max(), _why_too_late(offsets_s, interval_s)
+    elif 0 < np.ptp(offsets_s) < _SHORTEST_SLICES_S and len(np.unique(offsets_s)) > 3:
+        found, cause = (
+            offsets_s.max(),
+            "They were probably divided by 1000 twice.",
+        )
     else:
         return
     raise sidecar.refuse(
