@@ -59,7 +59,7 @@ def test_the_group_needs_no_raw_files(root):
 
 def test_the_group_leaves_out_a_run_that_was_stopped_while_its_files_were_moved(root, monkeypatch):
     def replace(source, target, real=Path.replace):
-        if target.name.endswith("_desc-preproc_bold.json"):
+        if target.name.endswith("_desc-preproc_bold.json") and target.is_relative_to(root / "out/sub-2/func"):
             raise KeyboardInterrupt
         return real(source, target)
 
