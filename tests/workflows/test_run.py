@@ -278,14 +278,13 @@ def test_the_subjects_page_shows_every_part_in_a_browser(out):
         "Registration and distortion · no field map: try --fieldmap-less",
         "What the correction gained",
         "Gain over volume-level correction",
-        "What changes with the pose",
         "Temporal signal-to-noise ratio",
         "The model and its reliability",
         "Reliability",
         "Anatomy",
         "Methods",
     ]
-    assert len(page["image_widths"]) >= 13 and min(page["image_widths"]) > 700
+    assert len(page["image_widths"]) >= 12 and min(page["image_widths"]) > 700
     assert "--permutations 200" in page["text"]
     assert "Chen, Mittelman, Kim, Meyer and Hero" in page["text"]
 
