@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
-import SimpleITK as sitk
 
-from hmt_bids.anatomy import itk
+from hmt_bids.anatomy.demons import improve, inverted
 from hmt_bids.anatomy.template import Template
 from hmt_bids.anatomy.volume_change import displaced_points, keeping_volume
 from hmt_bids.anatomy.warp import Warp
@@ -15,8 +14,6 @@ from hmt_bids.registration.volumes import bias_field, coarsened, resampled, samp
 
 _PADDING = 4  # voxels around the template's grid, over which the displacements fade to zero
 LEVELS = ((8.0, 30), (4.0, 60), (2.0, 25))  # voxel size in millimetres, and iterations
-_FIELD_SIGMA = 1.0  # in voxels: how stiff the deformation is
-_UPDATE_SIGMA = 2.0
 _MATCHING_FWHM_MM = 30.0
 
 
@@ -33,7 +30,8 @@ def deform(
     if lesion:
         to_aligned = keeping_volume(to_aligned, lesion, Volume(brain.data, aligned_from_t1w @ brain.affine))
     to_aligned = _faded(to_aligned)
-    return Warp(t1w_from_aligned, to_aligned, _inverse(to_aligned))
+    back = inverted(_in_voxels(to_aligned, to_aligned))
+    return Warp(t1w_from_aligned, to_aligned, _in_mm(back, to_aligned.affine))
 
 
 def comparable_pair(
@@ -70,24 +68,30 @@ def demons(
     fixed: Volume, moving: Volume, levels: Sequence[tuple[float, int]], lesion: Volume | None = None
 ) -> Volume:
     """Displacements from each point of ``fixed`` to its match in ``moving``."""
-    field = itk.to_image(Volume(np.zeros((2, 2, 2, 3)), fixed.affine))
+    field = Volume(np.zeros((2, 2, 2, 3)), fixed.affine)
     for spacing_mm, iterations in levels:
-        target = _agreeing_in(lesion, fixed, moving, field) if lesion else fixed
-        images = [itk.to_image(coarsened(volume, spacing_mm)) for volume in (target, moving)]
-        step = sitk.FastSymmetricForcesDemonsRegistrationFilter()
-        step.SetNumberOfIterations(iterations)
-        step.SetMaximumRMSError(0.0)  # the error is summed over threads, so it must not decide when to stop
-        step.SetStandardDeviations(_FIELD_SIGMA)
-        step.SmoothUpdateFieldOn()
-        step.SetUpdateFieldStandardDeviations(_UPDATE_SIGMA)
-        field = step.Execute(*images, sitk.Resample(field, images[0], useNearestNeighborExtrapolator=True))
-    return itk.to_volume(field)
+        target = coarsened(_agreeing_in(lesion, fixed, moving, field) if lesion else fixed, spacing_mm)
+        images = (np.ascontiguousarray(each.data.T) for each in (target, coarsened(moving, spacing_mm)))
+        steps = _in_voxels(field, target)
+        improve(next(images), next(images), steps, iterations)
+        field = _in_mm(steps, target.affine)
+    return field
 
 
-def _agreeing_in(lesion: Volume, fixed: Volume, moving: Volume, field: sitk.Image) -> Volume:
+def _in_voxels(field: Volume, grid: Volume) -> np.ndarray:
+    """As ``demons`` has it, on an upright grid."""
+    shape, parts = grid.data.shape[:3], (Volume(each.T, field.affine) for each in field.data.T)
+    steps = np.array([resampled(part, shape, grid.affine, extend=True).data.T for part in parts])
+    return steps / np.float32(grid.affine[0, 0])
+
+
+def _in_mm(steps: np.ndarray, affine: np.ndarray) -> Volume:
+    return Volume(steps.T * np.float32(affine[0, 0]), affine)
+
+
+def _agreeing_in(lesion: Volume, fixed: Volume, moving: Volume, field: Volume) -> Volume:
     """``fixed``, with what it is matched to wherever the field leads into the lesion. So nothing pulls there."""
-    on_fixed = sitk.Resample(field, itk.to_image(fixed), useNearestNeighborExtrapolator=True)
-    points = displaced_points(itk.to_volume(on_fixed))
+    points = displaced_points(_in_mm(_in_voxels(field, fixed), fixed.affine))
     return Volume(np.where(sample(lesion, points) > 0.1, sample(moving, points), fixed.data), fixed.affine)
 
 
@@ -98,10 +102,3 @@ def _faded(field: Volume) -> Volume:
         np.minimum(np.minimum(np.arange(n), np.arange(n)[::-1]) / width, 1) for n in field.data.shape[:3]
     )
     return Volume(np.einsum("ijkv,i,j,k->ijkv", field.data, x, y, z).astype(np.float32), field.affine)
-
-
-def _inverse(field: Volume) -> Volume:
-    inverse = sitk.InvertDisplacementField(
-        itk.to_image(field), 12, maxErrorToleranceThreshold=0.0, meanErrorToleranceThreshold=0.0
-    )
-    return itk.to_volume(inverse)

@@ -1,12 +1,11 @@
 """From a raw T1w to a subject's anatomy."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import ndimage
 
-from hmt_bids.anatomy import itk
 from hmt_bids.anatomy.alignment import align_template
 from hmt_bids.anatomy.bias import bias_field, without_bias
 from hmt_bids.anatomy.checks import judge_brain, judge_warp
@@ -19,15 +18,24 @@ from hmt_bids.anatomy.warp import Warp
 from hmt_bids.core.errors import BadDataError, MaskError
 from hmt_bids.core.geometry import transform
 from hmt_bids.core.images import Volume
-from hmt_bids.numerics.threads import thread_count, together
+from hmt_bids.numerics.separable import squared_distances
+from hmt_bids.numerics.threads import together
 from hmt_bids.registration.masks import dilated
 from hmt_bids.registration.volumes import box_around, coarsened, cropped, foreground, resampled, sample
 
 _WORKING_MM = 2.0  # of the registration and the bias field
 
 
-def estimate_anatomy(t1w: Volume, lesion: Volume | None = None, brain: Volume | None = None) -> Anatomy:
-    """Align the template, correct the bias, strip, warp and classify. The user's masks are on the T1w's grid."""
+def estimate_anatomy(
+    t1w: Volume,
+    lesion: Volume | None = None,
+    brain: Volume | None = None,
+    meanwhile: Callable[[], object] = bool,
+) -> Anatomy:
+    """Align the template, correct the bias, strip, warp and classify. The user's masks are on the T1w's grid.
+
+    ``meanwhile`` is called while N4, which uses only one thread, leaves a processor idle.
+    """
     working, damaged, template = _working(t1w), lesion and _working(lesion), bundled_template()
     _check(working)
     t1w_from_aligned = align_template(_within(brain, working) if brain else working, template, damaged)
@@ -35,8 +43,8 @@ def estimate_anatomy(t1w: Volume, lesion: Volume | None = None, brain: Volume | 
     if damaged:
         _check_lesion(damaged, expected)
         expected &= damaged.data < 0.1
-    (_, outside_mm), bias = together(  # N4 uses only one thread
-        lambda: (standard_priors(), _outside_template_mm(t1w, t1w_from_aligned)),
+    (*_, outside_mm), bias = together(
+        lambda: (standard_priors(), meanwhile(), _outside_template_mm(t1w, t1w_from_aligned)),
         partial(bias_field, working, expected),
     )
     t1w = without_bias(t1w, bias)
@@ -45,7 +53,7 @@ def estimate_anatomy(t1w: Volume, lesion: Volume | None = None, brain: Volume | 
     if lesion:
         mask = mask | lesion.data
     tight = _tightened(t1w, mask, lesion) if brain else Volume(mask, t1w.affine)
-    warp = _warp(without_bias(working, bias), tight, t1w_from_aligned, template, damaged)
+    warp = deform(without_bias(working, bias), _working(tight), t1w_from_aligned, template, damaged)
     (gray, white, csf), cavity_ml = _tissues(t1w, mask & ~lesion.data if lesion else mask, warp)
     anatomy = Anatomy(t1w, mask, gray, white, csf, warp, fit=0.0, lesion=lesion)
     return judge_brain(judge_warp(anatomy, template), cavity_ml)
@@ -55,9 +63,8 @@ def normalise(anatomy: Anatomy, template: Template) -> Anatomy:
     """The same anatomy, with the warp to another template in place of its own."""
     working, damaged = _working(anatomy.t1w), anatomy.lesion and _working(anatomy.lesion)
     tight = _tightened(anatomy.t1w, anatomy.brain, anatomy.lesion)
-    warp = _warp(
-        working, tight, align_template(_within(tight, working), template, damaged), template, damaged
-    )
+    t1w_from_aligned = align_template(_within(tight, working), template, damaged)
+    warp = deform(working, _working(tight), t1w_from_aligned, template, damaged)
     return judge_warp(replace(anatomy, warp=warp), template)
 
 
@@ -69,15 +76,8 @@ def _within(brain: Volume, working: Volume) -> Volume:
     return Volume(working.data * _working(brain).data, working.affine)
 
 
-def _warp(
-    working: Volume, brain: Volume, t1w_from_aligned: np.ndarray, template: Template, lesion: Volume | None
-) -> Warp:
-    with itk.threads(thread_count()):
-        return deform(working, _working(brain), t1w_from_aligned, template, lesion)
-
-
 def _stripped(t1w: Volume, outside_mm: np.ndarray) -> np.ndarray:
-    box, brain = box_around(outside_mm < OUTSIDE_MM, t1w.affine, 3.0), np.zeros(t1w.data.shape, bool)
+    box, brain = box_around(outside_mm < OUTSIDE_MM, t1w.affine, 3.0), np.zeros_like(t1w.data, bool)
     brain[box] = strip(cropped(t1w, box), outside_mm[box])
     return brain
 
@@ -110,18 +110,23 @@ def _template_brain_on(t1w: Volume, t1w_from_aligned: np.ndarray) -> np.ndarray:
 
 
 def _outside_template_mm(t1w: Volume, t1w_from_aligned: np.ndarray) -> np.ndarray:
-    """Each voxel's signed distance from the surface of the template's brain."""
+    """Each voxel's signed distance from the surface of the template's brain, up to 3 cm."""
     brain, affine = np.pad(standard_brain().data, 10), standard_brain().affine.copy()
     affine[:3, 3] -= 10 * _WORKING_MM
-    distance = ndimage.distance_transform_edt(~brain) - ndimage.distance_transform_edt(brain)
-    placed = Volume(_WORKING_MM * distance, t1w_from_aligned @ affine)
+    outside, inside = (squared_distances(each, np.full(3, _WORKING_MM), 30.0) for each in (brain, ~brain))
+    placed = Volume(np.clip(np.sqrt(outside) - np.sqrt(inside), -30, 30), t1w_from_aligned @ affine)
     return resampled(placed, t1w.data.shape, t1w.affine, extend=True).data
 
 
 def _tissues(t1w: Volume, sound: np.ndarray, warp: Warp) -> tuple[np.ndarray, float]:
     """The shares (3, i, j, k) of gray, white and CSF in the brain without its lesion, and its cavities' volume."""
     box = box_around(sound, t1w.affine, 0.0)
-    t1w, inside, shares = cropped(t1w, box), sound[box], np.zeros((3, *sound.shape), np.float32)
+    t1w, inside, shares = (
+        cropped(t1w, box),
+        np.ascontiguousarray(sound[box]),
+        np.zeros((3, *sound.shape[::-1]), np.float32),
+    )
+    shares = shares.transpose(0, 3, 2, 1)  # each in the order of its file
     points = warp.standard_points(transform(t1w.affine, np.argwhere(inside)))
     priors = np.array([sample(prior, points) for prior in standard_priors()])
     gray, white, csf = classify(t1w, inside, priors)

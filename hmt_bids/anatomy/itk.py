@@ -9,8 +9,7 @@ import SimpleITK as sitk
 from hmt_bids.core.geometry import voxel_sizes
 from hmt_bids.core.images import Volume
 
-_FLIP = np.array([-1.0, -1.0, 1.0])
-_LPS_FROM_RAS = _RAS_FROM_LPS = np.diag([*_FLIP, 1.0])
+_LPS_FROM_RAS = _RAS_FROM_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 
 @contextmanager
@@ -25,12 +24,9 @@ def threads(count: int) -> Iterator[None]:
 
 
 def to_image(volume: Volume) -> sitk.Image:
-    """The image of a volume, of a mask, or of displacements (i, j, k, 3)."""
+    """The image of a volume or a mask."""
     data = np.swapaxes(volume.data, 0, 2)
-    if data.ndim == 4:
-        image = sitk.GetImageFromArray(data * _FLIP, isVector=True)
-    else:
-        image = sitk.GetImageFromArray(data.astype(np.uint8 if data.dtype == bool else np.float32))
+    image = sitk.GetImageFromArray(data.astype(np.uint8 if data.dtype == bool else np.float32))
     affine = _LPS_FROM_RAS @ volume.affine
     image.SetSpacing(voxel_sizes(affine).tolist())
     image.SetDirection((affine[:3, :3] / voxel_sizes(affine)).ravel().tolist())
@@ -43,4 +39,4 @@ def to_volume(image: sitk.Image) -> Volume:
     affine = np.eye(4)
     affine[:3, :3] = np.reshape(image.GetDirection(), (3, 3)) * image.GetSpacing()
     affine[:3, 3] = image.GetOrigin()
-    return Volume(np.array(data * _FLIP if data.ndim == 4 else data, np.float32), _RAS_FROM_LPS @ affine)
+    return Volume(np.array(data, np.float32), _RAS_FROM_LPS @ affine)

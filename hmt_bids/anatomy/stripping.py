@@ -1,11 +1,11 @@
 """The subject's own brain in a bias-corrected T1w."""
 
 import numpy as np
-from scipy import ndimage
 from skimage.segmentation import watershed
 
 from hmt_bids.core.geometry import voxel_sizes
 from hmt_bids.core.images import Volume
+from hmt_bids.numerics.separable import greatest_within
 from hmt_bids.registration.masks import dilated, eroded, joined_to
 from hmt_bids.registration.volumes import smoothed
 
@@ -32,10 +32,10 @@ def strip(t1w: Volume, outside_mm: np.ndarray) -> np.ndarray:
     scalp = joined_to(far | (bright & (outside_mm > 2.0)), bright)
 
     sizes = voxel_sizes(t1w.affine)
-    widened = ndimage.minimum_filter(soft, np.where(sizes < 1.6, 3, 1))  # so that no vessel bridges the skull
-    relief = -np.minimum(widened, fluid + 0.8 * (white - fluid))
+    darkness = greatest_within(-soft, (sizes < 1.6).astype(int))  # so that no vessel bridges the skull
+    relief = np.maximum(darkness, -(fluid + 0.8 * (white - fluid)))
     near = (outside_mm > -INSIDE_MM - 1.5 * sizes.max()) & (outside_mm < OUTSIDE_MM + 1.5 * sizes.max())
-    basins = watershed(relief, (core + 2 * scalp).astype(np.int8), mask=tissue & near)
+    basins = watershed(relief.T, (core + np.int8(2) * scalp).T, mask=(tissue & near).T).T
     return _outlined(core, basins == 1, bright, t1w.affine)
 
 
@@ -57,6 +57,6 @@ def _outlined(core: np.ndarray, tissue: np.ndarray, barred: np.ndarray, affine: 
     thick = joined_to(core, eroded(core | tissue, affine, _BRIDGE_MM))
     brain = core | (tissue & dilated(thick, affine, _GYRUS_MM))
     brain |= eroded(dilated(brain, affine, _SULCUS_MM), affine, _SULCUS_MM - 0.7) & ~barred
-    faces = np.ones(brain.shape, bool)
+    faces = np.ones_like(brain)
     faces[1:-1, 1:-1, 1:-1] = False
     return joined_to(core, ~joined_to(faces & ~brain, ~brain))

@@ -7,7 +7,7 @@ from hmt_bids.anatomy.template import STANDARD_GRID, standard_brain, standard_pr
 from hmt_bids.anatomy.warp import Warp
 from hmt_bids.core.geometry import grid_points, voxel_sizes
 from hmt_bids.core.images import Volume
-from hmt_bids.numerics.threads import in_threads
+from hmt_bids.numerics.separable import gaussian
 from hmt_bids.registration.masks import dilated, eroded
 from hmt_bids.registration.volumes import sample
 
@@ -38,9 +38,7 @@ def classify(t1w: Volume, brain: np.ndarray, priors: np.ndarray) -> np.ndarray:
     shares[:, brain] = special.softmax(evidence, axis=0)
     sigmas = _NEIGHBOURS_MM / voxel_sizes(t1w.affine)
     for _ in range(2):
-        around = np.array(
-            in_threads(lambda share: ndimage.gaussian_filter(share, sigmas, truncate=2)[brain], shares)
-        )
+        around = np.array([gaussian(share, sigmas, truncate=2)[brain] for share in shares])
         shares[:, brain] = special.softmax(evidence + _NEIGHBOUR_WEIGHT * around, axis=0)
     return shares
 

@@ -1,5 +1,6 @@
 """Load images as float32 in canonical order, each straight into its one array."""
 
+import threading
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import islice
@@ -11,6 +12,7 @@ from hmt_bids.bids.headers import Storage, check_volume_shape, storage_of
 from hmt_bids.bids.nifti import read_header, read_volumes
 from hmt_bids.bids.overflow import unwrap
 from hmt_bids.core.images import Volume
+from hmt_bids.numerics.threads import together
 
 _TYPICAL_OF = 15  # volumes
 
@@ -61,9 +63,19 @@ def in_canonical_order(volumes: Iterable[np.ndarray], storage: Storage) -> np.nd
 
 
 def _fill(target: np.ndarray, volumes: Iterable[np.ndarray]) -> None:
+    """One thread unpacks a volume while another converts the one before."""
+    numbered, turn = enumerate(volumes), threading.Lock()
+
+    def take() -> tuple[int, np.ndarray] | None:
+        with turn:
+            return next(numbered, None)
+
+    def work() -> None:
+        while taken := take():
+            target[..., taken[0]] = taken[1]
+
     with np.errstate(over="ignore", invalid="ignore"):  # what float32 cannot hold becomes infinite
-        for index, volume in enumerate(volumes):
-            target[..., index] = volume
+        together(work, work)
 
 
 def read_grid(path: Path) -> tuple[tuple[int, ...], np.ndarray]:

@@ -105,7 +105,9 @@ class CellGains:
         )
         images[:, self.filled] = self.noise[1]
         share = ndimage.map_coordinates(self.filled.astype(float), places, order=1, mode="nearest") + 0.02
-        read = [ndimage.map_coordinates(each, places, order=1, mode="nearest") / share for each in images]
+        read = in_threads(
+            lambda each: ndimage.map_coordinates(each, places, order=1, mode="nearest") / share, images
+        )
         return np.reshape(read, (-1, *share.shape)).astype(np.float32)
 
 

@@ -16,6 +16,7 @@ from hmt_bids.numerics.threads import in_threads
 
 _REFERENCE_BYTES = 130e6
 _RESTLESS_LOAD = 0.03
+_ROUGH_VOLUMES = 20
 
 
 @dataclass(frozen=True)
@@ -36,11 +37,13 @@ class Regularisation:
 
 
 #: Regularisation starts strong, so that the reference does not absorb pose errors as zigzags across slices.
-STRONG, MODERATE, WEAK = Regularisation(24, 0.05), Regularisation(30, 0.012), Regularisation(60, 0.004)
+STRONG, MODERATE, WEAK = Regularisation(24, 0.05), Regularisation(30, 0.012), Regularisation(30, 0.004)
+#: Poses average a reference's noise over many pixels, but the corrected series shows it.
+FINAL = Regularisation(60, WEAK.penalty)
 
 
 def learn_reference(
-    slices: PlacedSlices, model: SignalModel | None = None, regularisation: Regularisation = WEAK
+    slices: PlacedSlices, model: SignalModel | None = None, regularisation: Regularisation = FINAL
 ) -> SignalModel:
     """A new reference, after undoing the effects that ``model`` knows of."""
     series, voxel_from_pixel = slices.series, slices.voxel_from_pixel
@@ -67,8 +70,11 @@ def learn_reference(
     return SignalModel(reference, ReceiveField.flat(series.data.shape[:3]))
 
 
-def learn_spin_history(slices: PlacedSlices, model: SignalModel) -> SignalModel:
-    """The slice profile, the history that follows from it, and then each voxel's make-up."""
+def learn_spin_history(slices: PlacedSlices, model: SignalModel, rough: bool = False) -> SignalModel:
+    """The slice profile, the history that follows from it, and then each voxel's make-up.
+
+    A ``rough`` one, from fewer volumes, serves until the poses are better.
+    """
     pulses = Pulses.of(slices.series, slices.voxel_from_pixel)
     found = fit_profile(slices, pulses, model.predict, model.reference.on_grid(), model.profile_fit)
     if found is None:
@@ -76,7 +82,12 @@ def learn_spin_history(slices: PlacedSlices, model: SignalModel) -> SignalModel:
     model = replace(
         model, spin_history=model.spin_history.at_poses(slices.series, pulses, found), profile_fit=found
     )
-    return replace(model, spin_history=model.spin_history.learnt(slices, model.predict))
+    return replace(
+        model,
+        spin_history=model.spin_history.learnt(
+            slices, model.predict, _ROUGH_VOLUMES if rough else FINAL.volumes
+        ),
+    )
 
 
 def spin_history_at(slices: PlacedSlices, model: SignalModel) -> SignalModel:

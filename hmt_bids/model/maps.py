@@ -6,11 +6,11 @@ A map is indexed (slices + 2 MARGIN, rows, columns).
 from collections.abc import Callable
 
 import numpy as np
-from scipy import ndimage
 
 from hmt_bids.core.geometry import voxel_sizes
 from hmt_bids.core.images import Series
 from hmt_bids.numerics.compiled import inlined
+from hmt_bids.numerics.separable import gaussian
 from hmt_bids.numerics.simd import Lanes, clip, integers
 from hmt_bids.numerics.threads import in_threads
 
@@ -49,4 +49,4 @@ def sum_into_maps(
     # Always four parts, so that rounding does not depend on the number of threads.
     sums = np.sum(in_threads(gather, np.array_split(volumes, 4)), axis=0).T.reshape(count, *shape)
     sigma = sigma_mm / voxel_sizes(series.affine)[::-1]
-    return np.array(in_threads(lambda each: ndimage.gaussian_filter(each, sigma, truncate=2.5), sums))
+    return np.array([gaussian(each, sigma, truncate=2.5) for each in sums])

@@ -28,6 +28,7 @@ _LINES, _PAIRS, _HELD_OUT = 64, 28, 4  # one line in so many
 _LEAST_CHANGE = 0.02
 _LEAST_EXPLAINED = 0.15
 _INDEPENDENT_SAMPLES = 1000
+_STILL_LINEAR = 0.12  # how far the profile may move before its slopes are taken again
 _STEP, _LARGEST_CHANGE, _CONVERGED, _MOST_ITERATIONS = 0.02, 0.25, 0.03, 6
 
 
@@ -113,18 +114,22 @@ class _GainSteps:
         level: float,
     ) -> "_GainSteps":
         series = slices.series
-        radius, last = min(int(pulses.line_spacing(series) / 2), 2), np.array(series.data.shape[:2]) - 1
-        around = np.indices((2 * radius + 1,) * 2).reshape(2, -1).T[:, None] - radius
+        radius, last = (
+            min(int(pulses.line_spacing(series) / 2), 2),
+            [size - 1 for size in series.data.shape[:2]],
+        )
+        around = np.indices((2 * radius + 1,) * 2, np.int32).reshape(2, -1).T[:, None] - radius
 
         def of_volume(volume: int) -> tuple[np.ndarray, np.ndarray]:
             places = np.c_[lines, np.ones(len(lines))] @ crossings(slices.voxel_from_pixel[volume])[:, :2].mT
-            near = np.clip(
-                np.rint(places[:, None]).astype(int) + around, 0, last
-            )  # (slices, around, lines, 2)
-            i, j = near[..., 0], near[..., 1]
-            predicted = predict(volume, slices.voxel_from_pixel[volume], pixels=j * len(series.data) + i)
+            i, j = (
+                np.clip(np.rint(places[:, None, :, n]).astype(np.int32) + around[..., n], 0, last[n])
+                for n in range(2)
+            )
+            pixels, data = j * len(series.data) + i, series.data.T[volume]  # (slices, around, lines)
+            predicted = predict(volume, slices.voxel_from_pixel[volume], pixels=pixels)
             steady = predicted.signal / predicted.spin_factor
-            seen = series.data.T[volume][np.arange(len(places))[:, None, None], j, i]
+            seen = data.take(pixels + data[0].size * np.arange(len(data))[:, None, None])
             gain = (steady * seen).sum(axis=1) / (np.square(steady).sum(axis=1) + 1e-30)
             return gain, (steady.min(axis=1) > 0.4 * level) & series.usable[volume, :, None]
 
@@ -160,13 +165,16 @@ def _most_probable(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The parameters and their prediction. One whose ``prior_sd`` is 0 stays as it is."""
     tissues, free = steps.predicted(estimate), prior_sd[_PROFILE].any()
+    slopes, taken_at = np.zeros((4, *tissues.shape)), np.full(4, np.inf)
     for _ in range(_MOST_ITERATIONS):
+        if free and np.abs(estimate[_PROFILE] - taken_at).max() > _STILL_LINEAR:
+            # Toward the prior, so that the step stays within the profile's bounds.
+            sizes, taken_at = np.copysign(_STEP, prior - estimate - 1e-9), estimate[_PROFILE]
+            tried = in_threads(steps.predicted, estimate + np.diag(sizes)[_PROFILE])
+            slopes = (np.array(tried) - tissues) / sizes[_PROFILE, None, None]
         shares = _shares(estimate)
         model, jacobian = shares @ tissues, np.zeros((6, len(steps.values)))
-        for n in range(4 if free else 0):
-            # Toward the prior, so that the step stays within the profile's bounds.
-            step = np.copysign(_STEP, prior[n] - estimate[n] - 1e-9)
-            jacobian[n] = (shares @ steps.predicted(estimate + step * (np.arange(6) == n)) - model) / step
+        jacobian[_PROFILE] = shares @ slopes
         jacobian[_SIZE:] = model / estimate[_SIZE], estimate[_SIZE] * (tissues[1] - tissues[0])
         weighted, precision = jacobian * steps.precision(model), (prior_sd + 1e-9) ** -2
         change = np.linalg.solve(

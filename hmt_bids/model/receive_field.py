@@ -12,6 +12,7 @@ from numpy.polynomial import legendre
 
 from hmt_bids.model.cell_gains import CellGains
 from hmt_bids.numerics.splines import spline_at, volume_coefficients
+from hmt_bids.numerics.threads import in_threads
 
 _DEGREE = 4
 _TERMS = np.array([term for term in np.ndindex((_DEGREE + 1,) * 3) if 0 < sum(term) <= _DEGREE])
@@ -21,6 +22,7 @@ _LEAST_EXPLAINED = 0.01
 #: Below this the field changes the signal by less than activation does, and would take up some that goes with the pose.
 _LEAST_MOVEMENT_MM = 0.4
 _LARGEST_LOG = 1.5
+_CELLS_AT_ONCE = 128
 _GLOBAL_SD = 0.003  # of the signal, from volume to volume
 
 
@@ -50,8 +52,14 @@ class ReceiveField:
         if not cells.can_teach or cells.movement_mm < _LEAST_MOVEMENT_MM:
             return self
         (deviation, patterns), (volumes, count) = cells.noise, cells.gains.shape
-        terms = self._terms((cells.voxels + cells.moved).reshape(-1, 3)).reshape(volumes, count, -1)
-        rows = cells.centred(np.dstack([terms, cells.gains]))
+        rows = np.empty((volumes, count, len(_TERMS) + 1), np.float32)
+        rows[..., -1] = cells.centred(cells.gains)
+
+        def fill(span: slice) -> None:
+            terms = self._terms((cells.voxels[span] + cells.moved[:, span]).reshape(-1, 3))
+            rows[:, span, :-1] = cells.centred(terms.reshape(volumes, -1, len(_TERMS)))
+
+        in_threads(fill, [slice(start, start + _CELLS_AT_ONCE) for start in range(0, count, _CELLS_AT_ONCE)])
         nuisance = np.vstack([np.full(count, _GLOBAL_SD), patterns])
         weights, explained = self._fitted(rows, deviation, nuisance)
         return ReceiveField(self.shape, weights * (explained > _LEAST_EXPLAINED))
@@ -74,9 +82,9 @@ class ReceiveField:
         return weights, removed / (if_flat @ gram @ if_flat + 1e-30)
 
     def _terms(self, voxels: np.ndarray) -> np.ndarray:
-        unit = np.clip((2 * voxels + 1) / self.shape - 1, -1.2, 1.2)
-        x, y, z = (legendre.legvander(unit[:, axis], _DEGREE).T[_TERMS[:, axis]] for axis in range(3))
-        return (x * y * z).T
+        unit = np.clip((2 * voxels + 1) / self.shape - 1, -1.2, 1.2).astype(np.float32)
+        x, y, z = (legendre.legvander(unit[:, axis], _DEGREE).T for axis in range(3))
+        return np.array([x[a] * y[b] * z[c] for a, b, c in _TERMS]).T
 
 
 def _exponential(logs: np.ndarray) -> np.ndarray:

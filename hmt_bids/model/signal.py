@@ -58,10 +58,18 @@ class SignalModel:
             self.spin_history.present or self.field_change.present or bool(self.receive_field.weights.any())
         )
 
-    def residual(self, slices: PlacedSlices, volume: int) -> tuple[np.ndarray, np.ndarray]:
-        """(slices, rows, columns): a volume without its effects, less the reference; and its dynamic shift."""
-        predicted = self.predict(volume, slices.voxel_from_pixel[volume])
-        return slices.series.data.T[volume] / predicted.factor - predicted.reference, predicted.shift
+    def residual(
+        self, slices: PlacedSlices, volume: int, box: tuple[slice, slice] | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(slices, rows, columns): a volume without its effects, less the reference; and its dynamic shift.
+
+        ``box`` chooses some of the rows and columns.
+        """
+        data, pixels = slices.series.data.T[volume], None
+        if box:
+            data, pixels = data[:, *box], np.arange(data[0].size).reshape(data[:1].shape)[:, *box]
+        predicted = self.predict(volume, slices.voxel_from_pixel[volume], pixels=pixels)
+        return data / predicted.factor - predicted.reference, predicted.shift
 
     def cell_gains(self, slices: PlacedSlices) -> CellGains:
         return CellGains.measure(slices, self.predict, tissue_level(self.on_grid().T))

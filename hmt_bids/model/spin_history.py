@@ -21,7 +21,6 @@ from hmt_bids.numerics.compiled import inlined, kernel
 from hmt_bids.numerics.simd import LANES, add_to, at_least, gather, gather_four, load, store
 from hmt_bids.numerics.splines import between, blend
 
-_VOLUMES = 60
 #: Between voxels: of the shares' sum, and of how much of it is CSF's.
 _SUM_SD, _CSF_SD = 0.4, 0.5
 _SIGMA_MM = 2.0
@@ -62,10 +61,10 @@ class SpinHistory(NamedTuple):
             pulses.crosstalk(found.profile, found.shares * found.learnt),
         )
 
-    def learnt(self, slices: PlacedSlices, predict: Predictor) -> "SpinHistory":
-        """With the shares that the residuals show. ``predict`` must include this spin history."""
+    def learnt(self, slices: PlacedSlices, predict: Predictor, count: int) -> "SpinHistory":
+        """With the shares that ``count`` volumes' residuals show. ``predict`` must include this spin history."""
         series, weights = slices.series, slices.weights
-        volumes = spread_out(np.linalg.norm(self.load(), axis=1) * weights.any(axis=1), _VOLUMES)
+        volumes = spread_out(np.linalg.norm(self.load(), axis=1) * weights.any(axis=1), count)
 
         def add(volume: int, sums: np.ndarray) -> None:
             own = predict(volume, slices.voxel_from_pixel[volume])

@@ -33,6 +33,11 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
+def warm_up() -> None:
+    """Do now what numba does before it loads its first kernel, which takes a quarter of a second."""
+    _KERNELS[0].targetctx.refresh()
+
+
 def relocate_kernels() -> None:
     """Follow a change of ``NUMBA_CACHE_DIR``, in the modules that are already imported too."""
     numba.config.reload_config()  # type: ignore[attr-defined]

@@ -22,7 +22,7 @@ _MOVED_MM = 0.5  # since the same slice of the volume before, as framewise displ
 _BLOCK_MM = 7.0
 _TOLERATED_VARIANCE = 2.5  # times the usual
 _USUAL_SPREAD = 2.0  # between the variances of pixels, within which none is spared
-_QUIET_VOLUMES, _AT_ONCE = 12, 16
+_QUIET_VOLUMES, _AT_ONCE = 12, 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ def find_stand_ins(
     doubted = _doubted(motion) & series.usable & (volumes >= first)[:, None]
     near_doubt = doubted.sum(axis=1) + doubted[around].sum(axis=(1, 2))
     quiet = spread_out(exists.all(axis=1) / (1 + near_doubt) ** 2, _QUIET_VOLUMES)
-    if not (doubted.any() and len(quiet)):
+    if not (doubted.any() and len(quiet) and brain.any()):
         return None
     judged, variance = (
         np.union1d(np.flatnonzero(doubted.any(axis=1)), quiet),
@@ -102,11 +102,17 @@ def _own_variance(
         max(2, round(_BLOCK_MM / voxel_sizes(slices.series.affine)[:2].mean())),
         brain.sum(axis=(1, 2)),
     )
+    # Around the brain, in whole blocks.
+    down, along = (
+        slice(max(side.start - 1, 0) // size * size, side.stop + size)
+        for side in ndimage.find_objects(brain.any(axis=0).view(np.uint8))[0]
+    )
+    brain = brain[:, down, along]
     rows, columns = np.array(brain.shape[1:]) // size * size
 
     def parts_of(volume: int) -> list[np.ndarray]:
-        image = model.residual(slices, volume)[0] * brain
-        blocks = np.sum([image[:, a:rows:size, b:columns:size] for a, b in np.ndindex(size, size)], axis=0)
+        image = model.residual(slices, volume, (down, along))[0] * brain
+        blocks = sum(image[:, a:rows:size, b:columns:size] for a, b in np.ndindex(size, size))
         return [np.diff(np.diff(image, axis=1), axis=2), blocks]
 
     needed = np.union1d(volumes, around).tolist()

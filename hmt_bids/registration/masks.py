@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from hmt_bids.core.geometry import voxel_sizes
 from hmt_bids.core.images import Volume
+from hmt_bids.numerics.separable import gaussian, squared_distances
 
 _BIAS_SIGMA_MM = 12.0
 
@@ -23,16 +24,9 @@ def tissue_level(image: np.ndarray) -> float:
 
 
 def dilated(mask: np.ndarray, affine: np.ndarray, distance_mm: float) -> np.ndarray:
-    """The voxels within a distance of the mask. Over a few voxels this is much faster than a distance transform."""
-    limit = distance_mm**2 * (1 + 1e-6)  # so that rounding does not decide on voxels at just that distance
-    squares = np.where(mask, np.float32(0), np.float32(np.inf))
-    for axis, size in enumerate(voxel_sizes(affine).tolist()):
-        source, target = np.moveaxis(squares.copy("K"), axis, 0), np.moveaxis(squares, axis, 0)
-        for step in range(1, min(int(np.sqrt(limit) / size) + 1, len(source))):
-            farther = source + (step * size) ** 2
-            np.minimum(target[step:], farther[:-step], out=target[step:])
-            np.minimum(target[:-step], farther[step:], out=target[:-step])
-    return squares <= limit
+    """The voxels within a distance of the mask."""
+    limit = distance_mm * (1 + 1e-6)  # so that rounding does not decide on voxels at just that distance
+    return squared_distances(mask, voxel_sizes(affine), limit) <= limit**2
 
 
 def eroded(mask: np.ndarray, affine: np.ndarray, distance_mm: float) -> np.ndarray:
@@ -42,6 +36,8 @@ def eroded(mask: np.ndarray, affine: np.ndarray, distance_mm: float) -> np.ndarr
 
 def joined_to(seeds: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """The seeds, and the parts of the mask that touch them."""
+    if abs(mask.strides[0]) < abs(mask.strides[2]):  # labelling is much faster in the order of memory
+        return joined_to(seeds.T, mask.T).T
     labels, count = ndimage.label(seeds | mask)
     seeded = np.zeros(count + 1, bool)
     seeded[labels[seeds]] = True
@@ -59,8 +55,7 @@ def epi_brain_mask(volume: Volume) -> np.ndarray:
     level = tissue_level(volume.data)
     tissue = (volume.data > 0.3 * level).astype(np.float32)
     signal, share = (
-        ndimage.gaussian_filter(each, _BIAS_SIGMA_MM / sizes, truncate=2)
-        for each in (volume.data * tissue, tissue)
+        gaussian(each, _BIAS_SIGMA_MM / sizes, truncate=2) for each in (volume.data * tissue, tissue)
     )
     # Many-channel coils leave the middle of the head at a fraction of the rim's brightness.
     bright = volume.data > 0.5 * np.maximum(signal / (share + 1e-6), 0.45 * level)

@@ -6,6 +6,7 @@ from scipy import ndimage, sparse
 from hmt_bids.core.geometry import FWHM_PER_SIGMA, transform, voxel_sizes
 from hmt_bids.core.images import Volume
 from hmt_bids.numerics.compiled import inlined, kernel
+from hmt_bids.numerics.separable import gaussian
 from hmt_bids.numerics.threads import in_threads, spans
 from hmt_bids.registration.masks import tissue_level
 
@@ -79,7 +80,7 @@ def _trilinear(image: np.ndarray, m: np.ndarray, points: np.ndarray, extend: boo
 def smoothed(volume: Volume, fwhm_mm: float | np.ndarray) -> Volume:
     """The volume under a Gaussian of one width, or of one along each of its axes."""
     sigmas = fwhm_mm / FWHM_PER_SIGMA / voxel_sizes(volume.affine)
-    data = ndimage.gaussian_filter(volume.data.T, sigmas[::-1], output=np.float32, truncate=3).T
+    data = gaussian(np.asfortranarray(volume.data), sigmas, truncate=3)
     return Volume(data, volume.affine)
 
 

@@ -16,6 +16,7 @@ from hmt_bids.numerics.threads import limited_to
 from hmt_bids.runtime.signals import raise_if_interrupted
 
 _LOG = logging.getLogger("hmt_bids")
+_SMALL_BYTES = 2**30
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Outcome:
 
 def attempt(job: Job, threads: int, for_now: Callable[[], int] | None = None) -> Outcome:
     """Do a job in this process, and turn whatever goes wrong into its outcome."""
-    if "matplotlib" in sys.modules:
+    if "matplotlib.backends.backend_agg" in sys.modules and job.memory_bytes > _SMALL_BYTES:
         gc.collect()  # an earlier job's figures, and their arrays, hang in reference cycles
     outcome, start = Outcome(job.name), time.monotonic()
     try:

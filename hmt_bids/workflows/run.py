@@ -4,6 +4,7 @@ import logging
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
@@ -24,6 +25,8 @@ from hmt_bids.core.errors import FieldmapError, HmtError
 from hmt_bids.core.images import Series
 from hmt_bids.core.notes import Note
 from hmt_bids.core.settings import METHODS_THAT_NEED_T1W, Settings
+from hmt_bids.numerics.compiled import warm_up
+from hmt_bids.numerics.threads import together
 from hmt_bids.pipeline.apply import apply, notes_on_echo
 from hmt_bids.pipeline.fit import Fitted, fit
 from hmt_bids.workflows.plan import KEPT
@@ -49,7 +52,7 @@ def process_run(
     """
     (echo, *other_echoes), sources = run.echoes_by_contrast, digests_of(run)
     with staging(output_dir, run.folder, run.stem) as stage:
-        series, damage = load_series(run, echo, settings.dummy_scans)
+        (series, damage), _ = together(partial(load_series, run, echo, settings.dummy_scans), warm_up)
         _log(run.stems[echo], damage.notes)
         anatomy = anatomy_of(run, output_dir)
         fitted, broken = _fit(run, series, settings, anatomy)

@@ -101,15 +101,19 @@ def _write_images(
         )
 
     t1w, brain, shares = volumes[0].data, volumes[1].data > 0.5, [each.data for each in volumes[2:5]]
-    save(Output.T1W, t1w, {"SkullStripped": False, **_fit(anatomy)})
-    save(Output.BRAIN_MASK, brain, {"Type": "Brain"})
-    for label, share in zip(_TISSUES, shares, strict=True):
-        save(Output.TISSUE_PROBABILITY, share, {}, label=label)
-    labels, classified = np.zeros(brain.shape, np.uint8), brain & (sum(shares) >= 0.5)
-    labels[classified] = 1 + np.argmax([share[classified] for share in shares], axis=0)
-    save(Output.TISSUES, labels, {"Description": "1 is gray matter, 2 white matter and 3 CSF."})
-    if anatomy.lesion:
-        save(Output.LESION, volumes[5].data > 0.5, {"Type": "Lesion"})
+    labels, classified = np.zeros_like(brain, np.uint8), (brain & (sum(shares) >= 0.5)).T
+    labels.T[classified] = 1 + np.argmax([share.T[classified] for share in shares], axis=0)
+    images: list[tuple] = [
+        (Output.T1W, t1w, {"SkullStripped": False, **_fit(anatomy)}),
+        (Output.BRAIN_MASK, brain, {"Type": "Brain"}),
+        *(
+            (Output.TISSUE_PROBABILITY, share, {}, label)
+            for label, share in zip(_TISSUES, shares, strict=True)
+        ),
+        (Output.TISSUES, labels, {"Description": "1 is gray matter, 2 white matter and 3 CSF."}),
+        *((Output.LESION, lesion.data > 0.5, {"Type": "Lesion"}) for lesion in volumes[5:]),
+    ]
+    in_threads(lambda image: save(*image), images, at_most=2)
 
 
 def _fit(anatomy: Anatomy) -> Metadata:

@@ -14,6 +14,12 @@ from hmt_bids.core.errors import BadDataError, HmtError, NotBidsError
 HANDED_OVER = "CorrectedByHmtBids"
 #: Looser than BIDS, so that a run with a dot in a label or a capital in its suffix is refused and not missed.
 _IMAGE = re.compile(r"_((?i:bold)|T1w|UNIT1)((?i:\.nii(?:\.gz)?))$")
+#: What is valid for sure. The validator takes a quarter of a second to load.
+_USUAL_NAME = re.compile(
+    r"(sub-L)/(?:(ses-L)/)?func/\1(?(2)_\2)_task-L(_acq-L)?(_dir-L)?(_run-[0-9]+)?(_echo-[0-9]+)?_bold\.nii(\.gz)?".replace(
+        "L", "[0-9a-zA-Z]+"
+    )
+)
 
 
 @dataclass(frozen=True)
@@ -162,6 +168,8 @@ def _is_magnitude(entities: dict[str, str]) -> bool:
 
 
 def _is_valid(relative: Path) -> bool:
+    if _USUAL_NAME.fullmatch(relative.as_posix()):
+        return True
     from bids import BIDSValidator
 
     return bool(BIDSValidator().is_bids(f"/{relative.as_posix()}"))

@@ -27,7 +27,8 @@ _LEAST_MM_DEG, _LEAST_TURN_DEG = 0.45, 1.0
 _LEAST_GAIN = 0.0005  # of the held-out squared residual, in the volumes that are away from the usual pose
 #: Of conjugate gradients. A trial reaches three quarters of the gain or more, which is enough to choose the axis and
 #: to give up where there is nothing to find. Each later fit starts from the last.
-_TRIAL_ITERATIONS, _ITERATIONS = 8, 40
+_TRIAL_ITERATIONS, _ITERATIONS = 5, 22
+_TRIAL_PIXELS, _PIXELS = 3.5e6, 12e6  # of the whole run, in the first fit and in later ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +70,8 @@ class FieldFit:
         if size < _LEAST_MM_DEG or not self.geometries[0].inside.sum() > 1:
             return replace(self, solution=None)
         grid = self.geometries[0].grid
-        regression = regress(
-            slices, mm_deg, model, (voxel_weights * self.near_brain).astype(np.float32), grid
-        )
+        near = (voxel_weights * self.near_brain).astype(np.float32)
+        regression = regress(slices, mm_deg, model, near, grid, _PIXELS if self.solution else _TRIAL_PIXELS)
         if not regression.variance > 0:
             return replace(self, solution=None)
         current = np.zeros((6, 4, *grid.shape), np.float32)
@@ -90,7 +90,7 @@ class FieldFit:
                 for each in self.geometries
             }
             geometry, solution = max(trials.items(), key=lambda trial: trial[1].gain)
-        if solution.gain > least_gain / 2:
+        if solution.gain > 0.75 * least_gain:
             solution = solve(likelihood, self._parts(geometry, turns), solution, _ITERATIONS)
         if not solution.gain > least_gain:
             return replace(self, solution=None)

@@ -38,7 +38,7 @@ from hmt_bids.numerics.splines import tricubic_with_gradient
 from hmt_bids.numerics.threads import FEW_THREADS, in_threads
 
 _BLOCKS = 8  # of time, dealt to the halves in turn
-_MOST_VOLUMES, _STRETCH, _PIXELS = 240, 8, 12e6
+_MOST_VOLUMES, _STRETCH = 240, 8
 #: Residuals are whitened with this AR(1) coefficient for a second between volumes. The field follows the head at
 #: once, whereas activation and drift are slow, so what changes suddenly counts for more.
 _CORRELATION_PER_S = 0.85
@@ -56,12 +56,17 @@ class Regression:
 
 
 def regress(
-    slices: PlacedSlices, mm_deg: np.ndarray, model: SignalModel, voxel_weights: np.ndarray, grid: NodeGrid
+    slices: PlacedSlices,
+    mm_deg: np.ndarray,
+    model: SignalModel,
+    voxel_weights: np.ndarray,
+    grid: NodeGrid,
+    most_pixels: float,
 ) -> Regression:
     """``mm_deg`` is (volumes, slices, 6). ``voxel_weights`` is a map of their roots, and 0 away from the brain."""
     series = slices.series
     halves = _halves(slices.weights, mm_deg)
-    pixels = _pixels(voxel_weights, halves.sum() * series.acquisition.n_slices, grid)
+    pixels = _pixels(voxel_weights, halves.sum() * series.acquisition.n_slices / most_pixels, grid)
     correlation = _CORRELATION_PER_S**series.acquisition.repetition_time_s
     filters = [_temporal_filter(mm_deg, slices.weights * half[:, None], correlation) for half in halves]
     shares = slices.weights * (halves[0] | halves[1])[:, None]
@@ -91,10 +96,13 @@ def regress(
     )
 
 
-def _pixels(voxel_weights: np.ndarray, slices: int, grid: NodeGrid) -> np.ndarray:
-    """The flat indices to read in each slice. Diagonal stripes thin out a large run's, and still reach every cell."""
+def _pixels(voxel_weights: np.ndarray, share_of_each: float, grid: NodeGrid) -> np.ndarray:
+    """The flat indices to read in each slice, each of which uses that share of all the readings allowed.
+
+    Diagonal stripes thin them out, and still reach every cell.
+    """
     area = ndimage.maximum_filter(voxel_weights.max(axis=0), 7) > 0
-    thinning = int(np.clip(slices * area.sum() / _PIXELS + 0.8, 1, grid.step[0] * grid.step[1]))
+    thinning = int(np.clip(share_of_each * area.sum() + 0.8, 1, grid.step[0] * grid.step[1]))
     return np.flatnonzero(area & (np.indices(area.shape).sum(axis=0) % thinning == 0)).astype(np.uint32)
 
 

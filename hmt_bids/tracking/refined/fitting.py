@@ -119,10 +119,10 @@ class Fitter:
             return self
         return replace(self, model=learn_receive_field(slices, self.model))
 
-    def with_spin_history(self, slices: PlacedSlices) -> "Fitter":
+    def with_spin_history(self, slices: PlacedSlices, rough: bool = False) -> "Fitter":
         if not self.options.model.spin_history:
             return self
-        return replace(self, model=learn_spin_history(slices, self.model))
+        return replace(self, model=learn_spin_history(slices, self.model, rough))
 
     def with_field_at(self, trajectory: Trajectory, slices: PlacedSlices) -> "Fitter":
         """With the field change that has been learnt, at new poses."""

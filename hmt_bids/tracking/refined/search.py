@@ -19,6 +19,8 @@ from hmt_bids.tracking.refined.trajectory import Trajectory
 
 _RETRY_FACTOR = 5
 _LOST = 2.5  # residual variance, over a quiet excitation's
+#: Of the signal. Spin history and the field's change leave less than this, and a slice in the wrong place far more.
+_LEAST_MISFIT = 0.065
 _SEGMENT_VOLUMES = 4
 _VELOCITY_KEPT = 0.7
 _LEAST_SPREAD = 0.3
@@ -116,7 +118,8 @@ def search(fitter: Fitter, trajectory: Trajectory) -> tuple[Trajectory, np.ndarr
     quiet = np.percentile(variance.reshape(-1, period)[series.dummy_scans :], 15, axis=0) + 1e-4 * signal
     lost = np.percentile(variance.reshape(-1, period) / quiet, 80, axis=1) > _LOST
     lost[: series.dummy_scans] = False
-    if not lost.any():
+    misfit = np.percentile(variance.reshape(-1, period) - quiet, 80, axis=1)
+    if not (misfit[lost] > _LEAST_MISFIT**2 * signal).any():
         return trajectory, np.zeros(len(mm_deg), bool)
     rng = np.random.default_rng(fitter.options.random_seed)
     found, variance = _track_segments(

@@ -71,7 +71,7 @@ def _coarse_slice_poses(fitter: Fitter, by_volume: Trajectory) -> tuple[Fitter, 
 def _fit_model_and_poses(fitter: Fitter, estimate: Estimate) -> tuple[Fitter, Estimate]:
     """Learn the effects and the voxel weights, improve the poses with them, and learn again."""
     slices = fitter.placed(estimate.trajectory, estimate.fit)
-    fitter = fitter.with_spin_history(slices)
+    fitter = fitter.with_spin_history(slices, rough=True)
     fitter = fitter.with_receive_field(slices).with_reference(slices, MODERATE).with_noise_weights(slices)
     for iteration in range(_MOST_FINE_ITERATIONS):
         if iteration == 0 or fitter.model.field_change.present:
@@ -82,7 +82,7 @@ def _fit_model_and_poses(fitter: Fitter, estimate: Estimate) -> tuple[Fitter, Es
         if fitter.model.spin_history.present and changes and iteration == 1:  # the next round learns it again
             fitter = replace(fitter, model=spin_history_at(slices, fitter.model))
         elif fitter.model.spin_history.present:
-            fitter = fitter.with_spin_history(slices)
+            fitter = fitter.with_spin_history(slices, rough=changes and iteration < _MOST_FINE_ITERATIONS - 1)
         # The field change has a receive field of its own, which corrects the polynomial.
         fitter = (fitter if changes else fitter.with_receive_field(slices)).with_reference(slices, WEAK)
         if changes and iteration == 0:
