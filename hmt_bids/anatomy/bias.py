@@ -8,7 +8,7 @@ from hmt_bids.core.geometry import voxel_sizes
 from hmt_bids.core.images import Volume
 from hmt_bids.registration.volumes import box_around, coarsened, cropped, resampled
 
-_SHRINK = 2.5
+_SHRINK = 3.0
 _ITERATIONS = (25, 25, 25)  # on spline meshes of 1, 2 and 4 cells across the brain
 
 

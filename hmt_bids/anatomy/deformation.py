@@ -81,7 +81,7 @@ def demons(
 def _in_voxels(field: Volume, grid: Volume) -> np.ndarray:
     """As ``demons`` has it, on an upright grid."""
     shape, parts = grid.data.shape[:3], (Volume(each.T, field.affine) for each in field.data.T)
-    steps = np.array([resampled(part, shape, grid.affine, extend=True).data.T for part in parts])
+    steps = np.ascontiguousarray([resampled(part, shape, grid.affine, extend=True).data.T for part in parts])
     return steps / np.float32(grid.affine[0, 0])
 
 

@@ -6,8 +6,10 @@ ITK's filters are the same method, in five times the time.
 
 import numpy as np
 
-from hmt_bids.numerics.compiled import kernel
+from hmt_bids.numerics.compiled import inlined, kernel
 from hmt_bids.numerics.separable import gaussian
+from hmt_bids.numerics.simd import LANES, Lanes, gather, lane_numbers, load, store
+from hmt_bids.numerics.splines import between, blend
 from hmt_bids.numerics.threads import in_threads, spans
 
 #: In voxels. The first makes the deformation stiff, and the second its steps.
@@ -37,6 +39,8 @@ def inverted(field: np.ndarray) -> np.ndarray:
 
 
 def _read_all(images: np.ndarray, field: np.ndarray, out: np.ndarray) -> None:
+    assert min(field.shape[1:]) > 1 and field.shape[3] >= LANES
+    assert all(each.dtype == np.float32 and each.flags.c_contiguous for each in (images, field, out))
     in_threads(lambda span: _read(images, field, span.start, span.stop, out), spans(field.shape[1], 1))
 
 
@@ -44,20 +48,28 @@ def _read_all(images: np.ndarray, field: np.ndarray, out: np.ndarray) -> None:
 def _read(images: np.ndarray, field: np.ndarray, start: int, stop: int, out: np.ndarray) -> None:
     """Each of the images where the field leads, by trilinear interpolation. They extend beyond their edges."""
     _, depth, rows, columns = images.shape
-    for k in range(start, stop):
-        for j in range(rows):
-            for i in range(columns):
-                x, y, z = i + field[0, k, j, i], j + field[1, k, j, i], k + field[2, k, j, i]
-                a, b = max(min(int(x), columns - 2), 0), max(min(int(y), rows - 2), 0)
-                c = max(min(int(z), depth - 2), 0)
-                fx, fy, fz = min(max(x - a, 0), 1), min(max(y - b, 0), 1), min(max(z - c, 0), 1)
-                for n in range(len(images)):
-                    total = 0.0
-                    for up in range(2):
-                        near = images[n, c + up, b, a] * (1 - fx) + images[n, c + up, b, a + 1] * fx
-                        far = images[n, c + up, b + 1, a] * (1 - fx) + images[n, c + up, b + 1, a + 1] * fx
-                        total += (near + fy * (far - near)) * (fz if up else 1 - fz)
-                    out[n, k, j, i] = total
+    size, plane = depth * rows * columns, rows * columns
+    for row in range(start * rows, stop * rows):
+        for first in range(0, columns, LANES):
+            i = min(first, columns - LANES)  # the last lanes overlap those before
+            at = row * columns + i
+            a, fx = between(load(field, at) + lane_numbers() + i, columns)
+            b, fy = between(load(field, size + at) + row % rows, rows)
+            c, fz = between(load(field, 2 * size + at) + row // rows, depth)
+            corner = (c * rows + b) * columns + a
+            for n in range(0, len(images) * size, size):
+                low, high = (
+                    _in_plane(images, n, corner, columns, fx, fy),
+                    _in_plane(images, n + plane, corner, columns, fx, fy),
+                )
+                store(out, n + at, blend(low, high, fz))
+
+
+@inlined
+def _in_plane(images: np.ndarray, start: int, corner: Lanes, columns: int, fx: Lanes, fy: Lanes) -> Lanes:
+    near = blend(gather(images, start, corner), gather(images, start + 1, corner), fx)
+    far = blend(gather(images, start + columns, corner), gather(images, start + columns + 1, corner), fx)
+    return blend(near, far, fy)
 
 
 @kernel

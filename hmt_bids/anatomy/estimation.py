@@ -34,7 +34,7 @@ def estimate_anatomy(
 ) -> Anatomy:
     """Align the template, correct the bias, strip, warp and classify. The user's masks are on the T1w's grid.
 
-    ``meanwhile`` is called while N4, which uses only one thread, leaves a processor idle.
+    ``meanwhile`` may be called while the stripping, which needs one thread, leaves another idle.
     """
     working, damaged, template = _working(t1w), lesion and _working(lesion), bundled_template()
     _check(working)
@@ -43,12 +43,11 @@ def estimate_anatomy(
     if damaged:
         _check_lesion(damaged, expected)
         expected &= damaged.data < 0.1
-    (*_, outside_mm), bias = together(
-        lambda: (standard_priors(), meanwhile(), _outside_template_mm(t1w, t1w_from_aligned)),
-        partial(bias_field, working, expected),
+    _, (bias, outside_mm) = together(  # N4 uses only one thread
+        standard_priors, lambda: (bias_field(working, expected), _outside_template_mm(t1w, t1w_from_aligned))
     )
     t1w = without_bias(t1w, bias)
-    mask = brain.data if brain else _stripped(t1w, outside_mm)
+    mask = brain.data if brain else together(partial(_stripped, t1w, outside_mm), meanwhile)[0]
     del outside_mm
     if lesion:
         mask = mask | lesion.data

@@ -31,9 +31,11 @@ class Box:
 
     @classmethod
     def around(cls, mask: Volume) -> "Box":
-        voxels = np.argwhere(mask.data.T > 0)[:, ::-1]  # in storage order, which is several times faster
-        voxels = voxels if len(voxels) else np.array([(0, 0, 0), mask.data.shape])
-        return cls(transform(mask.affine, voxels[:: 1 + len(voxels) // _MOST_POINTS]))
+        inside = np.flatnonzero(mask.data.T > 0)  # in storage order, which is several times faster
+        voxels = np.transpose(
+            np.unravel_index(inside[:: 1 + len(inside) // _MOST_POINTS], mask.data.shape, "F")
+        )
+        return cls(transform(mask.affine, voxels if len(voxels) else np.array([(0, 0, 0), mask.data.shape])))
 
     def at(self, axis: int, share: float) -> tuple[int, float]:
         """The plane with a share of the brain below it, which a mask that takes in some neck hardly moves."""

@@ -7,7 +7,9 @@ from functools import wraps
 from typing import ParamSpec
 
 import matplotlib.style
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 
 WIDTH_IN, DPI = 11.0, 140
 
@@ -43,8 +45,11 @@ def picture(draw: Callable[Arguments, Figure]) -> Callable[Arguments, bytes]:
     def render(*args: Arguments.args, **kwargs: Arguments.kwargs) -> bytes:
         image = io.BytesIO()
         with _STYLE_IS_GLOBAL, matplotlib.style.context(["default", _STYLE]):
-            figure = draw(*args, **kwargs)
-            figure.savefig(image, format="webp", dpi=DPI, pil_kwargs={"quality": 88, "method": 2})
+            canvas = FigureCanvasAgg(draw(*args, **kwargs))
+            canvas.figure.set_dpi(DPI)
+            pixels, size = canvas.print_to_buffer()
+        # Another thread may draw meanwhile.
+        Image.frombytes("RGBA", size, pixels).convert("RGB").save(image, "webp", quality=88, method=2)
         return image.getvalue()
 
     return render

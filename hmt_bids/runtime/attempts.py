@@ -37,7 +37,7 @@ class Outcome:
 
 def attempt(job: Job, threads: int, for_now: Callable[[], int] | None = None) -> Outcome:
     """Do a job in this process, and turn whatever goes wrong into its outcome."""
-    if "matplotlib.backends.backend_agg" in sys.modules and job.memory_bytes > _SMALL_BYTES:
+    if "PIL.WebPImagePlugin" in sys.modules and job.memory_bytes > _SMALL_BYTES:
         gc.collect()  # an earlier job's figures, and their arrays, hang in reference cycles
     outcome, start = Outcome(job.name), time.monotonic()
     try:

@@ -1,6 +1,8 @@
 """The report's figures that need a run's series, drawn while that is in memory."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -11,6 +13,7 @@ from hmt_bids.confounds.quality import SignalQuality, streamed_quality
 from hmt_bids.confounds.signals import Tissues
 from hmt_bids.confounds.table import Confounds, motion_confounds
 from hmt_bids.core.images import Series
+from hmt_bids.numerics.threads import together
 from hmt_bids.pipeline.apply import apply_by_volume
 from hmt_bids.pipeline.fit import Fitted
 from hmt_bids.report import motion_figure, overlays, series_figures
@@ -60,12 +63,19 @@ def draw_figures(
     tsnr = {"As acquired": quality[0].tsnr_map}
     if raw.by_volume:
         tsnr["One pose per volume"] = raw.by_volume[0]
-    figures = {
-        "motion": motion_figure.draw_motion(fitted.motion, series.acquisition, worst, kept.indices[worst]),
-        "volume": series_figures.draw_volume(
-            raw.worst_volume, series.data[..., worst], fitted.boldref, fitted.mask.data
+    drawings: dict[str, Callable[[], bytes]] = {
+        "motion": partial(
+            motion_figure.draw_motion, fitted.motion, series.acquisition, worst, kept.indices[worst]
         ),
-        "carpet": series_figures.draw_carpets(
+        "volume": partial(
+            series_figures.draw_volume,
+            raw.worst_volume,
+            series.data[..., worst],
+            fitted.boldref,
+            fitted.mask.data,
+        ),
+        "carpet": partial(
+            series_figures.draw_carpets,
             raw.rows,
             raw.carpet,
             series,
@@ -75,16 +85,16 @@ def draw_figures(
             confounds.columns["residual_artifact"],
             unrepaired,
         ),
-        "tsnr": series_figures.draw_tsnr(tsnr | {"Corrected": quality[1].tsnr_map}, fitted.mask),
+        "tsnr": partial(series_figures.draw_tsnr, tsnr | {"Corrected": quality[1].tsnr_map}, fitted.mask),
     }
     if not fitted.coregistration:
-        figures["mask"] = overlays.draw_mask(fitted.boldref, fitted.mask)
+        drawings["mask"] = partial(overlays.draw_mask, fitted.boldref, fitted.mask)
         if fitted.distortion:
-            figures["distortion"] = draw_distortion(fitted)
+            drawings["distortion"] = partial(draw_distortion, fitted)
     if fitted.motion.breathing:
-        figures["breathing"] = draw_spectrum(fitted.motion.breathing)
+        drawings["breathing"] = partial(draw_spectrum, fitted.motion.breathing)
     if fitted.motion.variance_explained:
-        figures["fieldchange"] = draw_field_change(fitted.model.field_change, fitted.mask)
+        drawings["fieldchange"] = partial(draw_field_change, fitted.model.field_change, fitted.mask)
     if design:
-        figures["design"] = draw_design(design, kept.indices[series.dummy_scans :])
-    return figures
+        drawings["design"] = partial(draw_design, design, kept.indices[series.dummy_scans :])
+    return dict(zip(drawings, together(*drawings.values()), strict=True))
