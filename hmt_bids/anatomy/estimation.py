@@ -1,6 +1,5 @@
 """From a raw T1w to a subject's anatomy."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -30,12 +29,8 @@ def estimate_anatomy(
     t1w: Volume,
     lesion: Volume | None = None,
     brain: Volume | None = None,
-    meanwhile: Callable[[], object] = bool,
 ) -> Anatomy:
-    """Align the template, correct the bias, strip, warp and classify. The user's masks are on the T1w's grid.
-
-    ``meanwhile`` may be called while the stripping, which needs one thread, leaves another idle.
-    """
+    """Align the template, correct the bias, strip, warp and classify. The user's masks are on the T1w's grid."""
     working, damaged, template = _working(t1w), lesion and _working(lesion), bundled_template()
     _check(working)
     t1w_from_aligned = align_template(_within(brain, working) if brain else working, template, damaged)
@@ -43,11 +38,12 @@ def estimate_anatomy(
     if damaged:
         _check_lesion(damaged, expected)
         expected &= damaged.data < 0.1
-    _, (bias, outside_mm) = together(  # N4 uses only one thread
-        standard_priors, lambda: (bias_field(working, expected), _outside_template_mm(t1w, t1w_from_aligned))
+    (_, outside_mm), bias = together(  # N4 uses only one thread
+        lambda: (standard_priors(), _outside_template_mm(t1w, t1w_from_aligned)),
+        partial(bias_field, working, expected),
     )
     t1w = without_bias(t1w, bias)
-    mask = brain.data if brain else together(partial(_stripped, t1w, outside_mm), meanwhile)[0]
+    mask = brain.data if brain else _stripped(t1w, outside_mm)
     del outside_mm
     if lesion:
         mask = mask | lesion.data
@@ -128,13 +124,15 @@ def _tissues(t1w: Volume, sound: np.ndarray, warp: Warp) -> tuple[np.ndarray, fl
     shares = shares.transpose(0, 3, 2, 1)  # each in the order of its file
     points = warp.standard_points(transform(t1w.affine, np.argwhere(inside)))
     priors = np.array([sample(prior, points) for prior in standard_priors()])
-    gray, white, csf = classify(t1w, inside, priors)
-    excess = np.maximum(white[inside] - most_white(points, priors[1]), 0)
+    (gray, white, csf), limit = together(
+        partial(classify, t1w, inside, priors), partial(most_white, points, priors[1])
+    )
+    excess = np.maximum(white[inside] - limit, 0)
     gray[inside] += excess
     white[inside] -= excess
     cavity = np.zeros_like(inside)
     if found := cavities(Volume(csf, t1w.affine), warp):
         cavity[inside] = (sample(found, points) > 0.5) & (csf[inside] > 0.5)
-    shares[:, *box] = gray, white, csf
-    shares[:, *box][:, cavity] = 0
+    for whole, share in zip(shares, (gray, white, csf), strict=True):
+        whole[box] = share * ~cavity
     return shares, float(cavity.sum() * abs(np.linalg.det(t1w.affine)) / 1e3)

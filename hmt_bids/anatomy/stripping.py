@@ -35,7 +35,9 @@ def strip(t1w: Volume, outside_mm: np.ndarray) -> np.ndarray:
     darkness = greatest_within(-soft, (sizes < 1.6).astype(int))  # so that no vessel bridges the skull
     relief = np.maximum(darkness, -(fluid + 0.8 * (white - fluid)))
     near = (outside_mm > -INSIDE_MM - 1.5 * sizes.max()) & (outside_mm < OUTSIDE_MM + 1.5 * sizes.max())
-    basins = watershed(relief.T, (core + np.int8(2) * scalp).T, mask=(tissue & near).T).T
+    # Given markers in Fortran order, scikit-image returns them unchanged.
+    markers, mask = (np.ascontiguousarray(each.T) for each in (core + np.int8(2) * scalp, tissue & near))
+    basins = watershed(relief.T, markers, mask=mask).T
     return _outlined(core, basins == 1, bright, t1w.affine)
 
 

@@ -8,6 +8,7 @@ from hmt_bids.anatomy.warp import Warp
 from hmt_bids.core.geometry import grid_points, voxel_sizes
 from hmt_bids.core.images import Volume
 from hmt_bids.numerics.separable import gaussian
+from hmt_bids.numerics.threads import in_threads
 from hmt_bids.registration.masks import dilated, eroded
 from hmt_bids.registration.volumes import sample
 
@@ -33,13 +34,20 @@ def classify(t1w: Volume, brain: np.ndarray, priors: np.ndarray) -> np.ndarray:
     values, log_priors = t1w.data[brain], np.log(priors + _PRIOR_FLOOR)
     some = slice(None, None, len(values) // 50_000 + 1)
     means, deviation = _fit_mixture(values[some], log_priors[:, some])
-    evidence = (log_priors + _log_likelihood(values, means, deviation)).astype(np.float32)
-    shares = np.zeros((3, *brain.shape), np.float32)
-    shares[:, brain] = special.softmax(evidence, axis=0)
-    sigmas = _NEIGHBOURS_MM / voxel_sizes(t1w.affine)
+    evidence = log_priors + _log_likelihood(values, means.astype(np.float32), float(deviation))
+    shares, sigmas = np.zeros((3, *brain.shape), np.float32), _NEIGHBOURS_MM / voxel_sizes(t1w.affine)
+    inside = special.softmax(evidence, axis=0)
+
+    def from_neighbours(tissue: int) -> np.ndarray:
+        shares[tissue][brain] = inside[tissue]
+        return gaussian(shares[tissue], sigmas, truncate=2)[brain]
+
     for _ in range(2):
-        around = np.array([gaussian(share, sigmas, truncate=2)[brain] for share in shares])
-        shares[:, brain] = special.softmax(evidence + _NEIGHBOUR_WEIGHT * around, axis=0)
+        inside = special.softmax(
+            evidence + _NEIGHBOUR_WEIGHT * np.array(in_threads(from_neighbours, range(3))), axis=0
+        )
+    for share, own in zip(shares, inside, strict=True):
+        share[brain] = own
     return shares
 
 

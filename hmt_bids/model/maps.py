@@ -4,6 +4,8 @@ A map is indexed (slices + 2 MARGIN, rows, columns).
 """
 
 from collections.abc import Callable
+from functools import reduce
+from operator import iadd
 
 import numpy as np
 
@@ -47,6 +49,6 @@ def sum_into_maps(
         return sums
 
     # Always four parts, so that rounding does not depend on the number of threads.
-    sums = np.sum(in_threads(gather, np.array_split(volumes, 4)), axis=0).T.reshape(count, *shape)
+    sums = reduce(iadd, in_threads(gather, np.array_split(volumes, 4))).T.reshape(count, *shape)
     sigma = sigma_mm / voxel_sizes(series.affine)[::-1]
-    return np.array([gaussian(each, sigma, truncate=2.5) for each in sums])
+    return np.array(in_threads(lambda each: gaussian(each, sigma, truncate=2.5), sums))

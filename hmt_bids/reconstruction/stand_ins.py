@@ -113,7 +113,7 @@ def _own_variance(
     def parts_of(volume: int) -> list[np.ndarray]:
         image = model.residual(slices, volume, (down, along))[0] * brain
         blocks = sum(image[:, a:rows:size, b:columns:size] for a, b in np.ndindex(size, size))
-        return [np.diff(np.diff(image, axis=1), axis=2), blocks]
+        return [np.diff(np.diff(image, axis=1), axis=2), np.asarray(blocks)]
 
     needed = np.union1d(volumes, around).tolist()
     parts = dict(zip(needed, in_threads(parts_of, needed), strict=True))

@@ -25,7 +25,7 @@ from hmt_bids.bids.derivatives.writers import write_text
 from hmt_bids.bids.images import load_volume
 from hmt_bids.confounds.verdict import Verdict, judge
 from hmt_bids.core.settings import STANDARD_SPACE
-from hmt_bids.numerics.threads import in_threads
+from hmt_bids.numerics.threads import in_threads, together
 from hmt_bids.report import methods, overlays, page
 from hmt_bids.report.connectivity_figures import draw_matrix
 from hmt_bids.report.contrasts import Background, ContrastView, contrast_views, template_background
@@ -121,22 +121,25 @@ def _anatomy_view(output_dir: Path, stem: str) -> _AnatomyView | None:
     )
     others = {space_of(each.name): each.read_bytes() for each in sorted(figures)}
     backgrounds = [template_background(output_dir, [stem], space) for space in others]
+    lesion, lesion_there = (load_lesion(output_dir, stem, space) for space in ("native", STANDARD_SPACE))
+    tissues, warp = together(
+        partial(overlays.draw_tissues, t1w, brain, white, lesion),
+        partial(
+            overlays.draw_normalisation,
+            in_standard_space,
+            standard_template(),
+            standard_brain(),
+            lesion_there,
+        ),
+    )
     return _AnatomyView(
         [
             Background("T1w", t1w, brain, stem),
             *filter(None, backgrounds),
             Background(STANDARD_SPACE, in_standard_space, standard_brain(), stem),
         ],
-        overlays.draw_tissues(t1w, brain, white, load_lesion(output_dir, stem)),
-        {
-            STANDARD_SPACE: overlays.draw_normalisation(
-                in_standard_space,
-                standard_template(),
-                standard_brain(),
-                load_lesion(output_dir, stem, STANDARD_SPACE),
-            ),
-            **others,
-        },
+        tissues,
+        {STANDARD_SPACE: warp, **others},
         read_json(sidecar_of(path(Output.T1W))),
     )
 

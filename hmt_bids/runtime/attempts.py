@@ -13,10 +13,11 @@ from typing import Any
 
 from hmt_bids.core.errors import MORE_MEMORY, HmtError, unexpected
 from hmt_bids.numerics.threads import limited_to
+from hmt_bids.runtime.process import return_memory
 from hmt_bids.runtime.signals import raise_if_interrupted
 
 _LOG = logging.getLogger("hmt_bids")
-_SMALL_BYTES = 2**30
+_SMALL_BYTES = 2**30  # a job that needs no more has room beside what the last one left
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,10 @@ class Outcome:
 
 def attempt(job: Job, threads: int, for_now: Callable[[], int] | None = None) -> Outcome:
     """Do a job in this process, and turn whatever goes wrong into its outcome."""
-    if "PIL.WebPImagePlugin" in sys.modules and job.memory_bytes > _SMALL_BYTES:
-        gc.collect()  # an earlier job's figures, and their arrays, hang in reference cycles
+    if job.memory_bytes > _SMALL_BYTES:
+        if "matplotlib" in sys.modules:
+            gc.collect()  # an earlier job's figures, and their arrays, hang in reference cycles
+        return_memory()
     outcome, start = Outcome(job.name), time.monotonic()
     try:
         with limited_to(threads, for_now):

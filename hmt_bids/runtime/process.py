@@ -25,6 +25,12 @@ def tune_process() -> None:
         ctypes.CDLL(None).mallopt(most_arenas, 1)  # what one thread frees, another can use
 
 
+def return_memory() -> None:
+    """Give the system back what is free between the arrays that remain. Another kind of job could not reuse it."""
+    with suppress(AttributeError, OSError, TypeError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 @contextmanager
 def environment(**variables: str) -> Iterator[None]:
     """Set variables for a while. Whatever a library sets meanwhile is undone too."""

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Sequence
 from functools import cache
-from importlib import import_module
 from pathlib import Path
 
 from hmt_bids.anatomy.subject import Anatomy
@@ -98,12 +97,6 @@ def _ensure_template(
             stage.publish(fingerprint)
 
 
-def _import_for_runs() -> None:
-    """The libraries of the GLM and the figures take a second, and the subject's runs follow in this process."""
-    for name in ("activation.analysis", "workflows.run_figures"):
-        import_module(f"hmt_bids.{name}")
-
-
 def _estimate(t1w_path: Path, masks: T1wMasks) -> Anatomy:
     from hmt_bids.anatomy.estimation import estimate_anatomy  # runs only read, and need no SimpleITK
 
@@ -111,7 +104,7 @@ def _estimate(t1w_path: Path, masks: T1wMasks) -> Anatomy:
     lesion = load_mask(LESION, masks.lesion, t1w) if masks.lesion else None
     brain = load_mask(BRAIN, masks.brain, t1w) if masks.brain else None
     try:
-        return estimate_anatomy(t1w, lesion, brain, meanwhile=_import_for_runs)
+        return estimate_anatomy(t1w, lesion, brain)
     except MaskError as error:
         raise MaskError(f"{masks.lesion}: {error}. Expected a mask in the T1w's own space.") from error
     except BadDataError as error:

@@ -1,7 +1,6 @@
 """Where a run lies in its subject's anatomy: its output grids, its tissues, and the figures that need the T1w."""
 
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,6 @@ from hmt_bids.core.errors import HmtError
 from hmt_bids.core.geometry import transform
 from hmt_bids.core.notes import Note
 from hmt_bids.core.settings import STANDARD_SPACE
-from hmt_bids.numerics.threads import together
 from hmt_bids.registration.volumes import in_view
 from hmt_bids.workflows.anatomy_names import source_of
 
@@ -61,11 +59,7 @@ def place_in_anatomy(result: RunResult, anatomy: Anatomy | None, output_dir: Pat
         spaces.append(output_space(files.space, boldref, warped, matrix, read_grid(files.images[0])))
         texts += [f"{files.space}: {text}" for text in warped.notes if text not in texts]
     grids = [OutputGrid(fitted.mask, run.storage, space) for space in (None, *spaces)]
-    picture, shares = together(
-        partial(draw_coregistration, boldref, fitted.mask.data, anatomy, matrix),
-        partial(tissues_on, boldref, anatomy, matrix),
-    )
-    figures = {"coreg": picture}
+    figures = {"coreg": draw_coregistration(boldref, fitted.mask.data, anatomy, matrix)}
     metrics: dict[str, Any] = {"coregistration_fit": found.fit, "coregistration_doubtful": found.doubtful}
     if anatomy.lesion:
         metrics["lesion_ml"] = float(
@@ -83,4 +77,5 @@ def place_in_anatomy(result: RunResult, anatomy: Anatomy | None, output_dir: Pat
     if before := fitted.distorted_coregistration:
         metrics |= {"t1w_information_before": before.information, "t1w_information_after": found.information}
         figures["distortion"] = draw_distortion(fitted, anatomy)
-    return Placement(grids, Tissues(*shares), figures, metrics, tuple(map(Note, texts)))
+    tissues = Tissues(*tissues_on(boldref, anatomy, matrix))
+    return Placement(grids, tissues, figures, metrics, tuple(map(Note, texts)))

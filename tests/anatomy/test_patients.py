@@ -37,7 +37,10 @@ def test_a_thin_skull_that_is_brighter_than_half_the_cortex_still_parts_brain_fr
     head[(radius < 6)] = 150
     head[(radius > 22) & (radius < 26) & (points[..., 2] > 20)] = 1400  # cortex next to a coil
     t1w = ndimage.gaussian_filter(head.astype(np.float32), 0.5) + rng.normal(0, 25, head.shape)
-    brain = strip(Volume(t1w, affine), np.linalg.norm(points, axis=-1) - 28)
+    t1w, outside_mm = (
+        np.asarray(each, order="CF"[seed % 2]) for each in (t1w, np.linalg.norm(points, axis=-1) - 28)
+    )
+    brain = strip(Volume(t1w, affine), outside_mm)
     assert brain[radius < 27.5].all()
     assert not brain[radius > 31.5].any()
 
