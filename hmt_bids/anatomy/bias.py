@@ -8,13 +8,13 @@ from hmt_bids.core.geometry import voxel_sizes
 from hmt_bids.core.images import Volume
 from hmt_bids.registration.volumes import box_around, coarsened, cropped, resampled
 
-_SHRINK = 3.0
+_SPACING_MM, _SHRINK = (6.0, 8.0), 2.5  # the least and most; and in voxels
 _ITERATIONS = (25, 25, 25)  # on spline meshes of 1, 2 and 4 cells across the brain
 
 
 def bias_field(t1w: Volume, brain: np.ndarray) -> Volume:
     """The logarithm of the field, by N4, on a coarse grid around the brain and with a mean of 0 inside it."""
-    spacing_mm = min(_SHRINK * voxel_sizes(t1w.affine).min(), 8.0)
+    spacing_mm = float(np.clip(_SHRINK * voxel_sizes(t1w.affine).min(), *_SPACING_MM))
     box = box_around(brain, t1w.affine, 8.0)
     small = coarsened(cropped(t1w, box), spacing_mm)
     inside = coarsened(cropped(Volume(brain, t1w.affine), box), spacing_mm).data > 0.9

@@ -5,6 +5,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -42,7 +43,18 @@ def make_parser() -> Parser:
             "Simulate a small data set in DIR/bids, and correct it into DIR/derivatives.",
         ),
         ("simulate", _simulate, _add_simulate, "Write a BIDS data set with known motion and activation."),
-        ("trial", _trial, _add_trial, "Write a BIDS data set of two groups, before and after a treatment."),
+        (
+            "trial",
+            _trial,
+            partial(_add_study, 16),
+            "Write a BIDS data set of two groups, before and after a treatment.",
+        ),
+        (
+            "cohort",
+            _cohort,
+            partial(_add_study, 8),
+            "Write a BIDS data set of restless children at rest, and an atlas.",
+        ),
         ("compare", _compare, _add_compare, "Make the paper's tables and figures from a simulated data set."),
         (
             "connectivity",
@@ -94,10 +106,16 @@ def _add_simulate(parser: ArgumentParser) -> None:
     add("--brain-mask", type=Path, metavar="FILE", help="of that pair (default: found in the T2w)")
 
 
-def _add_trial(parser: ArgumentParser) -> None:
+def _add_study(subjects: int, parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("folder", metavar="BIDS_DIR", type=Path, help="a new or empty folder, or an earlier trial")
-    add("--subjects", type=Number(int, 2, 99), default=16, metavar="N", help="in all (default: %(default)s)")
+    add("folder", metavar="BIDS_DIR", type=Path, help="a new or empty folder, or an earlier such study")
+    add(
+        "--subjects",
+        type=Number(int, 2, 99),
+        default=subjects,
+        metavar="N",
+        help="in all (default: %(default)s)",
+    )
 
 
 def _add_compare(parser: ArgumentParser) -> None:
@@ -180,9 +198,17 @@ def _simulate(arguments: Namespace) -> int:
     return 0
 
 
+def _cohort(arguments: Namespace) -> int:
+    with _numerical_work(arguments):
+        from hmt_bids.evaluation.studies import write_cohort
+
+        write_cohort(arguments.folder, arguments.subjects, arguments.random_seed)
+    return 0
+
+
 def _trial(arguments: Namespace) -> int:
     with _numerical_work(arguments):
-        from hmt_bids.evaluation.trial import write_trial
+        from hmt_bids.evaluation.studies import write_trial
 
         write_trial(arguments.folder, arguments.subjects, arguments.random_seed)
     return 0

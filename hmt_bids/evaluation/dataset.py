@@ -50,10 +50,11 @@ class SubjectFiles:
     root: Path
     subject: str
     session: str | None = None
+    task: str = TASK  # any other has no events
 
     @property
     def stem(self) -> str:
-        return f"sub-{self.subject}{f'_ses-{self.session}' if self.session else ''}_task-{TASK}"
+        return f"sub-{self.subject}{f'_ses-{self.session}' if self.session else ''}_task-{self.task}"
 
     @property
     def t1w(self) -> Path:
@@ -150,7 +151,7 @@ def write_dataset(root: Path, simulations: Iterable[Simulation]) -> list[Subject
 def write_raw(files: SubjectFiles, simulation: Simulation) -> None:
     series, acquisition = simulation.series, simulation.series.acquisition
     sidecar = {
-        "TaskName": TASK,
+        "TaskName": files.task,
         "RepetitionTime": acquisition.repetition_time_s,
         "SliceTiming": acquisition.slice_offsets_s.round(6),
         "SliceEncodingDirection": "k",
@@ -178,6 +179,8 @@ def write_raw(files: SubjectFiles, simulation: Simulation) -> None:
         {key: value for key, value in sidecar.items() if value is not None},
     )
     writers.write_volume(files.t1w, simulation.t1w, {"MagneticFieldStrength": acquisition.field_strength_t})
+    if files.task != TASK:
+        return
     onsets = simulation.block_onsets_s
     writers.write_table(
         files.events,

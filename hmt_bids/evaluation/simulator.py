@@ -25,7 +25,7 @@ from hmt_bids.evaluation.echo_planar import EchoPlanar
 from hmt_bids.evaluation.fieldmaps import FieldmapImage, scan_fieldmap
 from hmt_bids.evaluation.head import Head, smoothed, values_at
 from hmt_bids.evaluation.magnet import shimmed_magnet
-from hmt_bids.evaluation.networks import draw_networks
+from hmt_bids.evaluation.networks import Networks, draw_networks
 from hmt_bids.evaluation.scanner import Excited
 from hmt_bids.evaluation.scenarios import Scenario
 from hmt_bids.evaluation.sequence import excited_at, sample_of, scan, scanner_from_slices
@@ -62,8 +62,17 @@ def active_centres(head: Head) -> np.ndarray:
     return low + ACTIVE_SITES * (high - low)
 
 
-def simulate(head: Head, scenario: Scenario, seed: int, active: np.ndarray | None = None) -> Simulation:
-    """Scan ``head``. ``active``, a mask or weights on its grid, replaces the default balls of activation."""
+def simulate(
+    head: Head,
+    scenario: Scenario,
+    seed: int,
+    active: np.ndarray | None = None,
+    networks: Networks | None = None,
+) -> Simulation:
+    """Scan ``head``. ``active``, a mask or weights on its grid, replaces the default balls of activation.
+
+    ``networks`` replace those that a scenario with a main field would draw.
+    """
     motion_rng, noise_rng, field_rng = np.random.default_rng(seed).spawn(3)
     low, high = head.brain_box
     centre = (low + high) / 2
@@ -87,7 +96,7 @@ def simulate(head: Head, scenario: Scenario, seed: int, active: np.ndarray | Non
     response = scenario.activation * task_response(scenario, onsets, acquisition.slice_times_s)
     sample = sample_of(head, scenario, activation)
     epi = (
-        _echo_planar(head, scenario, affine, t1w_from_rest, voxels[brain], field_rng)
+        _echo_planar(head, scenario, affine, t1w_from_rest, voxels[brain], networks, field_rng)
         if scenario.readout_s
         else None
     )
@@ -125,10 +134,11 @@ def _echo_planar(
     affine: np.ndarray,
     t1w_from_rest: np.ndarray,
     brain: np.ndarray,
+    networks: Networks | None,
     rng: np.random.Generator,
 ) -> EchoPlanar:
     magnet = shimmed_magnet(head, t1w_from_rest, brain, max(2.0, 0.6 * scenario.voxel_mm[0]))
-    networks = draw_networks(head, scenario.networks, scenario.global_signal, rng)
+    networks = networks or draw_networks(head, scenario.networks, scenario.global_signal, rng)
     return EchoPlanar(
         magnet,
         networks,

@@ -1,0 +1,57 @@
+"""The walk-throughs' commands, as the page has them but for fewer subjects. WHOLE_WALKTHROUGHS=1 keeps them all."""
+
+import os
+import re
+import shlex
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+from PIL import Image
+
+from hmt_bids.cli import app, evaluate
+
+PAGE = (Path(__file__).parents[1] / "docs/walkthroughs.md").read_text()
+COMMANDS = {"hmt-bids": app.main, "hmt-eval": evaluate.main}
+WHOLE = bool(os.environ.get("WHOLE_WALKTHROUGHS"))
+LEFT_HAND_MM = np.array([-40, -22, 50])
+
+
+@pytest.fixture
+def follow(tmp_path, monkeypatch):
+    def follow(name, subjects=None):
+        (section,) = (each for each in PAGE.split("\n## ") if f"{name}.png" in each)
+        shell, python = re.findall(r"```(?:sh|python)\n(.*?)```", section, re.DOTALL)
+        shell = shell if WHOLE else re.sub(r"--subjects \d+", f"--subjects {subjects}", shell)
+        for command, *words in map(shlex.split, shell.splitlines()):
+            assert COMMANDS[command]([*words, *["--nprocs", "1"] * (not WHOLE)]) == 0
+        names = {}
+        exec(python, names)
+        assert all(Path(each).exists() for each in re.findall(r"`(\S+\.html)`", section))
+        assert np.std(Image.open(f"{name}.png").convert("L")) > 10
+        return pd.read_csv(f"{name}.csv"), names
+
+    monkeypatch.chdir(tmp_path)
+    return follow
+
+
+def test_the_childrens_regions_go_with_their_twins(follow):
+    table, names = follow("children", subjects=1)
+    matrix = names["matrix"].to_numpy()
+    assert np.nanmean(np.diag(matrix, 20)) > np.nanmedian(matrix) + 0.3
+    assert (table.usable_minutes > 0.8 * table.steady_minutes).all()
+
+
+def test_the_patients_peak_is_the_left_hand_area(follow):
+    _, names = follow("patient")
+    assert np.linalg.norm(names["peak"] - LEFT_HAND_MM) < 15
+
+
+def test_the_trials_change_differs_between_the_groups_in_the_left_hand_area(follow):
+    table, names = follow("trial", subjects=4)
+    effect = nib.load(f"{names['stem']}_stat-effect_statmap.nii.gz")
+    largest = np.unravel_index(np.nan_to_num(effect.get_fdata()).argmax(), effect.shape)
+    assert np.linalg.norm(nib.affines.apply_affine(effect.affine, largest) - LEFT_HAND_MM) < 15
+    assert table.cluster.nunique() == WHOLE  # four subjects are too few for a corrected result
