@@ -8,7 +8,7 @@ from hmt_bids.core.geometry import MM_AND_DEGREE
 from hmt_bids.core.images import Series
 from hmt_bids.core.motion import Breathing, CrossValidation, SliceMotion, Status
 from hmt_bids.core.progress import progress
-from hmt_bids.model.learning import MODERATE, STRONG, WEAK, spin_history_at
+from hmt_bids.model.learning import FINAL, MODERATE, STRONG, WEAK, spin_history_at
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.model.spin_history import NO_SPIN_HISTORY
 from hmt_bids.tracking.breathing import find_breathing
@@ -40,7 +40,8 @@ def track_refined(series: Series, start: volume_level.Start) -> tuple[SliceMotio
         fitter, model=replace(fitter.model, spin_history=NO_SPIN_HISTORY, profile_fit=None)
     )
     slices = fitter.placed(by_volume, estimate.fit)
-    volume_fitter = volume_fitter.with_field_at(by_volume, slices).with_reference(slices, WEAK)
+    volume_fitter = volume_fitter.with_field_at(by_volume, slices)
+    volume_fitter = volume_fitter.with_reference(slices, FINAL if fitter.model.field_change.present else WEAK)
     by_volume = volume_level.step(volume_fitter, by_volume, fitter.tiles.coarse)[0]
     validation, gained = _cross_validate(volume_fitter, by_volume, fitter, estimate.trajectory)
     if not gained:
@@ -84,7 +85,9 @@ def _fit_model_and_poses(fitter: Fitter, estimate: Estimate) -> tuple[Fitter, Es
         elif fitter.model.spin_history.present:
             fitter = fitter.with_spin_history(slices, rough=changes and iteration < _MOST_FINE_ITERATIONS - 1)
         # The field change has a receive field of its own, which corrects the polynomial.
-        fitter = (fitter if changes else fitter.with_receive_field(slices)).with_reference(slices, WEAK)
+        fitter = fitter if changes else fitter.with_receive_field(slices)
+        # A head that moves that far shows detail between the slices, which takes more volumes to fit.
+        fitter = fitter.with_reference(slices, FINAL if changes and iteration > 0 else WEAK)
         if changes and iteration == 0:
             fitter = fitter.with_noise_weights(slices)  # the first ones took the field's change for noise
         if not changes and estimate.trajectory.mean_change_from(before) < _CONVERGED_MM_DEG:
