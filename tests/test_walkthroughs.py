@@ -38,7 +38,7 @@ def follow(tmp_path, monkeypatch):
 
 
 def test_the_childrens_regions_go_with_their_twins(follow):
-    table, names = follow("children", subjects=1)
+    table, names = follow("children", subjects=2)
     matrix = names["matrix"].to_numpy()
     assert np.nanmean(np.diag(matrix, 20)) > np.nanmedian(matrix) + 0.3
     assert (table.usable_minutes > 0.8 * table.steady_minutes).all()
