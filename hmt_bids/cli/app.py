@@ -15,6 +15,8 @@ from hmt_bids.cli.console import keep_log_in, run_command, show
 from hmt_bids.cli.parser import make_parser, settings_from
 from hmt_bids.core.errors import UsageError
 from hmt_bids.core.settings import Settings
+from hmt_bids.runtime import aside
+from hmt_bids.runtime.process import is_ours
 from hmt_bids.runtime.resources import Resources, allowed_resources
 
 if TYPE_CHECKING:
@@ -86,14 +88,16 @@ def participant_level(
     if settings.motion_only and set(arguments.output_spaces or ()) - {"native"}:
         _LOG.warning("--motion-only writes the native series alone, so --output-spaces has no effect.")
 
-    from hmt_bids.bids.derivatives.dataset import describe_dataset
-    from hmt_bids.cli import summary
-    from hmt_bids.workflows.participant import run_participants
-    from hmt_bids.workflows.plan import make_plan
+    can_fork = is_ours() and resources.cpus > 1 and "numpy" not in sys.modules  # whose BLAS may have threads
+    with aside.importing("bids") if can_fork else nullcontext():
+        from hmt_bids.bids.derivatives.dataset import describe_dataset
+        from hmt_bids.cli import summary
+        from hmt_bids.workflows.participant import run_participants
+        from hmt_bids.workflows.plan import make_plan
 
-    plan = make_plan(
-        bids_dir, selection, settings, resources.memory_bytes, not arguments.skip_bids_validation
-    )
+        plan = make_plan(
+            bids_dir, selection, settings, resources.memory_bytes, not arguments.skip_bids_validation
+        )
     if arguments.dry_run:
         show(summary.describe_plan(plan, output_dir, settings, resources, arguments.force))
         return summary.exit_code(plan.refused)

@@ -74,8 +74,8 @@ class ReceiveField:
         rows, nuisance = rows / deviation[:, None].astype(np.float32), nuisance / deviation
         root = np.linalg.cholesky(nuisance @ nuisance.T + np.eye(len(nuisance)))
         along = np.linalg.solve(root, nuisance).astype(np.float32) @ rows
-        rows, along = (each.reshape(-1, len(_TERMS) + 1).astype(float) for each in (rows, along))
-        gram, if_flat = (rows.T @ rows - along.T @ along) / _INFLATION, np.r_[self.weights, 1]
+        gram = (rows.mT @ rows - along.mT @ along).sum(axis=0, dtype=float) / _INFLATION
+        if_flat = np.r_[self.weights, 1]
         products = gram[:-1] @ if_flat
         weights = np.linalg.solve(gram[:-1, :-1] + np.diag(_PRIOR_SD**-2.0), products)
         removed = (2 * products - gram[:-1, :-1] @ weights) @ weights

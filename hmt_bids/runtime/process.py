@@ -5,12 +5,16 @@ import ctypes
 import gc
 import os
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+
+_TUNED = threading.Event()
 
 
 def tune_process() -> None:
     """Only for a process that is ours alone: an installed command, or a worker. None of it changes a result."""
+    _TUNED.set()
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS"):
         os.environ[name] = "1"  # or they would each start a thread for every core of the node
     os.environ["MPLBACKEND"] = "agg"  # a container may inherit the name of one that it lacks
@@ -23,6 +27,10 @@ def tune_process() -> None:
         ctypes.CDLL(None).mallopt(trim_threshold, 2**26)
         ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
         ctypes.CDLL(None).mallopt(most_arenas, 1)  # what one thread frees, another can use
+
+
+def is_ours() -> bool:
+    return _TUNED.is_set()
 
 
 def return_memory() -> None:

@@ -9,6 +9,7 @@ from pathlib import Path
 from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.bids.text import read_json, read_text
 from hmt_bids.core.errors import BadDataError, HmtError, NotBidsError
+from hmt_bids.runtime import aside
 
 #: The key that marks the hand-over's mirror, and each run in it.
 HANDED_OVER = "CorrectedByHmtBids"
@@ -88,7 +89,7 @@ def list_subjects(root: Path) -> list[str]:
 
 def find_subject_files(root: Path, subject: str, selection: Selection) -> SubjectFiles:
     """Index one subject's folder alone, so that the cost does not grow with the study."""
-    images = _index(root, subject)
+    images = aside.call(_index, root, subject)
     bolds = {
         path: entities
         for path, entities in images.items()
@@ -168,8 +169,10 @@ def _is_magnitude(entities: dict[str, str]) -> bool:
 
 
 def _is_valid(relative: Path) -> bool:
-    if _USUAL_NAME.fullmatch(relative.as_posix()):
-        return True
+    return bool(_USUAL_NAME.fullmatch(relative.as_posix())) or aside.call(_validate, relative)
+
+
+def _validate(relative: Path) -> bool:
     from bids import BIDSValidator
 
     return bool(BIDSValidator().is_bids(f"/{relative.as_posix()}"))
