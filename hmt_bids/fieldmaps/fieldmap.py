@@ -28,6 +28,7 @@ class Fieldmap:
 
     hz: Volume
     magnitude: Volume
+    unexplained: float = 0.0  # of a pair: the share of its images' mismatch that the field leaves
 
 
 def laplacian(values: np.ndarray, sizes_mm: np.ndarray) -> np.ndarray:

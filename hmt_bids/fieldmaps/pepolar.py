@@ -74,17 +74,16 @@ def from_pair(first: Encoded, second: Encoded, same_contrast: bool = True) -> Fi
             level.expect_smoothness(start, float(first.mm_per_hz @ direction))
             shift = Volume(level.fit(np.ascontiguousarray(start)), pair[0].affine)
             if spacing_mm:
+                coarse = level, shift.data  # where noise counts for little
                 moving.move(level.movement(shift), _middle(shift))
     corrected = level.corrected(shift.data)
     if not np.corrcoef(corrected[0].ravel(), corrected[1].ravel())[0, 1] > _LEAST_CORRELATION:
         raise BadDataError("no field makes its two images alike")
     hz, back = shift.data / np.float32(first.mm_per_hz @ direction), np.argsort(order)
-    return Fieldmap(
-        *(
-            Volume(each.transpose(back), first.volume.affine)
-            for each in (hz, (corrected[0] + corrected[1]) / 2)
-        )
+    field, magnitude = (
+        Volume(each.transpose(back), first.volume.affine) for each in (hz, (corrected[0] + corrected[1]) / 2)
     )
+    return Fieldmap(field, magnitude, _Level.unexplained(*coarse))
 
 
 def _middle(volume: Volume) -> np.ndarray:
@@ -123,6 +122,14 @@ class _Level:
 
     def corrected(self, shift: np.ndarray) -> list[np.ndarray]:
         return [values * jacobian for values, _, jacobian in self._read(shift)]
+
+    def unexplained(self, shift: np.ndarray) -> float:
+        """The images' mismatch with this displacement, over that with its constant part alone."""
+        before, after = (
+            1 - np.corrcoef([image[self._head] for image in self.corrected(each)])[0, 1]
+            for each in (np.full_like(shift, np.median(shift[self._head])), shift)
+        )
+        return float(after / max(before, 1e-9))
 
     def _read(self, shift: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Each image's values, their derivative per millimetre, and the Jacobian."""

@@ -17,6 +17,8 @@ from hmt_bids.registration.masks import epi_brain_mask
 CLEARLY = 0.03
 _FIRST_SCALES, _ALL_SCALES = (0, 0.5, 1, 2), (0, 0.1, 0.16, 0.33, 0.5, 1, 2, 4, 6.3, 10, -1)
 _LEAST_SPREAD_HZ = 1.5  # a whole brain has ten times that
+#: Of a pair's mismatch. An opposite one leaves under a fifth, but bending removes half of any other difference too.
+_MOST_UNEXPLAINED = 0.33
 _MOST_SHIFT_MM, _MOST_FOLDED = 40.0, 0.025
 _SCALE_KEYS = "the run's TotalReadoutTime, and the field map's Units, echo times or readout time"
 
@@ -46,6 +48,11 @@ def objection_to(
         cause = pair if is_pair else "Check its Units or echo times"
         return Objection(
             f"it varies by only {spread:.1f} Hz, as no head's field does. {cause}", withholds=is_pair
+        )
+    if fieldmap.unexplained > _MOST_UNEXPLAINED:
+        return Objection(
+            f"a field explains only {max(1 - fieldmap.unexplained, 0):.0%} of the difference between the two images, so "
+            "they are probably not opposite along that axis. Check them and their PhaseEncodingDirection"
         )
     shift_mm = (
         np.percentile(np.abs(given.shift[brain]), 99.5) * voxel_sizes(reference.affine)[given.encoding.axis]

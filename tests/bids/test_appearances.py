@@ -158,7 +158,7 @@ def test_a_lasting_step_in_gain_is_named_and_a_brief_one_is_no_step(tmp_path, ga
     data = DATA.copy()
     data[..., volumes] *= gain
     said = " ".join(
-        map(str, load_series(only_run(make_dataset(tmp_path, image=data), motion_only=True), 0, 0)[1].notes)
+        map(str, load_series(only_run(make_dataset(tmp_path, image=data), motion_only=True))[1].notes)
     )
     assert words in said if words else "steps" not in said
 

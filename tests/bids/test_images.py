@@ -263,7 +263,17 @@ def test_a_run_of_mostly_empty_volumes_is_refused(tmp_path):
 
 @pytest.mark.parametrize(
     ("gains", "expected"),
-    [([], 0), ([1.45], 1), ([1.3, 1.1, 1.03], 3), ([1, 1, 1.4], 0), ([0.7], 0), ([1.01], 0)],
+    [
+        ([], 0),
+        ([1.45], 1),
+        ([1.3, 1.1, 1.03], 3),
+        ([1, 1, 1.4], 0),
+        ([0.7], 0),
+        ([1.01], 0),
+        (1 + 0.5 * 0.6 ** np.arange(7), 7),
+        ([1.1] * 8, 0),
+        ([1.6] + [1.1] * 7, 1),
+    ],
 )
 def test_bright_first_volumes_are_counted(gains, expected):
     data = moving_phantom(20)

@@ -150,6 +150,11 @@ def test_nonsense_in_an_optional_field_does_not_cost_the_run(tmp_path):
     assert (found.flip_angle_deg, found.slice_thickness_mm, found.field_strength_t) == (None, 3, 7)
 
 
+def test_a_delay_in_milliseconds_is_named_even_where_slice_times_make_it_needless(tmp_path):
+    run = only_run(make_dataset(tmp_path, sidecar=SIDECAR | {"DelayTime": 200}))
+    assert "DelayTime is 200" in run.warnings[0].text and run.acquisition.timing_source == "sidecar"
+
+
 @pytest.mark.parametrize(("stated", "written"), [(24, 2.0), (1.9, 1.9)])
 def test_the_whole_runs_duration_is_not_written_as_a_frames(tmp_path, stated, written):
     sidecar = {"VolumeTiming": ONSETS, "SliceTiming": SLICE_TIMING, "AcquisitionDuration": stated}

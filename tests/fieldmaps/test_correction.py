@@ -278,6 +278,15 @@ def test_a_pair_that_is_not_opposite_is_withheld_and_a_flat_map_warned_of(tmp_pa
     assert "varies by only 0.0 Hz" in placed(tmp_path / "flat", field=FIELD / 1000)[1][0].text
 
 
+def test_a_lone_epi_of_another_contrast_that_is_not_opposite_to_the_run_is_withheld(tmp_path):
+    root, image = scans.study(tmp_path), scans.distorted("j-")
+    other_contrast = np.sqrt(image.clip(0) * image.max())
+    add(root, "dir-PA_epi", noisy(other_contrast, 7), RUN | {"PhaseEncodingDirection": "j"} | LINK)
+    planned = only_run(root)
+    found, (note,) = place_fieldmap(load_fieldmap(planned.fieldmap), load_series(planned)[0])
+    assert found is None and re.search("explains only .* probably not opposite", note.text)
+
+
 def test_a_magnitude_under_the_name_of_a_field_is_refused(tmp_path):
     with pytest.raises(FieldmapError, match="holds no phase or field"):
         placed(tmp_path, field=HEAD / 10)

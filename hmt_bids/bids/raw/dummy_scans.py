@@ -10,6 +10,7 @@ VOLUMES_FOR_STEADY_STATE = 50  # few enough that scanner drift stays well under 
 _LEAST_EXCESS_OF_FIRST, _LEAST_EXCESS_OF_TAIL = 0.05, 0.015
 #: What a scanner's own dummy scans leave is fainter. Unlike motion, it brightens nearly all of the tissue.
 _LEAST_FAINT_EXCESS, _LEAST_SHARE_BRIGHTER, _LEAST_STEPS = 0.02, 0.75, 5
+_LEAST_PLATEAU, _LEAST_EXCESS_OF_PLATEAU = 5, 0.03
 _SOON_AFTER = slice(3, 12)
 _SD_PER_MAD = 1.4826
 
@@ -29,7 +30,16 @@ def count_dummy_scans(sample: np.ndarray, levels: np.ndarray) -> int:
     count = int(stands_out(levels[0], _LEAST_EXCESS_OF_FIRST) or _is_faintly_brighter(sample, levels))
     while 0 < count < most and stands_out(levels[count], _LEAST_EXCESS_OF_TAIL):
         count += 1
+    if _is_plateau(levels[:count] / steady - 1):
+        return count_dummy_scans(sample[:count], levels[:count])
     return count
+
+
+def _is_plateau(excess: np.ndarray) -> bool:
+    """A transient fades. What stays level is a stretch at another gain, and must not be dropped in silence."""
+    return len(excess) >= _LEAST_PLATEAU and excess[-1] > max(
+        _LEAST_EXCESS_OF_PLATEAU, 0.85 * excess[len(excess) // 2]
+    )
 
 
 def _is_faintly_brighter(sample: np.ndarray, levels: np.ndarray) -> bool:

@@ -100,6 +100,11 @@ def read_acquisition(
     onsets_s, repetition_time_s = volume_onsets(sidecar, storage.n_volumes, warnings)
     interval_s = float(np.diff(onsets_s).min())
     offsets_s, source = _listed_offsets(sidecar, storage, interval_s, slice_order, warnings)
+    if source == "sidecar" and (delay_s := sidecar.hint("DelayTime")) and delay_s >= interval_s:
+        warn(
+            warnings,
+            f"DelayTime is {delay_s:g}, which cannot be in seconds, so it was not used. Correct the sidecar.",
+        )
     if is_listed_backward(sidecar):
         offsets_s = offsets_s[::-1]
     return Acquisition(
