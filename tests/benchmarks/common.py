@@ -16,7 +16,11 @@ def add_data_arguments(parser):
     parser.add_argument("--head", type=Path, help="folder with T1w.nii.gz, T2w.nii.gz and brain.nii.gz")
 
 
-def simulated(arguments, scenario, seed, *flags):
+def in_own_process(words):
+    return subprocess.run([tool("hmt-eval"), *words], check=False).returncode
+
+
+def simulated(arguments, scenario, seed, *flags, hmt_eval=in_own_process):
     """The files of a scenario's one subject."""
     root = arguments.work / "-".join([scenario, str(seed), *(flag.strip("-") for flag in flags)])
     if not root.exists():
@@ -24,8 +28,10 @@ def simulated(arguments, scenario, seed, *flags):
         if arguments.head:
             for flag, name in (("--t1w", "T1w"), ("--t2w", "T2w"), ("--brain-mask", "brain")):
                 head += [flag, arguments.head / f"{name}.nii.gz"]
-        command = [tool("hmt-eval"), "simulate", root, "--scenario", scenario, "--seed", str(seed), "-q"]
-        subprocess.run([*command, *head, *flags], check=True)
+        assert (
+            hmt_eval(["simulate", root, "--scenario", scenario, "--seed", str(seed), "-q", *head, *flags])
+            == 0
+        )
     return simulated_subjects(root)[0]
 
 

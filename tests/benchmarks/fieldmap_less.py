@@ -15,6 +15,7 @@ import numpy as np
 
 from hmt_bids.bids.images import load_volume
 from hmt_bids.cli.app import main as hmt_bids
+from hmt_bids.cli.evaluate import main as hmt_eval
 from hmt_bids.evaluation import magnet
 from hmt_bids.evaluation.dataset import read_simulation
 from tests.benchmarks.common import add_data_arguments, print_header, print_row, simulated
@@ -57,8 +58,10 @@ def main():
         rng = np.random.default_rng(seed)
         cavities = [(a + rng.normal(0, 0.025, 3), b * rng.uniform(0.6, 1.5, 3)) for a, b in magnet._CAVITIES]
         for scenario in ("restless", "restless-multiband", "still"):
-            with mock.patch.object(magnet, "_CAVITIES", cavities):
-                files = simulated(arguments, scenario, seed, "--motion-scale", "0", "--volumes", "12")
+            with mock.patch.object(magnet, "_CAVITIES", cavities):  # which holds only in this process
+                files = simulated(
+                    arguments, scenario, seed, "--motion-scale", "0", "--volumes", "12", hmt_eval=hmt_eval
+                )
             (found, _, quality), truth = corrected(files.root, *FLAGS), read_simulation(files)
             if truth.field_hz is None:
                 print_row(f"`{scenario}`, seed {seed}", quality["largest_distortion_mm"] or "declined", "")
