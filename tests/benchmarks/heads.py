@@ -2,7 +2,7 @@
 
     python -m tests.benchmarks.heads LABELS T1W ... [--putamen N ...] [--thalamus N ...]
 
-LABELS is an atlas of the deep nuclei in standard space. The default numbers are those of PD25 (Xiao et al. 2017).
+LABELS is an atlas of the deep nuclei in standard space. The default numbers are those of Neuromorphometrics.
 Fat is what is 1.3 times as bright as white matter in the mask's outer 6 mm. Deep white matter is 2 mm inside the
 template's. A lesion mask beside a T1w is used.
 """
@@ -29,8 +29,8 @@ def main():
     )
     parser.add_argument("labels", type=Path)
     parser.add_argument("t1ws", type=Path, nargs="+")
-    parser.add_argument("--putamen", type=int, nargs="+", default=[9, 10])
-    parser.add_argument("--thalamus", type=int, nargs="+", default=[15, 16])
+    parser.add_argument("--putamen", type=int, nargs="+", default=[57, 58])
+    parser.add_argument("--thalamus", type=int, nargs="+", default=[59, 60])
     arguments = parser.parse_args()
     labels, white = load_volume(arguments.labels), standard_priors()[1]
     regions = [
