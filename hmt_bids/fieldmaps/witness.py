@@ -51,8 +51,8 @@ def objection_to(
         )
     if fieldmap.unexplained > _MOST_UNEXPLAINED:
         return Objection(
-            f"a field explains only {max(1 - fieldmap.unexplained, 0):.0%} of the difference between the two images, so "
-            "they are probably not opposite along that axis. Check them and their PhaseEncodingDirection"
+            f"a field explains only {max(1 - fieldmap.unexplained, 0):.0%} of the difference between the two images, "
+            "so they are probably not opposite along that axis. Check them and their PhaseEncodingDirection"
         )
     shift_mm = (
         np.percentile(np.abs(given.shift[brain]), 99.5) * voxel_sizes(reference.affine)[given.encoding.axis]
