@@ -7,14 +7,14 @@ import numpy as np
 from hmt_bids.model.magnetisation import Pulses
 from hmt_bids.model.profile_fit import fit_profile
 from hmt_bids.model.receive_field import ReceiveField
-from hmt_bids.model.reference import fit_reference
+from hmt_bids.model.reference import ReferenceFit
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.model.slices import PlacedSlices, spread_out
 from hmt_bids.model.spin_history import NO_SPIN_HISTORY
 from hmt_bids.numerics.splines import in_plane_coefficients, shifted_planes
 from hmt_bids.numerics.threads import in_threads
 
-_REFERENCE_BYTES = 130e6
+_REFERENCE_BYTES, _BYTES_AT_ONCE = 130e6, 24e6
 _RESTLESS_LOAD = 0.03
 _ROUGH_VOLUMES = 20
 
@@ -50,21 +50,25 @@ def learn_reference(
     count = min(regularisation.volumes, max(8, int(_REFERENCE_BYTES / series.data[..., 0].nbytes)))
     volumes = spread_out(slices.weights.mean(axis=1), count)
     columns, rows, depth = series.data.shape[:3]
-    coefficients = np.empty((len(volumes), depth, rows + 4, columns + 4), np.float32)
+    at_once = max(2, int(_BYTES_AT_ONCE / series.data[..., 0].nbytes))
+    batches = np.array_split(volumes, max(1, -(-len(volumes) // at_once)))
+    coefficients = np.empty((len(batches[0]), depth, rows + 4, columns + 4), np.float32)
 
-    def prepare(n: int) -> None:
-        data = series.data.T[volumes[n]]
+    def prepare(task: tuple[int, np.ndarray]) -> None:
+        volume, out = task
+        data = series.data.T[volume]
         if model and model.has_effects:
-            predicted = model.predict(int(volumes[n]), voxel_from_pixel[volumes[n]], read_reference=False)
+            predicted = model.predict(volume, voxel_from_pixel[volume], read_reference=False)
             data = data / predicted.factor
             if model.field_change.present:
                 data = shifted_planes(in_plane_coefficients(data), -predicted.shift, model.field_change.axis)
-        in_plane_coefficients(data, out=coefficients[n])
+        in_plane_coefficients(data, out=out)
 
-    in_threads(prepare, range(len(volumes)))
-    reference = fit_reference(
-        coefficients, voxel_from_pixel[volumes], slices.weights[volumes], regularisation.penalty
-    )
+    fit = ReferenceFit((columns, rows, depth))
+    for batch in batches:
+        in_threads(prepare, zip(batch.tolist(), coefficients, strict=False))
+        fit.add(coefficients[: len(batch)], voxel_from_pixel[batch], slices.weights[batch])
+    reference = fit.solved(regularisation.penalty)
     if model:
         return replace(model, reference=reference)
     return SignalModel(reference, ReceiveField.flat(series.data.shape[:3]))

@@ -58,33 +58,42 @@ def knot_position(depth: Lanes) -> Lanes:
     return (depth + MARGIN) * KNOTS_PER_SLICE
 
 
-def fit_reference(
-    coefficients: np.ndarray, voxel_from_pixel: np.ndarray, slice_weights: np.ndarray, regularisation: float
-) -> Reference:
-    """From the in-plane coefficients of volumes (volumes, slices, rows + 4, columns + 4), and where they lie.
+class ReferenceFit:
+    """Volumes are added some at a time, so that they need never all be held."""
 
-    ``regularisation`` penalises curvature across slices, in proportion to the weight of the data.
-    """
-    _, slices, rows, columns = np.subtract(coefficients.shape, (0, 0, 4, 4))
-    knots = KNOTS_PER_SLICE * (slices + 2 * MARGIN) + 4
-    planes = coefficients.reshape(-1, rows + 4, columns + 4)
-    crossing = crossings(voxel_from_pixel).reshape(-1, 3, 3)
-    plane_weights = slice_weights.astype(np.float32).ravel()
-    # Slice by slice, so that the sums being added to stay in cache.
-    order = np.arange(len(planes)).reshape(-1, slices).T.ravel()
-    bend, stretch = np.diff(np.eye(knots), 2, axis=0), np.diff(np.eye(knots), axis=0)
-    penalty = bend.T @ bend + _TENSION * stretch.T @ stretch + 1e-7 * np.eye(knots)
-    penalty *= regularisation * plane_weights.sum() / slices
-    bands = np.array([np.pad(np.diag(penalty, offset), (0, offset)) for offset in range(4)]).T.copy()
-    lines, support = np.empty((2, knots, rows, whole_lanes(columns)), np.float32)
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._columns, rows, self._slices = shape
+        knots = KNOTS_PER_SLICE * (self._slices + 2 * MARGIN) + 4
+        self._sums = {
+            first: np.zeros(
+                (min(_ROWS_AT_ONCE, rows - first), knots, _TERMS, whole_lanes(self._columns)), np.float32
+            )
+            for first in range(0, rows, _ROWS_AT_ONCE)
+        }
+        self._shape, self._weight = (knots, rows, whole_lanes(self._columns)), 0.0
 
-    def fit_rows(first: int) -> None:
-        sums = np.zeros((min(_ROWS_AT_ONCE, rows - first), knots, _TERMS, lines.shape[2]), np.float32)
-        _add_crossings(planes, crossing, plane_weights, order, first, sums)
-        _solve_lines(sums, bands, first, lines, support)
+    def add(self, coefficients: np.ndarray, voxel_from_pixel: np.ndarray, slice_weights: np.ndarray) -> None:
+        """The in-plane coefficients of volumes (volumes, slices, rows + 4, columns + 4), and where they lie."""
+        planes = coefficients.reshape(-1, *coefficients.shape[2:])
+        crossing = crossings(voxel_from_pixel).reshape(-1, 3, 3)
+        plane_weights = slice_weights.astype(np.float32).ravel()
+        # Slice by slice, so that the sums being added to stay in cache.
+        order = np.arange(len(planes)).reshape(-1, self._slices).T.ravel()
+        in_threads(
+            lambda rows: _add_crossings(planes, crossing, plane_weights, order, *rows), self._sums.items()
+        )
+        self._weight += float(plane_weights.sum())
 
-    in_threads(fit_rows, range(0, rows, _ROWS_AT_ONCE))
-    return Reference(in_plane_coefficients(lines[..., :columns]), support[..., :columns])
+    def solved(self, regularisation: float) -> Reference:
+        """``regularisation`` penalises curvature across slices, in proportion to the weight of the data."""
+        identity = np.eye(self._shape[0])
+        bend, stretch = np.diff(identity, 2, axis=0), np.diff(identity, axis=0)
+        penalty = bend.T @ bend + _TENSION * stretch.T @ stretch + 1e-7 * identity
+        penalty *= regularisation * self._weight / self._slices
+        bands = np.array([np.pad(np.diag(penalty, offset), (0, offset)) for offset in range(4)]).T.copy()
+        lines, support = np.empty((2, *self._shape), np.float32)
+        in_threads(lambda first: _solve_lines(self._sums[first], bands, first, lines, support), self._sums)
+        return Reference(in_plane_coefficients(lines[..., : self._columns]), support[..., : self._columns])
 
 
 @kernel

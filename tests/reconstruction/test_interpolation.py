@@ -6,7 +6,7 @@ from scipy import interpolate, ndimage
 from hmt_bids.core.geometry import MM_AND_DEGREE, matrix_from_pose, transform
 from hmt_bids.model.maps import MARGIN
 from hmt_bids.model.planes import crossings, pixel_matrices
-from hmt_bids.model.reference import KNOTS_PER_SLICE, Reference, fit_reference
+from hmt_bids.model.reference import KNOTS_PER_SLICE, Reference, ReferenceFit
 from hmt_bids.numerics.splines import in_plane_coefficients
 from hmt_bids.reconstruction.resampling import Lines, read_slices
 from hmt_bids.reconstruction.slice_timing import at_reference_time
@@ -87,7 +87,10 @@ def test_the_reference_is_the_least_squares_spline_on_each_line(seed):
     placement = pixel_matrices(matrix_from_pose(poses, blobs.CENTRE), blobs.AFFINE, np.arange(slices))
     values, weights = rng.normal(size=(6, slices)), rng.uniform(0.2, 1, (6, slices))
     planes = (np.ones((6, slices, 23, 25)) * values[..., None, None]).astype(np.float32)
-    reference = fit_reference(planes, placement, weights, 0.05)
+    fit = ReferenceFit((21, 19, slices))
+    for batch in (slice(4), slice(4, 6)):
+        fit.add(planes[batch], placement[batch], weights[batch])
+    reference = fit.solved(0.05)
 
     knots, (i, j) = len(reference.coefficients), rng.integers(7, 13, 2)
     depths = (crossings(placement)[:, :, 2] @ [i, j, 1]).ravel()

@@ -69,11 +69,32 @@ class FieldFit:
         least_gain = _LEAST_GAIN * min(1, 2 * share)
         if size < _LEAST_MM_DEG or not self.geometries[0].inside.sum() > 1:
             return replace(self, solution=None)
+        if not (likelihood := self._likelihood(slices, mm_deg, model, voxel_weights)):
+            return replace(self, solution=None)
+        turns = self.static is None and bool(np.linalg.norm(spread[3:]) > _LEAST_TURN_DEG)
+        geometry, solution = self.geometries[0], self.solution
+        if solution is None:
+            geometry, solution = max(
+                (
+                    (each, solve(likelihood, self._parts(each, turns), None, _TRIAL_ITERATIONS))
+                    for each in self.geometries
+                ),
+                key=lambda trial: trial[1].gain,
+            )
+        if solution.gain > 0.75 * least_gain:
+            solution = solve(likelihood, self._parts(geometry, turns), solution, _ITERATIONS)
+        if not solution.gain > least_gain:
+            return replace(self, solution=None)
+        return replace(self, geometries=(geometry,), solution=solution)
+
+    def _likelihood(
+        self, slices: PlacedSlices, mm_deg: np.ndarray, model: SignalModel, voxel_weights: np.ndarray
+    ) -> Likelihood | None:
         grid = self.geometries[0].grid
         near = (voxel_weights * self.near_brain).astype(np.float32)
         regression = regress(slices, mm_deg, model, near, grid, _PIXELS if self.solution else _TRIAL_PIXELS)
         if not regression.variance > 0:
-            return replace(self, solution=None)
+            return None
         current = np.zeros((6, 4, *grid.shape), np.float32)
         if self.solution:
             current += sum(self.solution.responses.values())
@@ -81,20 +102,7 @@ class FieldFit:
         patterns = (
             cells.patterns_at(grid.voxels) if cells.can_teach else np.zeros((0, *grid.shape), np.float32)
         )
-        likelihood = Likelihood(regression, self.geometries[0], current, patterns)
-        turns = self.static is None and bool(np.linalg.norm(spread[3:]) > _LEAST_TURN_DEG)
-        geometry, solution = self.geometries[0], self.solution
-        if solution is None:
-            trials = {
-                each: solve(likelihood, self._parts(each, turns), None, _TRIAL_ITERATIONS)
-                for each in self.geometries
-            }
-            geometry, solution = max(trials.items(), key=lambda trial: trial[1].gain)
-        if solution.gain > 0.75 * least_gain:
-            solution = solve(likelihood, self._parts(geometry, turns), solution, _ITERATIONS)
-        if not solution.gain > least_gain:
-            return replace(self, solution=None)
-        return replace(self, geometries=(geometry,), solution=solution)
+        return Likelihood(regression, self.geometries[0], current, patterns)
 
     def _parts(self, geometry: FieldGeometry, turns: bool) -> dict[str, Part]:
         chosen: dict[str, Part] = {

@@ -29,22 +29,23 @@ def solve(
     likelihood: Likelihood, parts: Mapping[str, Part], before: Solution | None, iterations: int
 ) -> Solution:
     starts = before.starts if before else [{}, {}]
+    halves = in_threads(
+        lambda half: _most_probable(likelihood, half, parts, starts[half], iterations), range(2)
+    )
     responses = np.zeros((2, len(parts), *likelihood.products.shape[1:]), np.float32)
 
-    def fit(half: int) -> dict[str, np.ndarray]:
-        unknowns = _most_probable(likelihood, half, parts, starts[half], iterations)
+    def respond(half: int) -> None:
         for (name, part), response in zip(parts.items(), responses[half], strict=True):
-            part.add(unknowns[name], response)
-        return unknowns
+            part.add(halves[half][name], response)
 
-    halves = in_threads(fit, range(2))
+    in_threads(respond, range(2))
     shares, gains = (
         dict(zip(parts, each.tolist(), strict=True)) for each in _cross_validate(likelihood, responses)
     )
     return Solution(
         halves,
         {name: shares[name] * (halves[0][name] + halves[1][name]) / 2 for name in parts},
-        {name: shares[name] * response for name, response in zip(parts, responses.mean(axis=0), strict=True)},
+        {name: shares[name] * responses[:, n].mean(axis=0) for n, name in enumerate(parts)},
         gains,
     )
 
