@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
+from functools import partial
 from operator import call
 from typing import Any, TypeVar
 
@@ -51,19 +52,21 @@ def in_threads(
 
     The caller takes the first item, and is joined by the threads that are free. So ``function`` may call this again.
     """
-    pending = deque(enumerate(items))
+    # A cancelled helper stays in the pool's queue until a thread is free. Only the tasks hold ``function``, so that its
+    # arrays do not stay there too.
+    pending = deque((number, partial(function, item)) for number, item in enumerate(items))
     results: dict[int, Result] = {}
 
-    def take() -> tuple[int, Item] | None:
+    def take() -> tuple[int, Callable[[], Result]] | None:
         try:
             return pending.popleft()
         except IndexError:
             return None
 
-    def work(task: tuple[int, Item] | None) -> None:
+    def work(task: tuple[int, Callable[[], Result]] | None) -> None:
         try:
             while task:
-                results[task[0]] = function(task[1])
+                results[task[0]] = task[1]()
                 task = take()
         finally:
             pending.clear()  # after an error the others stop too

@@ -2,7 +2,9 @@
 
 import threading
 import time
+import weakref
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -55,3 +57,24 @@ def test_no_thread_outlives_its_limit():
         together(*[all_three.wait] * 3)
         assert threading.active_count() == before + 2
     assert threading.active_count() == before
+
+
+def test_finished_work_is_freed_while_the_other_thread_is_still_busy():
+    started, checked = threading.Event(), threading.Event()
+
+    def busy():
+        started.set()
+        checked.wait(60)
+
+    def freed():
+        started.wait(60)
+        array = np.arange(4)
+        reference = weakref.ref(array)
+        in_threads(array.take, range(4))
+        del array
+        gone = reference() is None
+        checked.set()
+        return gone
+
+    with limited_to(2):
+        assert together(freed, busy)[0]
