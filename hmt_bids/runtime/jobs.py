@@ -6,6 +6,7 @@ import signal
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -51,7 +52,13 @@ def _in_workers(
     # joblib looks for a temporary folder even when it maps no array to one, and a container may have none.
     folder: dict[str, Any] = {"max_nbytes": None, "temp_folder": str(output_dir)}
     config = parallel_config("loky", inner_max_num_threads=1, idle_worker_timeout=_IDLE_S, **start, **folder)
-    with config, _thread_share(resources.threads_each(processes)) as (read, change):
+    with (
+        config,
+        _thread_share(resources.threads_each(processes)) as (read, change),
+        warnings.catch_warnings(),
+    ):
+        # joblib replaces a worker that was idle or has grown by 300 MB. No job is lost by that.
+        warnings.filterwarnings("ignore", "A worker stopped while some jobs")
         calls = (delayed(attempt_in_worker)(job, resources.threads_each(1), read) for job in jobs)
         parallel = Parallel(processes, return_as="generator_unordered", batch_size=1)
         for done, outcome in enumerate(parallel(calls), 1):

@@ -109,7 +109,7 @@ def check_memory(folder, quality, count):
     ]
     kilobytes = subprocess.run(command, check=True, capture_output=True, text=True).stderr.split()[-1]
     print_header("subjects", "seconds", "peak memory, GB")
-    print_row(count, f"{time.perf_counter() - started:.0f}", f"{int(kilobytes) / 2**20:.2f}")
+    print_row(count, f"{time.perf_counter() - started:.0f}", f"{int(kilobytes) * 1024 / 1e9:.2f}")
 
 
 def main():

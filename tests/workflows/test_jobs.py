@@ -95,6 +95,18 @@ def test_the_last_job_gets_the_free_processor_unless_its_threads_are_limited(tmp
     ] == expected
 
 
+def hoard():
+    time.sleep(1.1)  # joblib looks at a worker's memory once a second
+    vars(sys).setdefault("hoard", []).append(b"x" * 310_000_000)
+    return os.getpid()
+
+
+def test_a_worker_that_has_grown_is_replaced_without_a_word(tmp_path, recwarn):
+    outcomes = list(run_jobs([Job(name, hoard, 1) for name in "abcde"], Resources(2, 10), tmp_path))
+    assert len({each.result for each in outcomes}) > 2 and not any(each.error for each in outcomes)
+    assert not [each for each in recwarn if "worker" in str(each.message)]
+
+
 def test_a_killed_worker_costs_only_the_job_that_keeps_killing_it(tmp_path, caplog):
     works = {"once": partial(die_once, tmp_path / "died"), "always": partial(die_always, tmp_path / "died")}
     works |= {name: partial(note_process, tmp_path / name) for name in "abc"}
