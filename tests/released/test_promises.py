@@ -14,7 +14,10 @@ from hmt_bids.cli import fmriprep
 from hmt_bids.cli.parser import make_parser
 from tests.released import survey
 
-RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
+RELEASES = sorted(
+    (path.parent for path in Path(__file__).parent.glob("*/interface.json")),
+    key=lambda folder: [int(number) for number in folder.name.split(".")],
+)
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 
@@ -36,7 +39,7 @@ def subject(tmp_path_factory):
 
 
 def test_the_releases_are_on_record_and_a_loss_would_show():
-    assert [release.name for release in RELEASES] == ["0.1.0", "0.7.0"]
+    assert [release.name for release in RELEASES] == ["0.1.0", "0.7.0", "0.12.0"]
     assert all(part for release in RELEASES for part in recorded(release).values())
     assert ("hmt_bids.track", "1 slice_times=None") in lost(RELEASES[1], "python", {"hmt_bids.track": []})
     missing = lost(RELEASES[0], "compare", {"accuracy.tsv": ["method"]})
