@@ -68,7 +68,8 @@ def transform(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 def grid_points(shape: tuple[int, ...], affine: np.ndarray) -> np.ndarray:
     """World coordinates (i, j, k, 3) of every voxel's centre."""
-    return transform(affine, np.moveaxis(np.indices(shape[:3], dtype=float), 0, -1))
+    i, j, k = (index[..., None] for index in np.indices(shape[:3], sparse=True))
+    return i * affine[:3, 0] + j * affine[:3, 1] + (k * affine[:3, 2] + affine[:3, 3])
 
 
 def voxel_sizes(affine: np.ndarray) -> np.ndarray:

@@ -48,7 +48,7 @@ def scan_fieldmap(
         return 1000 * (signal + _NOISE * (rng.normal(size=signal.shape) + 1j * rng.normal(size=signal.shape)))
 
     pose = moved(head_from_rest, _MM_DEG_FROM_RUN)
-    epi = replace(epi, networks=replace(epi.networks, maps=0 * epi.networks.maps))
+    epi = replace(epi, networks=replace(epi.networks, maps=0 * epi.networks.maps), fluctuations=None)
     if kind == "pepolar":
         axis = epi.phase_encoding[0]
         return [

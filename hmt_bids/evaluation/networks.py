@@ -1,6 +1,7 @@
 """Resting networks: slow signals that a few pairs of regions share, and that correction must leave as they are."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -20,6 +21,10 @@ class Networks:
     affine: np.ndarray
     hertz: np.ndarray  # (network, wave)
     phases: np.ndarray
+
+    @cached_property
+    def present(self) -> bool:
+        return bool(self.maps.any())
 
     def time_courses(self, times_s: np.ndarray) -> np.ndarray:
         """(..., network), of unit variance."""

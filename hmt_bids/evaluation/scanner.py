@@ -4,7 +4,7 @@ A pixel is the sum of 2×2 rays through the slice profile. Longitudinal magnetis
 with the head: it recovers with the local T1, and every pulse tips it by the flip angle at its depth.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import erf
@@ -13,6 +13,18 @@ from hmt_bids.core.geometry import grid_points
 from hmt_bids.core.images import Volume
 from hmt_bids.evaluation.head import values_at
 from hmt_bids.numerics.compiled import inlined, kernel
+from hmt_bids.numerics.simd import (
+    LANES,
+    Lanes,
+    any_of,
+    clip,
+    floats,
+    gather,
+    integers,
+    lane_numbers,
+    store,
+    where,
+)
 
 PROFILE_REACH = 0.85  # in slice thicknesses, each way
 PROFILE_STEPS = 7
@@ -24,22 +36,31 @@ def slice_profile(depth: np.ndarray) -> np.ndarray:
 
 
 @inlined
-def linear(image: np.ndarray, point: tuple[float, float, float]) -> float:
-    (x, y, z), (nx, ny, nz) = point, image.shape
-    if not (0 <= x < nx - 1 and 0 <= y < ny - 1 and 0 <= z < nz - 1):
-        return 0.0
-    i, j, k = np.uint32(x), np.uint32(y), np.uint32(z)
-    i1, j1, k1 = np.uint32(i + 1), np.uint32(j + 1), np.uint32(k + 1)
-    x, y, z = x - i, y - j, z - k
-    a = (1 - z) * image[i, j, k] + z * image[i, j, k1]
-    b = (1 - z) * image[i, j1, k] + z * image[i, j1, k1]
-    c = (1 - z) * image[i1, j, k] + z * image[i1, j, k1]
-    d = (1 - z) * image[i1, j1, k] + z * image[i1, j1, k1]
-    return (1 - x) * ((1 - y) * a + y * b) + x * ((1 - y) * c + y * d)
+def linear(image: np.ndarray, point: tuple[Lanes, Lanes, Lanes]) -> Lanes:
+    """A float32 image in C order, read at eight points. It is 0 outside its grid."""
+    x, y, z = point
+    nx, ny, nz = image.shape
+    inside = (x >= 0) & (x < nx - 1) & (y >= 0) & (y < ny - 1) & (z >= 0) & (z < nz - 1)
+    i = integers(clip(x, 0, nx - 2))
+    j = integers(clip(y, 0, ny - 2))
+    k = integers(clip(z, 0, nz - 2))
+    at = (i * ny + j) * nz + k
+    x, y, z = x - floats(i), y - floats(j), z - floats(k)
+    a = _along_k(image, 0, at, z)
+    b = _along_k(image, nz, at, z)
+    c = _along_k(image, ny * nz, at, z)
+    d = _along_k(image, ny * nz + nz, at, z)
+    return where(inside, (1 - x) * ((1 - y) * a + y * b) + x * ((1 - y) * c + y * d), 0)
 
 
 @inlined
-def apply(m: np.ndarray, x: float, y: float, z: float) -> tuple[float, float, float]:
+def _along_k(image: np.ndarray, start: int, at: Lanes, fraction: Lanes) -> Lanes:
+    return (1 - fraction) * gather(image, start, at) + fraction * gather(image, start + 1, at)
+
+
+@inlined
+def apply(m: np.ndarray, x: Any, y: Any, z: Any) -> tuple[Any, Any, Any]:
+    """A matrix to a point, whose coordinates may be lanes."""
     return (
         m[0, 0] * x + m[0, 1] * y + m[0, 2] * z + m[0, 3],
         m[1, 0] * x + m[1, 1] * y + m[1, 2] * z + m[1, 3],
@@ -90,28 +111,34 @@ class Excited(NamedTuple):
 
 
 @inlined
-def modulated(signal: float, u: float, v: float, depth: float, around: float, excited: Excited) -> float:
-    """The signal at one place in a slice, with its activation and magnetisation."""
-    if around > 1.01:
-        signal *= 1 + excited.response * linear(excited.active, apply(excited.tissue_from_slice, u, v, depth))
-    if signal > 0 and excited.magnetisation.size:
-        signal *= linear(excited.magnetisation, apply(excited.cell_from_slice, u, v, depth))
-    return signal
+def modulation(u: float, v: Lanes, depth: float, around: Lanes, excited: Excited) -> Lanes:
+    """What activation and magnetisation multiply the signal by, at eight places in a slice."""
+    factor = floats(1)
+    if any_of(around > 1.01):
+        factor += excited.response * linear(excited.active, apply(excited.tissue_from_slice, u, v, depth))
+    if excited.magnetisation.size:
+        factor *= linear(excited.magnetisation, apply(excited.cell_from_slice, u, v, depth))
+    return factor
 
 
 @kernel
 def read_out(excited: Excited, out: np.ndarray) -> None:
     """One slice (i, j)."""
+    line = np.empty(out.shape[1] + LANES, np.float32)
     for i in range(out.shape[0]):
-        for j in range(out.shape[1]):
-            around, total = linear(excited.near, apply(excited.tissue_from_slice, i, j, 0.0)), 0.0
-            for step, depth in enumerate(excited.depths[: len(excited.depths) if around else 0]):
-                signal = 0.0
+        for first in range(0, out.shape[1], LANES):
+            j = lane_numbers() + first
+            around = linear(excited.near, apply(excited.tissue_from_slice, i, j, 0.0))
+            total = floats(0)
+            for step in range(len(excited.depths) if any_of(around > 0) else 0):
+                depth, signal = excited.depths[step], floats(0)
                 for ray in range(4):
-                    u, v = i + ray // 2 * 0.5 - 0.25, j + ray % 2 * 0.5 - 0.25
+                    u, v = i + ray // 2 * 0.5 - 0.25, j + (ray % 2 * 0.5 - 0.25)
                     signal += linear(excited.tissue, apply(excited.tissue_from_slice, u, v, depth)) / 4
-                total += excited.weights[step] * modulated(signal, i, j, depth, around, excited)
-            out[i, j] = total
+                total += excited.weights[step] * signal * modulation(i, j, depth, around, excited)
+            store(line, first, where(around > 0, total, 0))
+        for n in range(out.shape[1]):
+            out[i, n] = line[n]
 
 
 class Magnetisation:

@@ -23,13 +23,14 @@ from hmt_bids.core.motion import SliceMotion, Status
 from hmt_bids.core.slice_orders import SliceOrder
 from hmt_bids.evaluation.echo_planar import EchoPlanar
 from hmt_bids.evaluation.fieldmaps import FieldmapImage, scan_fieldmap
+from hmt_bids.evaluation.fluctuations import Fluctuations
 from hmt_bids.evaluation.head import Head, smoothed, values_at
 from hmt_bids.evaluation.magnet import shimmed_magnet
 from hmt_bids.evaluation.networks import Networks, draw_networks
 from hmt_bids.evaluation.scanner import Excited
 from hmt_bids.evaluation.scenarios import Scenario
 from hmt_bids.evaluation.sequence import excited_at, sample_of, scan, scanner_from_slices
-from hmt_bids.evaluation.trajectories import TRAJECTORIES, breathing
+from hmt_bids.evaluation.trajectories import TRAJECTORIES, Movement, breathing
 
 PAPER_UNCORRECTED_MM = 4.5
 BRAIN_SIGNAL = 1000.0
@@ -68,10 +69,14 @@ def simulate(
     seed: int,
     active: np.ndarray | None = None,
     networks: Networks | None = None,
+    *,
+    movement: Movement | None = None,
+    fluctuations: Fluctuations | None = None,
 ) -> Simulation:
     """Scan ``head``. ``active``, a mask or weights on its grid, replaces the default balls of activation.
 
-    ``networks`` replace those that a scenario with a main field would draw.
+    ``networks`` replace those that a scenario with a main field would draw, and ``fluctuations`` come on top of them.
+    ``movement`` replaces the scenario's own.
     """
     motion_rng, noise_rng, field_rng = np.random.default_rng(seed).spawn(3)
     low, high = head.brain_box
@@ -87,7 +92,8 @@ def simulate(
 
     pivot = centre - [0.0, 10.0, 60.0]
     breath = acquisition.per_slice(breathing(acquisition.excitation_times_s, scenario, motion_rng))
-    poses = _poses(scenario, acquisition, voxels[brain], pivot, motion_rng)
+    movement = movement or TRAJECTORIES[scenario.motion]
+    poses = _poses(scenario, movement, acquisition, voxels[brain], pivot, motion_rng)
     status = np.full(poses.shape[:2], Status.TRACKED, np.int8)
     motion = SliceMotion(poses, pivot, status, "truth", slice_level=True, t1w_from_boldref=t1w_from_rest)
     duration_s = scenario.n_volumes * scenario.repetition_time_s
@@ -96,7 +102,7 @@ def simulate(
     response = scenario.activation * task_response(scenario, onsets, acquisition.slice_times_s)
     sample = sample_of(head, scenario, activation)
     epi = (
-        _echo_planar(head, scenario, affine, t1w_from_rest, voxels[brain], networks, field_rng)
+        _echo_planar(head, scenario, affine, t1w_from_rest, voxels[brain], networks, fluctuations, field_rng)
         if scenario.readout_s
         else None
     )
@@ -135,6 +141,7 @@ def _echo_planar(
     t1w_from_rest: np.ndarray,
     brain: np.ndarray,
     networks: Networks | None,
+    fluctuations: Fluctuations | None,
     rng: np.random.Generator,
 ) -> EchoPlanar:
     magnet = shimmed_magnet(head, t1w_from_rest, brain, max(2.0, 0.6 * scenario.voxel_mm[0]))
@@ -147,6 +154,7 @@ def _echo_planar(
         scenario.phase_encoding,
         scenario.readout_s,
         scenario.echo_time_s,
+        fluctuations,
     )
 
 
@@ -217,12 +225,13 @@ def _balls(head: Head) -> np.ndarray:
 
 def _poses(
     scenario: Scenario,
+    movement: Movement,
     acquisition: Acquisition,
     brain: np.ndarray,
     pivot: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    poses = TRAJECTORIES[scenario.motion](acquisition.excitation_times_s, scenario, rng) * MM_AND_DEGREE
+    poses = movement(acquisition.excitation_times_s, scenario, rng) * MM_AND_DEGREE
     if scenario.motion == "smooth":
         points = brain[:: max(1, len(brain) // 300)]
         moved = [transform(matrix, points) for matrix in matrix_from_pose(poses, pivot)]

@@ -10,13 +10,13 @@ from hmt_bids.evaluation.scenarios import Scenario
 Movement = Callable[[np.ndarray, Scenario, np.random.Generator], np.ndarray]
 
 
-def _ramp(progress: np.ndarray) -> np.ndarray:
+def ramp(progress: np.ndarray) -> np.ndarray:
     """From 0 to 1 with the least jerk, as voluntary movements go."""
     u = np.clip(progress, 0.0, 1.0)
     return u**3 * (10 - 15 * u + 6 * u**2)
 
 
-def _direction(rng: np.random.Generator) -> np.ndarray:
+def direction(rng: np.random.Generator) -> np.ndarray:
     """One degree about some axis, most often a nod, with a little sliding."""
     axis = rng.normal(size=3) * [1.0, 0.5, 0.6]
     return np.concatenate([rng.normal(0.0, 0.2, 3), axis / np.linalg.norm(axis)])
@@ -52,11 +52,11 @@ def _jerks(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> n
     mm_deg = _drift_and_breathing(times, scenario, rng)
     position = np.zeros(6)
     for onset in np.arange(4.5, times[-1], 9.0):
-        step = rng.uniform(1.0, 3.0) * _direction(rng)
+        step = rng.uniform(1.0, 3.0) * direction(rng)
         if step @ position > 0:  # the padding pushes the head back
             step = -step
         position += step
-        mm_deg += np.outer(_ramp((times - onset - rng.uniform(-2, 2)) / rng.uniform(0.1, 0.5)), step)
+        mm_deg += np.outer(ramp((times - onset - rng.uniform(-2, 2)) / rng.uniform(0.1, 0.5)), step)
     return mm_deg
 
 
@@ -65,7 +65,7 @@ def _restless(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -
     mm_deg = _jerks(times, scenario, rng)
     for onset in (np.arange(4) + rng.uniform(0.2, 0.8, 4)) * times[-1] / 4:
         mm_deg += np.outer(
-            _ramp((times - onset) / rng.uniform(0.5, 2.0)), rng.uniform(1.0, 4.0) * _direction(rng)
+            ramp((times - onset) / rng.uniform(0.5, 2.0)), rng.uniform(1.0, 4.0) * direction(rng)
         )
     return mm_deg
 
@@ -74,9 +74,9 @@ def _nods(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> np
     """Quiet, but for a nod that stays and one that comes back. Each moves the front of the brain by about 3 mm."""
     mm_deg, nod = _drift_and_breathing(times, scenario, rng), np.array([0, 0, 0.6, 2.0, 0, 0])
     first, second = (np.arange(2) + rng.uniform(0.3, 0.7, 2)) * times[-1] / 2
-    there_and_back = _ramp((times - second) / 0.4) - _ramp((times - second - rng.uniform(0.6, 1.5)) / 0.6)
-    for envelope in (_ramp((times - first) / rng.uniform(0.2, 0.5)), there_and_back):
-        mm_deg += np.outer(envelope, rng.choice([-1, 1]) * nod + 0.3 * _direction(rng))
+    there_and_back = ramp((times - second) / 0.4) - ramp((times - second - rng.uniform(0.6, 1.5)) / 0.6)
+    for envelope in (ramp((times - first) / rng.uniform(0.2, 0.5)), there_and_back):
+        mm_deg += np.outer(envelope, rng.choice([-1, 1]) * nod + 0.3 * direction(rng))
     return mm_deg
 
 
@@ -85,10 +85,10 @@ def _tremor(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> 
     onset = rng.uniform(2.0, 6.0)
     while onset < times[-1]:
         duration = rng.uniform(6.0, 14.0)
-        envelope = _ramp(times - onset) * _ramp(onset + duration - times)
+        envelope = ramp(times - onset) * ramp(onset + duration - times)
         phase = 2 * np.pi * rng.uniform(1.0, 3.0) * (times - onset)
-        mm_deg += np.outer(envelope * np.sin(phase), rng.uniform(0.4, 0.7) * _direction(rng))
-        mm_deg += np.outer(envelope * np.cos(phase), rng.uniform(0.0, 0.2) * _direction(rng))
+        mm_deg += np.outer(envelope * np.sin(phase), rng.uniform(0.4, 0.7) * direction(rng))
+        mm_deg += np.outer(envelope * np.cos(phase), rng.uniform(0.0, 0.2) * direction(rng))
         onset += duration + rng.uniform(3.0, 9.0)
     return mm_deg
 
@@ -96,9 +96,9 @@ def _tremor(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> 
 def _task_locked(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
     """In each task block the head leans the same way, and nods as in speech."""
     mm_deg = _drift_and_breathing(times, scenario, rng)
-    lean, nod = _direction(rng), _direction(rng)
+    lean, nod = direction(rng), direction(rng)
     for onset in np.arange(scenario.block_s, times[-1], 2 * scenario.block_s):
-        envelope = _ramp((times - onset) / 0.5) - _ramp((times - onset - scenario.block_s) / 0.5)
+        envelope = ramp((times - onset) / 0.5) - ramp((times - onset - scenario.block_s) / 0.5)
         mm_deg += np.outer(envelope, rng.uniform(0.7, 1.3) * lean)
         mm_deg += np.outer(envelope * np.sin(2 * np.pi * rng.uniform(0.6, 1.6) * times), 0.4 * nod)
     return mm_deg
