@@ -86,7 +86,8 @@ def analyse_run(
     read = partial(percent_signal, steady, mask, fwhm_mm=settings.smoothing_fwhm)
     step = max(1, sum(map(len, regions)) // NOISE_SAMPLE)
     sample = np.hstack(in_threads(lambda voxels: read(voxels[::step]), regions, FEW_THREADS))
-    outlier_share = confounds.columns["outlier_slice_fraction"][dummy_scans:]
+    columns = confounds.columns
+    outlier_share = (columns["outlier_slice_fraction"] + columns["failed_slice_fraction"])[dummy_scans:]
     plan = _make_plan(design, contrasts, sample, outlier_share, acquisition.repetition_time_s, settings)
     fits = in_threads(lambda voxels: _fit_region(read(voxels), plan), regions, FEW_THREADS)
     where = tuple(np.concatenate(regions).T)

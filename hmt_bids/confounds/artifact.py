@@ -12,9 +12,9 @@ import numpy as np
 from hmt_bids.confounds.causes import HIDDEN_BY_BORROWING, MOVED_MM, Causes
 from hmt_bids.confounds.cells import Cells
 from hmt_bids.confounds.drift import cosine_basis
-from hmt_bids.confounds.patterns import outside_patterns, without_patterns
 from hmt_bids.confounds.unrepaired import find_unrepaired
 from hmt_bids.core.images import Series
+from hmt_bids.model.patterns import Patterns, outside_patterns
 from hmt_bids.numerics.linalg import orthonormal_basis, residuals, with_constant
 from hmt_bids.pipeline.fit import Fitted
 
@@ -91,7 +91,7 @@ class _Fit:
         basis, sizes = basis[:, :count].astype(np.float32), sizes[:count]
         maps = basis.T @ signals
         signals -= basis @ maps
-        maps = without_patterns(maps, signals)
+        maps = Patterns.of(signals).removed_from(maps)
         freedom = np.maximum(1 - np.square(np.hstack([slow, basis])).sum(axis=1), 0.05)
         courses = causes.courses @ (mixing[:count].T / sizes)
         return cls(courses, sizes**2 / (sizes**2 + noise), maps, signals, freedom)

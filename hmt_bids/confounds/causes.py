@@ -32,11 +32,14 @@ class Causes:
     recent_mm: np.ndarray  # the largest step of the slices that the tissue remembers, without breathing
     has_outliers: np.ndarray  # among its slices
     borrowed: np.ndarray  # the share of the signal that is not the volume's own
+    failed: np.ndarray  # whether tracking failed in any of its slices
 
     @classmethod
     def of(cls, fitted: Fitted, usable: np.ndarray) -> "Causes":
         """``usable`` (volumes, slices) is False for the slices that held no data."""
-        motion, first = fitted.motion.without_breathing(), fitted.dummy_scans
+        measured = fitted.motion.without_failures()
+        motion = measured.without_breathing()
+        first = fitted.dummy_scans
         mm_deg = _at_reference_time(motion.poses, fitted).mean(axis=1)[first:] / MM_AND_DEGREE
         mm_deg -= mm_deg.mean(axis=0)
         a, b = np.triu_indices(3)
@@ -52,10 +55,11 @@ class Causes:
         in_brain = fitted.mask.data.sum(axis=(0, 1)) / fitted.mask.data.sum()
         return cls(
             courses - courses.mean(axis=0),
-            np.nan_to_num(framewise_displacement(fitted.motion.poses[first:].mean(axis=1))),
+            np.nan_to_num(framewise_displacement(measured.poses[first:].mean(axis=1))),
             recent[first:],
             (motion.status == Status.OUTLIER).any(axis=1)[first:],
             np.minimum(fitted.stand_in_fraction + ~usable @ in_brain, 1)[first:],
+            np.any(motion.failed[first:], axis=1),
         )
 
     @property
@@ -66,7 +70,8 @@ class Causes:
     def calm(self) -> np.ndarray:
         """The yardstick: the volumes that did not move, or else those that moved least."""
         count = max(int(np.ceil(_LEAST_CALM_SHARE * len(self.recent_mm))), _LEAST_CALM_VOLUMES)
-        return self.recent_mm <= max(MOVED_MM, np.sort(self.recent_mm)[count - 1])
+        recent_mm = np.where(self.failed, np.inf, self.recent_mm)
+        return recent_mm <= max(MOVED_MM, np.sort(recent_mm)[count - 1])
 
 
 def _spin_history(fitted: Fitted) -> np.ndarray:

@@ -45,11 +45,14 @@ def quality_metrics(
             mean_within_volume_mm=within.mean(),
             mean_within_volume_filtered_mm=within_without_breathing.mean(),
             max_within_volume_mm=within.max(),
-            max_within_volume_fd_mm=largest_within_volumes(motion.without_breathing())[first:].max(),
+            max_within_volume_fd_mm=largest_within_volumes(motion.without_failures().without_breathing())[
+                first:
+            ].max(),
         ),
         **where(
             motion.relative_residual is not None,
             outlier_slice_fraction=confounds.columns["outlier_slice_fraction"][first:].mean(),
+            failed_volumes=motion.failed.any(axis=1).sum(),
         ),
         **where(
             "std_dvars" in confounds.columns,

@@ -71,6 +71,7 @@ def motion_confounds(
 ) -> Confounds:
     """The columns that need no pass over the series."""
     table = Confounds()
+    motion = motion.without_failures()
     poses = motion.poses.mean(axis=1)
     head_centre = transform(mask.affine, np.argwhere(mask.data).mean(axis=0))
     for name, values in zip(POSE_NAMES, poses.T, strict=True):
@@ -98,6 +99,11 @@ def motion_confounds(
         "outlier_slice_fraction",
         (motion.status == Status.OUTLIER).mean(axis=1),
         "Share of the volume's slices that tracking flagged as outliers",
+    )
+    table.add(
+        "failed_slice_fraction",
+        motion.failed.mean(axis=1),
+        "Share of the volume's slices in which tracking failed. Their motion is unknown, and is interpolated here",
     )
     table.add(
         "stand_in_fraction",

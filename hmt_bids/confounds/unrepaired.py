@@ -4,7 +4,7 @@ import numpy as np
 
 from hmt_bids.confounds.causes import HIDDEN_BY_BORROWING, MOVED_MM, Causes
 from hmt_bids.confounds.cells import Cells
-from hmt_bids.confounds.patterns import deviation_of, outside_patterns
+from hmt_bids.model.patterns import deviation_of, outside_patterns
 from hmt_bids.numerics.linalg import orthonormal_basis, residuals
 
 #: A volume's step from the one before, over a calm volume's. The first limit is for one that moved, the second for
@@ -37,7 +37,7 @@ def find_unrepaired(cells: Cells, causes: Causes, drift: np.ndarray, components:
     spike = np.pad(-(coarse[1:] * coarse[:-1]).mean(axis=1), 1)
     spike /= max(1, 2 * np.quantile(spike[calm], 0.95))
     severe |= spike > 1
-    unfit = (causes.doubted & severe) | alone | (causes.borrowed > _MOST_BORROWED)
+    unfit = (causes.doubted & severe) | alone | (causes.borrowed > _MOST_BORROWED) | causes.failed
 
     moved = causes.doubted & (causes.displacement_mm > MOVED_MM)
     marginal = np.flatnonzero(moved & (ratio > _MARGINAL) & ~unfit)

@@ -39,12 +39,22 @@ def judge(quality: Quality) -> Verdict:
         findings = [*_usable(quality), _motion(quality), _correction(quality), *_faults(quality)]
     else:
         findings = [_motion(quality), _correction(quality), *_disturbed(quality), *_faults(quality)]
+    if failed := quality.get("failed_volumes"):
+        findings.insert(0, (_CHECK, _failure(failed)))
     if doubts := tuple(quality.get("doubts", ())):
         counted = "A warning needs" if len(doubts) == 1 else f"{len(doubts)} warnings need"
         findings.insert(0, (_CHECK, f"{counted} your attention."))
     level = list(LEVELS)[max(severity for severity, _ in findings)]
     advice = ("Consider leaving this run out.",) if level == "poor" else ()
     return Verdict(level, (*(sentence for _, sentence in findings), *advice), doubts)
+
+
+def _failure(volumes: int) -> str:
+    counted = "1 volume" if volumes == 1 else f"{volumes} volumes"
+    return (
+        f"Tracking failed in {counted}, where the slices matched the rest of the run at no pose. "
+        "The head's motion there is unknown, and is not in the figures that follow."
+    )
 
 
 def _usable(quality: Quality) -> list[tuple[int, str]]:

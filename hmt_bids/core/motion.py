@@ -14,6 +14,7 @@ class Status(IntEnum):
     TRACKED = 0
     INTERPOLATED = 1
     OUTLIER = 2
+    FAILED = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +59,18 @@ class SliceMotion:
     variance_explained: dict[str, float] | None = None
     breathing: Breathing | None = None
 
+    @property
+    def failed(self) -> np.ndarray:
+        """(volumes, slices): where tracking has failed, so that the pose says nothing of the head."""
+        return self.status == Status.FAILED
+
+    def without_failures(self) -> "SliceMotion":
+        """To judge the motion by. A failed slice's pose is interpolated from the same slice of the volumes around."""
+        if not self.failed.any():
+            return self
+        by_slice = map(bridged, self.poses.swapaxes(0, 1), self.failed.T)
+        return replace(self, poses=np.stack(list(by_slice), axis=1))
+
     def without_breathing(self) -> "SliceMotion":
         """To judge the motion by. The images need the poses as they are."""
         if self.breathing is None or (breath := self.breathing.poses) is None:
@@ -75,3 +88,11 @@ class SliceMotion:
     def boldref_from_scanner(self) -> np.ndarray:
         """(volumes, slices, 4, 4)"""
         return matrix_from_pose(self.poses, self.centre)
+
+
+def bridged(poses: np.ndarray, unknown: np.ndarray) -> np.ndarray:
+    """Poses (n, 6), in a straight line across the ``unknown`` ones."""
+    known = np.flatnonzero(~unknown)
+    if not len(known):
+        return np.zeros_like(poses)
+    return np.column_stack([np.interp(np.arange(len(poses)), known, each) for each in poses[known].T])

@@ -27,7 +27,7 @@ from hmt_bids.model.distortion import Distortion
 from hmt_bids.pipeline.apply import apply
 from hmt_bids.pipeline.fit import Fitted, fit
 from hmt_bids.registration.coregistration import coregister
-from hmt_bids.tracking.methods import Tracking
+from hmt_bids.tracking.methods import at_known_poses
 
 _LOG = logging.getLogger("hmt_bids")
 
@@ -50,10 +50,11 @@ def score(simulation: Simulation, method: str, settings: Settings) -> Score:
     if not simulation.scenario.realistic:
         # The paper's response switches between volumes, and its test takes them for independent.
         settings = replace(settings, ignore=(*settings.ignore, "slicetiming"))
-    series, known = simulation.series, Tracking(simulation.motion) if method == TRUTH else None
-    fitted = fit(
-        series, settings if known else replace(settings, method=method), t1w=simulation.t1w, tracking=known
-    )
+    series = simulation.series
+    if method == TRUTH:
+        fitted = fit(series, settings, tracking=at_known_poses(series, settings, simulation.motion))
+    else:
+        fitted = fit(series, replace(settings, method=method), t1w=simulation.t1w)
     for note in fitted.notes:
         _LOG.warning("%s: %s", method, note)
     motion, data = in_true_frame(fitted.motion, simulation), series_in_true_frame(fitted, simulation)

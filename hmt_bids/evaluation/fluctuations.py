@@ -55,4 +55,4 @@ class Fluctuations:
         place = np.clip(time_s / self.interval_s, 0, len(self.frames) - 1.001)
         before = int(place)
         weights = np.array([before + 1 - place, place - before], np.float32)
-        return np.stack(self.frames[before : before + 2], axis=-1), weights
+        return np.stack([self.frames[before], self.frames[before + 1]], axis=-1), weights

@@ -31,6 +31,7 @@ ORIGINAL = ".orig"
 _OURS = (
     "within_volume_displacement",
     "outlier_slice_fraction",
+    "failed_slice_fraction",
     "stand_in_fraction",
     "residual_artifact",
     "artifact_",

@@ -1,8 +1,4 @@
-"""The residual as gains in coarse cells of the head, and the patterns in which the brain's own signal changes.
-
-Networks fluctuate over whole lobes, as smoothly as any coil's field, and by chance they follow the pose a little. A
-fit that knows their patterns does not take them for an effect of motion.
-"""
+"""The residual as gains in coarse cells of the head, in which the coils' field and the brain's own patterns show."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,14 +7,18 @@ import numpy as np
 from scipy import ndimage
 
 from hmt_bids.core.geometry import voxel_sizes
+from hmt_bids.model.patterns import Patterns, deviation_of
 from hmt_bids.model.prediction import Predictor
 from hmt_bids.model.slices import PlacedSlices, spread_out
 from hmt_bids.numerics.compiled import kernel
+from hmt_bids.numerics.linalg import residuals
 from hmt_bids.numerics.threads import in_threads
 
 _CELL_MM, _PIXEL_MM = 12.0, 6.0
-_VOLUMES, _MOST_PATTERNS = 64, 16
+_VOLUMES = 64
 _LEAST_FILLED = 0.3  # of a cell, with tissue
+#: Places among a cell's sums, each of which is weighted by the squared signal.
+_ENERGY, _GAIN, _SQUARED_GAIN, _MOVED, _PLACE, _SUMS = 0, 1, 2, slice(3, 6), slice(6, 9), 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,86 +29,98 @@ class CellGains:
     moved: np.ndarray  # (volumes, cells, 3): from the tissue to the pixels that show it, in voxels
     voxels: np.ndarray  # (cells, 3): the tissue's centre
     weights: np.ndarray  # (volumes,)
-    voxel_mm: np.ndarray  # (3,)
+    pixel_variance: float  # of the gains of single pixels
     cell_voxels: np.ndarray  # (3,)
     filled: np.ndarray  # (i, j, k) of all cells
 
     @classmethod
-    def measure(cls, slices: PlacedSlices, predict: Predictor, level: float) -> "CellGains":
-        """``level`` is the tissue's signal."""
-        series, sizes = slices.series, voxel_sizes(slices.series.affine)
+    def measure(cls, slices: PlacedSlices, predict: Predictor, level: float) -> "CellGains | None":
+        """``level`` is the tissue's signal. None where there are too few volumes or cells to learn from."""
+        series = slices.series
         volumes = spread_out(np.sqrt(slices.weights.mean(axis=1)), _VOLUMES)
-        cell, stride = (
-            np.maximum(np.rint(_CELL_MM / sizes), 1).astype(int),
-            max(1, round(_PIXEL_MM / sizes[:2].mean())),
-        )
+        if len(volumes) < 4:
+            return None
+        sizes = voxel_sizes(series.affine)
+        cell = np.maximum(np.rint(_CELL_MM / sizes), 1).astype(int)
+        stride = max(1, round(_PIXEL_MM / sizes[:2].mean()))
+        columns, rows, _ = series.data.shape[:3]
+        pixels = np.arange(rows * columns).reshape(1, rows, columns)[:, ::stride, ::stride]
         shape = -(-np.array(series.data.shape[:3]) // cell)
-        pixels = np.arange(series.data[..., 0, 0].size).reshape(1, -1, len(series.data))[
-            :, ::stride, ::stride
-        ]
 
         def add_up(volume: int) -> np.ndarray:
-            placed, sums = slices.voxel_from_pixel[volume], np.zeros((*shape, 8), np.float32)
+            placed = slices.voxel_from_pixel[volume]
             signal = predict(volume, placed, pixels=pixels).signal
+            sums = np.zeros((*shape, _SUMS), np.float32)
             _add_to_cells(
                 series.data.T[volume], signal, stride, placed, slices.weights[volume], 0.4 * level, cell, sums
             )
             return sums
 
         sums = np.array(in_threads(add_up, volumes.tolist()))
+        energy = sums[..., _ENERGY]
         full = level**2 * cell.prod() / stride**2 * np.median(slices.weights[volumes])
-        filled = (np.median(sums[..., 0], axis=0) > _LEAST_FILLED * full) & (sums[..., 0] > 0).all(axis=0)
-        means = sums[:, filled, 1:] / sums[:, filled, :1]
+        filled = (np.median(energy, axis=0) > _LEAST_FILLED * full) & (energy > 0).all(axis=0)
+        if not filled.any():
+            return None
+        means = sums[:, filled] / energy[:, filled, None]
         weights = slices.weights[volumes].mean(axis=1).astype(np.float32)
-        return cls(means[..., 0], means[..., 1:4], means[..., 4:].mean(axis=0), weights, sizes, cell, filled)
-
-    @property
-    def can_teach(self) -> bool:
-        return len(self.weights) > 3 and len(self.voxels) > 0
-
-    @property
-    def movement_mm(self) -> float:
-        """How far the tissue is from its usual place, in the volumes in which it is away."""
-        squares = np.square(self.centred(self.moved) * self.voxel_mm).sum(axis=2).mean(axis=1) + 1e-12
-        return float(np.sqrt(squares @ squares / squares.sum()))
+        return cls(
+            gains=means[..., _GAIN],
+            moved=means[..., _MOVED],
+            voxels=means[..., _PLACE].mean(axis=0),
+            weights=weights,
+            pixel_variance=float(weights @ means[..., _SQUARED_GAIN].mean(axis=1)) / len(weights),
+            cell_voxels=cell,
+            filled=filled,
+        )
 
     def centred(self, values: np.ndarray) -> np.ndarray:
         """(volumes, ...) without their mean, which is the reference's error, and weighted."""
-        return (
-            (values - np.tensordot(self.weights / self.weights.sum(), values, 1)).T * np.sqrt(self.weights)
-        ).T
+        mean = np.tensordot(self.weights / self.weights.sum(), values, 1)
+        return ((values - mean).T * np.sqrt(self.weights)).T
 
     @cached_property
-    def courses(self) -> np.ndarray:
-        """(volumes, n): the main time courses of the motion, orthonormal."""
+    def patterns(self) -> Patterns:
+        """The brain's own."""
+        return Patterns.of(self._beside_motion)
+
+    @property
+    def noise(self) -> np.ndarray:
+        """(cells,): the deviation that a fit on the motion has to reckon with, beside the patterns.
+
+        What follows the motion and is still unexplained does not average out over volumes, and counts in full.
+        """
+        own = deviation_of(self.patterns.removed_from(self._beside_motion))
+        courses, shares = self._motion
+        with_motion = self.patterns.removed_from(courses.T @ self.centred(self.gains))
+        return np.maximum(own, deviation_of(np.sqrt(len(shares) * shares)[:, None] * with_motion))
+
+    @cached_property
+    def _motion(self) -> tuple[np.ndarray, np.ndarray]:
+        """Its main time courses (volumes, n), which are orthonormal, and the share of it that each has."""
         moved = self.centred(self.moved).reshape(len(self.weights), -1).astype(float)
-        return np.linalg.eigh(moved @ moved.T)[1][:, ::-1][:, : min(6, len(moved) // 4)].astype(np.float32)
+        squares, courses = np.linalg.eigh(moved @ moved.T)
+        count = min(6, len(moved) // 4)
+        return courses[:, -count:].astype(np.float32), np.abs(squares[-count:]) / (squares.sum() + 1e-30)
 
     @cached_property
-    def noise(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of what does not go with the pose: each cell's own deviation, and patterns (n, cells) at their usual size."""
-        gains, motion = self.centred(self.gains), self.courses
-        gains = (gains - motion @ (motion.T @ gains)) / np.sqrt(len(gains) - motion.shape[1])
-        deviation = np.linalg.norm(gains, axis=0) + 1e-5
-        deviation = np.maximum(deviation, np.median(deviation))  # so that a few wild cells do not lead
-        courses = np.linalg.eigh((gains / deviation) @ (gains / deviation).T)[1][:, ::-1]
-        courses = courses[:, : min(_MOST_PATTERNS, len(gains) // 4)]
-        patterns = courses.T @ gains
-        own = np.linalg.norm(gains - courses @ patterns, axis=0) + 1e-5
-        return np.maximum(own, np.median(own)), patterns
+    def _beside_motion(self) -> np.ndarray:
+        """The gains, less whatever follows the motion, which is the effects' to explain."""
+        courses = self._motion[0]
+        volumes, count = courses.shape
+        return residuals(self.centred(self.gains), courses) * np.float32(np.sqrt(volumes / (volumes - count)))
 
     def patterns_at(self, voxels: np.ndarray) -> np.ndarray:
-        """(n, ...) at voxel coordinates (3, ...)."""
-        places, images = (
-            ((voxels.T + 0.5) / self.cell_voxels - 0.5).T,
-            np.zeros((len(self.noise[1]), *self.filled.shape)),
-        )
-        images[:, self.filled] = self.noise[1]
-        share = ndimage.map_coordinates(self.filled.astype(float), places, order=1, mode="nearest") + 0.02
-        read = in_threads(
-            lambda each: ndimage.map_coordinates(each, places, order=1, mode="nearest") / share, images
-        )
-        return np.reshape(read, (-1, *share.shape)).astype(np.float32)
+        """(n, ...) at voxel coordinates (3, ...), each at its usual size."""
+        images = np.zeros((len(self.patterns.sizes), *self.filled.shape))
+        images[:, self.filled] = self.patterns.maps
+        places = ((voxels.T + 0.5) / self.cell_voxels - 0.5).T
+
+        def read(image: np.ndarray) -> np.ndarray:
+            return ndimage.map_coordinates(image, places, order=1, mode="nearest")
+
+        share = read(self.filled.astype(float)) + 0.02
+        return (np.reshape(in_threads(read, images), (-1, *share.shape)) / share).astype(np.float32)
 
 
 @kernel
@@ -122,7 +134,7 @@ def _add_to_cells(
     cell: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """The squared signal, and with that weight the gain, the movement and the tissue's place."""
+    """For the pixels of one volume."""
     for k in range(len(signal)):
         m = voxel_from_pixel[k]
         for row in range(signal.shape[1]):
@@ -139,6 +151,7 @@ def _add_to_cells(
                     and c < sums.shape[2]
                 ):
                     weight = weights[k] * expected * expected
-                    values = 1.0, data[k, v, u] / expected - 1.0, u - x, v - y, k - z, x, y, z
-                    for n in range(8):
+                    gain = data[k, v, u] / expected - 1.0
+                    values = 1.0, gain, gain * gain, u - x, v - y, k - z, x, y, z
+                    for n in range(_SUMS):
                         sums[a, b, c, n] += weight * values[n]

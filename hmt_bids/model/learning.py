@@ -15,17 +15,6 @@ from hmt_bids.numerics.splines import in_plane_coefficients, shifted_planes
 from hmt_bids.numerics.threads import in_threads
 
 _REFERENCE_BYTES, _BYTES_AT_ONCE = 130e6, 24e6
-_RESTLESS_LOAD = 0.03
-_ROUGH_VOLUMES = 20
-
-
-@dataclass(frozen=True)
-class ModelOptions:
-    """Which effects may be learnt."""
-
-    spin_history: bool = True
-    receive_field: bool = True
-    field_change: bool = True
 
 
 @dataclass(frozen=True)
@@ -48,7 +37,8 @@ def learn_reference(
     """A new reference, after undoing the effects that ``model`` knows of."""
     series, voxel_from_pixel = slices.series, slices.voxel_from_pixel
     count = min(regularisation.volumes, max(8, int(_REFERENCE_BYTES / series.data[..., 0].nbytes)))
-    volumes = spread_out(slices.weights.mean(axis=1), count)
+    # The weights count again in the fit. Drawn by them in full, the usual posture would push out a rarer one.
+    volumes = spread_out(np.sqrt(slices.weights.mean(axis=1)), count)
     columns, rows, depth = series.data.shape[:3]
     at_once = max(2, int(_BYTES_AT_ONCE / series.data[..., 0].nbytes))
     batches = np.array_split(volumes, max(1, -(-len(volumes) // at_once)))
@@ -74,47 +64,12 @@ def learn_reference(
     return SignalModel(reference, ReceiveField.flat(series.data.shape[:3]))
 
 
-def learn_spin_history(slices: PlacedSlices, model: SignalModel, rough: bool = False) -> SignalModel:
-    """The slice profile, the history that follows from it, and then each voxel's make-up.
-
-    A ``rough`` one, from fewer volumes, serves until the poses are better.
-    """
+def learn_spin_history(slices: PlacedSlices, model: SignalModel, volumes: int) -> SignalModel:
+    """The slice profile, the history that follows from it, and then each voxel's make-up, from so many volumes."""
     pulses = Pulses.of(slices.series, slices.voxel_from_pixel)
     found = fit_profile(slices, pulses, model.predict, model.reference.on_grid(), model.profile_fit)
     if found is None:
         return replace(model, spin_history=NO_SPIN_HISTORY, profile_fit=None)
-    model = replace(
-        model, spin_history=model.spin_history.at_poses(slices.series, pulses, found), profile_fit=found
-    )
-    return replace(
-        model,
-        spin_history=model.spin_history.learnt(
-            slices, model.predict, _ROUGH_VOLUMES if rough else FINAL.volumes
-        ),
-    )
-
-
-def spin_history_at(slices: PlacedSlices, model: SignalModel) -> SignalModel:
-    """At new poses, with all that was learnt as it is."""
-    assert model.profile_fit
-    pulses = Pulses.of(slices.series, slices.voxel_from_pixel)
-    return replace(model, spin_history=model.spin_history.at_poses(slices.series, pulses, model.profile_fit))
-
-
-def learn_receive_field(slices: PlacedSlices, model: SignalModel) -> SignalModel:
-    """The reference must then be learnt again."""
-    field = model.receive_field.learnt(model.cell_gains(slices))
-    return replace(model, receive_field=field)
-
-
-def learn_effects(slices: PlacedSlices, options: ModelOptions) -> SignalModel:
-    """From poses that the tracker did not find, such as a simulation's. The reference must then be learnt again."""
-    model = learn_reference(slices, regularisation=MODERATE)
-    if options.spin_history:
-        model = learn_spin_history(slices, model)
-    if model.spin_history.present and np.median(model.spin_history.load()) > _RESTLESS_LOAD:
-        # The first reference has absorbed some of the spin history, since few volumes were free of it.
-        model = learn_spin_history(
-            slices, learn_reference(slices, learn_receive_field(slices, model), MODERATE)
-        )
-    return learn_receive_field(slices, model)
+    predicted = model.spin_history.at_poses(slices.series, pulses, found)
+    model = replace(model, spin_history=predicted, profile_fit=found)
+    return replace(model, spin_history=predicted.learnt(slices, model.predict, volumes, found.trust))

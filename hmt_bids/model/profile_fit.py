@@ -14,6 +14,7 @@ from hmt_bids.model.planes import crossings
 from hmt_bids.model.prediction import Predictor
 from hmt_bids.model.slice_profile import SliceProfile
 from hmt_bids.model.slices import PlacedSlices, spread_out
+from hmt_bids.model.trust import trust
 from hmt_bids.numerics.threads import in_threads
 from hmt_bids.registration.masks import tissue_level
 
@@ -24,9 +25,10 @@ _PROFILE, _SIZE, _CSF = slice(4), 4, 5  # places among the parameters
 #: steepness, and physics leaves the effect's size little freedom, so the width is what the run has to tell.
 _PRIOR_SD = np.array([0.3, 0.15, 0.15, 0.2, 0.07, 0.08])
 _LINES, _PAIRS, _HELD_OUT = 64, 28, 4  # one line in so many
-#: Of the signal, as a root mean square over the worst quarter of a volume. Breathing predicts up to about that.
-_LEAST_CHANGE = 0.02
-_LEAST_EXPLAINED = 0.15
+#: Of the signal, as a root mean square over the worst quarter of a volume. That is about a voxel's noise, and just
+#: more than the poses of a real still head predict.
+_CHANGE_FLOOR = 0.012
+_EXPLAINED_FLOOR = 0.05  # of the held-out gains
 _INDEPENDENT_SAMPLES = 1000
 _STILL_LINEAR = 0.12  # how far the profile may move before its slopes are taken again
 _STEP, _LARGEST_CHANGE, _CONVERGED, _MOST_ITERATIONS = 0.02, 0.25, 0.03, 6
@@ -35,8 +37,16 @@ _STEP, _LARGEST_CHANGE, _CONVERGED, _MOST_ITERATIONS = 0.02, 0.25, 0.03, 6
 @dataclass(frozen=True, eq=False)
 class ProfileFit:
     parameters: np.ndarray
-    learnt: bool  # False where the stated profile predicts the held-out lines as well
-    explained: float  # the share of their squared gains, weighted to where spin history predicts something
+    certainty: float  # the share of the width's prior variance that the run removes
+    explained: (
+        float  # the share of held-out lines' squared gains, weighted to where spin history predicts something
+    )
+    trust: float
+
+    @property
+    def learnt(self) -> bool:
+        """Whether the width owes more to the run than to the sidecar."""
+        return self.certainty > 0.5
 
     @property
     def profile(self) -> SliceProfile:
@@ -60,7 +70,8 @@ def fit_profile(
     changes = pulses.follow(SliceProfile.of(prior[_PROFILE]), lines)[..., CHANGE] @ USUAL_SHARES
     inside = tissue[tuple(lines.T)].T
     load = (changes**2 * inside).mean(axis=2) * (slices.weights > 0) / (inside.mean() + 1e-9)
-    if np.sort(load, axis=None)[-len(inside) // 4 :].mean() < _LEAST_CHANGE**2:
+    by_size = trust(np.sqrt(np.sort(load, axis=None)[-len(inside) // 4 :].mean()), _CHANGE_FLOOR)
+    if not by_size:
         return None
     steady = slices.weights.sum(axis=1) > 0
     later = 1 + spread_out(np.sqrt((load[1:] + load[:-1]).mean(axis=1)) * (steady[1:] & steady[:-1]), _PAIRS)
@@ -68,15 +79,12 @@ def fit_profile(
     if steps is None or steps.held_out.all() or not steps.held_out.any():
         return None
 
-    learnt = _most_probable(steps, before.parameters if before else prior, prior, _PRIOR_SD)
-    stated = _most_probable(steps, prior, prior, _PRIOR_SD * (np.arange(6) >= _SIZE))
-    predicted = learnt[1] ** 2 + stated[1] ** 2
-    squares = np.square(steps.values - np.array([learnt[1], stated[1]]))
-    losses = np.log1p(squares / (4 * _variance(squares[0], predicted / 2))) @ steps.held_out
-    better, focus = bool(losses[0] < losses[1]), steps.held_out * predicted
-    explained = 1 - focus @ squares[0 if better else 1] / (focus @ steps.values**2 + 1e-30)
-    found = ProfileFit((learnt if better else stated)[0], better, float(explained))
-    return found if found.explained > _LEAST_EXPLAINED else None
+    parameters, predicted, covariance = _most_probable(steps, before.parameters if before else prior, prior)
+    focus = steps.held_out * predicted**2
+    explained = float(1 - focus @ np.square(steps.values - predicted) / (focus @ steps.values**2 + 1e-30))
+    certainty = float(1 - covariance[0, 0] / _PRIOR_SD[0] ** 2)
+    found = ProfileFit(parameters, certainty, explained, float(by_size * trust(explained, _EXPLAINED_FLOOR)))
+    return found if found.trust else None
 
 
 def _variance(squared_errors: np.ndarray, squared_model: np.ndarray) -> np.ndarray:
@@ -161,13 +169,13 @@ class _GainSteps:
 
 
 def _most_probable(
-    steps: _GainSteps, estimate: np.ndarray, prior: np.ndarray, prior_sd: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The parameters and their prediction. One whose ``prior_sd`` is 0 stays as it is."""
-    tissues, free = steps.predicted(estimate), prior_sd[_PROFILE].any()
+    steps: _GainSteps, estimate: np.ndarray, prior: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The parameters, their prediction and their covariance."""
+    tissues, precision = steps.predicted(estimate), _PRIOR_SD**-2.0
     slopes, taken_at = np.zeros((4, *tissues.shape)), np.full(4, np.inf)
     for _ in range(_MOST_ITERATIONS):
-        if free and np.abs(estimate[_PROFILE] - taken_at).max() > _STILL_LINEAR:
+        if np.abs(estimate[_PROFILE] - taken_at).max() > _STILL_LINEAR:
             # Toward the prior, so that the step stays within the profile's bounds.
             sizes, taken_at = np.copysign(_STEP, prior - estimate - 1e-9), estimate[_PROFILE]
             tried = in_threads(steps.predicted, estimate + np.diag(sizes)[_PROFILE])
@@ -176,17 +184,15 @@ def _most_probable(
         model, jacobian = shares @ tissues, np.zeros((6, len(steps.values)))
         jacobian[_PROFILE] = shares @ slopes
         jacobian[_SIZE:] = model / estimate[_SIZE], estimate[_SIZE] * (tissues[1] - tissues[0])
-        weighted, precision = jacobian * steps.precision(model), (prior_sd + 1e-9) ** -2
-        change = np.linalg.solve(
-            weighted @ jacobian.T + np.diag(precision),
-            weighted @ (steps.values - model) + (prior - estimate) * precision,
-        )
+        weighted = jacobian * steps.precision(model)
+        covariance = np.linalg.inv(weighted @ jacobian.T + np.diag(precision))
+        change = covariance @ (weighted @ (steps.values - model) + (prior - estimate) * precision)
         moved = estimate + change / max(1, np.abs(change).max() / _LARGEST_CHANGE)
         moved = np.r_[
             SliceProfile.of(moved[_PROFILE]).logarithms, np.clip(moved[_SIZE:], [0.05, -0.3], [3, 1])
         ]
         converged, estimate = np.abs(moved - estimate).max() < _CONVERGED, moved
-        tissues = steps.predicted(estimate) if free else tissues
+        tissues = steps.predicted(estimate)
         if converged:
             break
-    return estimate, _shares(estimate) @ tissues
+    return estimate, _shares(estimate) @ tissues, covariance

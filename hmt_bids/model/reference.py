@@ -40,6 +40,12 @@ class Reference:
     coefficients: np.ndarray  # (knots, rows + 4, columns + 4)
     support: np.ndarray  # (knots, rows, columns): the weight of the data around each knot
 
+    @property
+    def knots(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The voxel coordinates of the coefficients along i, j and k."""
+        k, j, i = (np.arange(size) - 2 for size in self.coefficients.shape)
+        return i, j, k / KNOTS_PER_SLICE - MARGIN
+
     def at(self, voxels: np.ndarray) -> np.ndarray:
         """Values at boldref voxel coordinates (..., 3)."""
         return spline_at(self.coefficients, (voxels + np.array([0, 0, MARGIN])) * [1, 1, KNOTS_PER_SLICE])

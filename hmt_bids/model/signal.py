@@ -7,7 +7,7 @@ learnt, and an inlined function that applies it to a slice's pixels. It joins th
 ``SignalModel`` and a line of ``locate``, through which tracking and reconstruction both see it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -54,9 +54,7 @@ class SignalModel:
 
     @property
     def has_effects(self) -> bool:
-        return (
-            self.spin_history.present or self.field_change.present or bool(self.receive_field.weights.any())
-        )
+        return self.spin_history.present or self.field_change.present or self.receive_field.present
 
     def residual(
         self, slices: PlacedSlices, volume: int, box: tuple[slice, slice] | None = None
@@ -71,8 +69,15 @@ class SignalModel:
         predicted = self.predict(volume, slices.voxel_from_pixel[volume], pixels=pixels)
         return data / predicted.factor - predicted.reference, predicted.shift
 
-    def cell_gains(self, slices: PlacedSlices) -> CellGains:
+    def cell_gains(self, slices: PlacedSlices) -> CellGains | None:
         return CellGains.measure(slices, self.predict, tissue_level(self.on_grid().T))
+
+    def with_receive_field(self, field: ReceiveField) -> "SignalModel":
+        """The head at the reference pose looks as it did, so the reference gives up what the field takes on."""
+        knots = self.reference.knots
+        ratio = self.receive_field.on_mesh(*knots) / field.on_mesh(*knots)
+        reference = replace(self.reference, coefficients=self.reference.coefficients * ratio)
+        return replace(self, reference=reference, receive_field=field)
 
     def on_grid(self) -> np.ndarray:
         """(i, j, k): the head as the scanner sees it at the reference pose."""

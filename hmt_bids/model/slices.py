@@ -21,7 +21,8 @@ class PlacedSlices:
     def of(cls, series: Series, motion: SliceMotion) -> "PlacedSlices":
         slices, residual = np.arange(series.acquisition.n_slices), motion.relative_residual
         matrices = pixel_matrices(motion.boldref_from_scanner, series.affine, slices)
-        return cls(series, matrices, slice_weights(series, 1.0 if residual is None else residual))
+        weights = slice_weights(series, 1.0 if residual is None else residual)
+        return cls(series, matrices, weights * ~motion.failed)
 
 
 def slice_weights(series: Series, relative_residual: np.ndarray | float = 1.0) -> np.ndarray:

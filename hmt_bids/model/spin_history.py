@@ -31,7 +31,7 @@ class SpinHistory(NamedTuple):
     maps: np.ndarray  # (volumes, slices, line rows, line columns, 2, 2) from ``Pulses.follow``; or empty
     lines_per_voxel: float
     shares: np.ndarray  # a map (..., 2), of tissue and CSF
-    crosstalk: np.ndarray  # (slices,), which only a learnt profile is trusted to predict
+    crosstalk: np.ndarray  # (slices,): a still head's signal, against the usual slice's
 
     @property
     def present(self) -> bool:
@@ -58,10 +58,10 @@ class SpinHistory(NamedTuple):
             maps.reshape(*maps.shape[:2], rows, columns, 2, 2),
             1 / step,
             shares,
-            pulses.crosstalk(found.profile, found.shares * found.learnt),
+            pulses.crosstalk(found.profile, found.shares * found.certainty * found.trust),
         )
 
-    def learnt(self, slices: PlacedSlices, predict: Predictor, count: int) -> "SpinHistory":
+    def learnt(self, slices: PlacedSlices, predict: Predictor, count: int, trust: float) -> "SpinHistory":
         """With the shares that ``count`` volumes' residuals show. ``predict`` must include this spin history."""
         series, weights = slices.series, slices.weights
         volumes = spread_out(np.linalg.norm(self.load(), axis=1) * weights.any(axis=1), count)
@@ -74,7 +74,9 @@ class SpinHistory(NamedTuple):
             )
 
         *sums, squares = sum_into_maps(add, volumes, series, _SIGMA_MM, 6).astype(float)
-        return self._replace(shares=_most_probable_shares(*sums, noise=squares / max(len(volumes), 1)))
+        return self._replace(
+            shares=trust * _most_probable_shares(*sums, noise=squares / max(len(volumes), 1))
+        )
 
 
 def _most_probable_shares(*sums: np.ndarray, noise: np.ndarray) -> np.ndarray:

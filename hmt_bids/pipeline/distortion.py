@@ -18,7 +18,7 @@ from hmt_bids.fieldmaps.impostors import check_kinds
 from hmt_bids.fieldmaps.pepolar import Encoded, from_pair
 from hmt_bids.fieldmaps.witness import CLEARLY, objection_to
 from hmt_bids.model.distortion import Distortion
-from hmt_bids.registration.coregistration import Coregistration
+from hmt_bids.registration.coregistration import Coregistration, Registration
 
 if TYPE_CHECKING:
     from hmt_bids.fieldmaps.from_t1w.decision import T1wField
@@ -31,6 +31,7 @@ _VOLUMES = 24
 class PlacedFieldmap:
     fieldmap: Fieldmap
     alignment: Alignment
+    t1w_from_run: np.ndarray | None = None  # where a T1w has vetted it
 
     def on(self, reference: Volume) -> Distortion:
         """Registered again, to the finished reference."""
@@ -40,8 +41,15 @@ class PlacedFieldmap:
         ).distortion
 
 
-def place_fieldmap(scans: FieldmapScans, series: Series) -> tuple[PlacedFieldmap | None, list[Note]]:
-    """On the run's median volume. None if it must be withheld; ``FieldmapError`` if the field map is broken."""
+def place_fieldmap(
+    scans: FieldmapScans | None, series: Series, anatomy: Anatomy | None = None, t1w: Volume | None = None
+) -> tuple[PlacedFieldmap | None, list[Note]]:
+    """On the run's median volume, and vetted by that and by any T1w.
+
+    None if it must be withheld; ``FieldmapError`` if the field map is broken.
+    """
+    if scans is None:
+        return None, []
     encoding = series.acquisition.phase_encoding
     assert encoding
     if scans.mixed:
@@ -60,10 +68,30 @@ def place_fieldmap(scans: FieldmapScans, series: Series) -> tuple[PlacedFieldmap
     objection = objection_to(median, fieldmap, alignment, scans.kind == "pepolar")
     if objection and objection.withholds:
         return None, [withheld(scans, objection.text)]
-    covers = f"The field map covers only {alignment.coverage:.0%} of the run's brain."
-    notes = [Note(f"{covers} Beyond it the field is extrapolated.")] * (alignment.coverage < _LEAST_COVERAGE)
-    notes += [Note(f"The field map {scans.name} was applied, but {objection.text}.")] if objection else []
-    return PlacedFieldmap(fieldmap, alignment), notes
+
+    t1w_from_run = None
+    if target := (anatomy.t1w if anatomy else t1w):
+        brain = anatomy.brain if anatomy else None
+        before = Registration(median, target, brain).best()
+        t1w_from_run = before.t1w_from_boldref
+        undistorted = Volume(alignment.distortion.unwarp(median.data), median.affine)
+        after = Registration(undistorted, target, brain).best(t1w_from_run)
+
+        def estimate() -> "T1wField | None":
+            return (
+                estimate_from_t1w(median, anatomy, before, series.acquisition, None)[0] if anatomy else None
+            )
+
+        if reason := objection_of_t1w(alignment.distortion, before, after, estimate):
+            return None, [withheld(scans, reason)]
+
+    notes = []
+    if alignment.coverage < _LEAST_COVERAGE:
+        covers = f"The field map covers only {alignment.coverage:.0%} of the run's brain."
+        notes.append(Note(f"{covers} Beyond it the field is extrapolated."))
+    if objection:
+        notes.append(Note(f"The field map {scans.name} was applied, but {objection.text}."))
+    return PlacedFieldmap(fieldmap, alignment, t1w_from_run), notes
 
 
 def withheld(scans: FieldmapScans, reason: str) -> Note:

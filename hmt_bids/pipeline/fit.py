@@ -11,38 +11,27 @@ from hmt_bids.core.acquisition import Acquisition, OrderFinding
 from hmt_bids.core.images import Series, Volume
 from hmt_bids.core.motion import SliceMotion
 from hmt_bids.core.notes import Note
-from hmt_bids.core.settings import PAPER_METHODS, Settings
+from hmt_bids.core.settings import Settings
 from hmt_bids.fieldmaps.fieldmap import FieldmapScans
 from hmt_bids.model.distortion import Distortion
-from hmt_bids.model.learning import ModelOptions, learn_effects, learn_reference
+from hmt_bids.model.learning import learn_reference
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.model.slices import PlacedSlices
 from hmt_bids.numerics.threads import together
-from hmt_bids.pipeline.distortion import estimate_from_t1w, objection_of_t1w, place_fieldmap, withheld
-from hmt_bids.pipeline.orientation import notes_on_orientation
+from hmt_bids.pipeline.boldref import Boldref
+from hmt_bids.pipeline.distortion import place_fieldmap
 from hmt_bids.reconstruction.stand_ins import StandIns, find_stand_ins
-from hmt_bids.registration.coregistration import Coregistration, Registration
-from hmt_bids.registration.ghost import STRONG_GHOST, strongest_ghost
-from hmt_bids.registration.masks import epi_brain_mask
+from hmt_bids.registration.coregistration import Coregistration
 from hmt_bids.registration.volumes import resampled
 from hmt_bids.tracking.methods import Tracking, begin, track
 
 if TYPE_CHECKING:
     from hmt_bids.fieldmaps.from_t1w.decision import T1wField
 
-_DOUBTFUL = Note(
-    "The registration to the T1w is doubtful. Look at its picture in the report before you use the tissue "
-    "confounds or any result in T1w or standard space."
-)
-_GHOST = (
-    "The images have a strong ghost: {:.0%} of the signal is repeated across the field of view. It is kept out of the "
-    "brain mask, but where it falls on the brain it mixes distant regions' signals. Have the scanner checked."
-)
-
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """It holds no series, and can be pickled."""
+    """A run's poses, signal model and place in the anatomy: all that ``apply`` needs beside the raw series."""
 
     settings: Settings
     acquisition: Acquisition  # with any timing that was inferred
@@ -86,9 +75,8 @@ class Fitted:
     @property
     def spin_history_strength(self) -> float:
         """The tissue's typical sensitivity; 0 where spin history is not corrected."""
-        return (
-            self.model.spin_history.strength(self.model.on_grid()) if self.model.spin_history.present else 0.0
-        )
+        spin_history = self.model.spin_history
+        return spin_history.strength(self.model.on_grid()) if spin_history.present else 0.0
 
     @property
     def spin_history_load(self) -> np.ndarray:
@@ -111,62 +99,33 @@ def fit(
     """Track one echo, learn its signal model, and place it in its field map and anatomy. The series is only read.
 
     ``mask`` is a brain mask in the run's world, in place of the one that the series shows. ``t1w`` is the image as
-    acquired, to which the paper's methods match slices. ``tracking`` gives poses that are already known. A field map
+    acquired, to which the paper's methods match slices. ``tracking`` stands in for the method. A field map
     that is broken raises ``FieldmapError``, before any long work.
     """
-    shape, affine = series.data.shape[:3], series.affine
-    brain = resampled(Volume(mask.data > 0, mask.affine), shape, affine).data > 0.5 if mask else None
-    placed, notes, starting = None, list[Note](), lambda: None if tracking else begin(series, settings, brain)
-    if fieldmap:
-        placing = partial(place_fieldmap, fieldmap, series)
-        (placed, notes), start = together(placing, starting)
-        start = start.with_distortion(placed.alignment.distortion) if start and placed else start
-    else:
-        start = starting()
-    given, tracking = tracking, tracking or track(series, settings, t1w, start)
-    motion, acquisition = tracking.motion, series.acquisition.with_inferred_timing(tracking.order)
+    brain = _on_grid(mask, series) if mask else None
+    placing = partial(place_fieldmap, fieldmap, series, anatomy, t1w)
+    starting = partial(begin, series, settings, brain)
+    (placed, fieldmap_notes), start = together(placing, starting) if fieldmap else (placing(), starting())
+    if start and placed:
+        start = start.with_distortion(placed.alignment.distortion)
 
+    tracking = tracking or track(series, settings, t1w, start)
+    motion = tracking.motion
+    acquisition = series.acquisition.with_inferred_timing(tracking.order)
     slices = PlacedSlices.of(replace(series, acquisition=acquisition), motion)
-    model = _final_model(slices, tracking, settings)
-    reference = Volume(model.on_grid(), affine)
-    distortion, from_t1w, before, found = placed.on(reference) if placed else None, None, None, None
-    target = (anatomy.t1w, anatomy.brain) if anatomy else (t1w, None) if t1w and distortion else None
+    model = learn_reference(slices, tracking.model)
 
-    def estimate() -> "tuple[T1wField | None, list[Note]]":
-        shown_axis = model.field_change.axis if motion.variance_explained else None
-        return (
-            estimate_from_t1w(reference, anatomy, before, acquisition, shown_axis)
-            if anatomy and before
-            else (None, [])
-        )
+    boldref = Boldref(Volume(model.on_grid(), series.affine))
+    if anatomy:
+        boldref = boldref.registered(anatomy, motion.t1w_from_boldref, placed)
+    if placed:
+        boldref = boldref.undistorted(placed.on(boldref.distorted), anatomy)
+    elif anatomy and settings.fieldmap_less:
+        shown_axis = model.field_change.axis if model.field_change.present else None
+        boldref = boldref.undistorted_by_t1w(anatomy, acquisition, shown_axis)
+    brain, boldref_notes = boldref.mask_and_notes(brain)
 
-    if target:
-        pair, matched = Registration(reference, *target), motion.t1w_from_boldref
-        before = found = pair.best(matched) if distortion or matched is None else pair.at(matched)
-        notes += notes_on_orientation(pair, reference, anatomy, before) if anatomy else []
-    if settings.fieldmap_less and not distortion:
-        from_t1w, declined = estimate()
-        distortion, notes = from_t1w.distortion if from_t1w else None, notes + declined
-    boldref = Volume(distortion.unwarp(reference.data), affine) if distortion else reference
-    if target and before and distortion:
-        found = Registration(boldref, *target).best(before.t1w_from_boldref)
-        if (
-            fieldmap
-            and placed
-            and (reason := objection_of_t1w(distortion, before, found, lambda: estimate()[0]))
-        ):
-            again = fit(series, settings, anatomy=anatomy, mask=mask, t1w=t1w, tracking=given)
-            return replace(again, notes=(withheld(fieldmap, reason), *again.notes))
-
-    ghost, clean = strongest_ghost(reference), boldref
-    if ghost.share > STRONG_GHOST:
-        notes.append(Note(_GHOST.format(ghost.share)))
-        removed = ghost.removed(reference.data)
-        clean = Volume(distortion.unwarp(removed) if distortion else removed, affine)
-    brain = epi_brain_mask(clean) if brain is None else brain
     repairs = motion.relative_residual is not None and "standins" not in settings.ignore
-    coregistration = found if anatomy else None
-    notes += [*tracking.notes, *([_DOUBTFUL] if coregistration and coregistration.doubtful else [])]
     return Fitted(
         settings=settings,
         acquisition=acquisition,
@@ -175,22 +134,16 @@ def fit(
         motion=motion,
         order=tracking.order,
         model=model,
-        distortion=distortion,
-        boldref=boldref,
-        mask=Volume(brain, affine),
+        distortion=boldref.distortion,
+        boldref=boldref.image,
+        mask=Volume(brain, series.affine),
         stand_ins=find_stand_ins(slices, motion, model, brain) if repairs else None,
-        coregistration=coregistration,
-        notes=tuple(notes),
-        from_t1w=from_t1w,
-        distorted_coregistration=before if anatomy and distortion else None,
+        coregistration=boldref.coregistration,
+        notes=(*fieldmap_notes, *boldref_notes, *tracking.notes),
+        from_t1w=boldref.from_t1w,
+        distorted_coregistration=boldref.distorted_coregistration,
     )
 
 
-def _final_model(slices: PlacedSlices, tracking: Tracking, settings: Settings) -> SignalModel:
-    """The tracker's effects, with a reference at the final poses. The paper's methods get a reference alone."""
-    model, motion = tracking.model, tracking.motion
-    if model is None and motion.method not in PAPER_METHODS:
-        model = learn_effects(
-            slices, ModelOptions(motion.slice_level and "spinhistory" not in settings.ignore)
-        )
-    return learn_reference(slices, model)
+def _on_grid(mask: Volume, series: Series) -> np.ndarray:
+    return resampled(Volume(mask.data > 0, mask.affine), series.data.shape[:3], series.affine).data > 0.5

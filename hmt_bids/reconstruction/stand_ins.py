@@ -87,8 +87,8 @@ def find_stand_ins(
 
 def _doubted(motion: SliceMotion) -> np.ndarray:
     """(volumes, slices). Tissue remembers a movement in the next volume too."""
-    moved = motion.slice_steps_mm() > _MOVED_MM
-    return (moved | np.r_[False, moved[:-1]])[:, None] | (motion.status == Status.OUTLIER)
+    moved = motion.without_failures().slice_steps_mm() > _MOVED_MM
+    return (moved | np.r_[False, moved[:-1]])[:, None] | (motion.status == Status.OUTLIER) | motion.failed
 
 
 def _own_variance(

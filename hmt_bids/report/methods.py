@@ -125,7 +125,7 @@ def _distortion(quality: Details) -> list[str]:
         ]
     if quality.get("field_change"):
         sentences.append(
-            "The change of distortion, dropout and receive field with the head's pose was learnt from the run, "
+            "The change of distortion and dropout with the head's pose was learnt from the run, "
             "cross-validated between its halves, and corrected for each slice."
         )
     return sentences

@@ -36,7 +36,7 @@ def draw_motion(motion: SliceMotion, acquisition: Acquisition, zoom_volume: int,
         axes.yaxis.set_label_coords(-0.085, 0.5)
     panels[0, 0].set_title("The whole run")
     panels[0, 1].set_title(f"Around volume {its_number}, which moved most")
-    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="upper center", ncols=4)
+    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="upper center", ncols=5)
     return figure
 
 
@@ -46,18 +46,28 @@ def _draw_parameter(
     unit = MM_AND_DEGREE[parameter]
     one_per_excitation = np.ix_(volumes, [group[0] for group in acquisition.groups])
     times = acquisition.slice_times_s[one_per_excitation].ravel()
-    values = motion.poses[..., parameter][one_per_excitation].ravel() / unit
+    failed = motion.failed[one_per_excitation].ravel()
+    values = np.where(failed, np.nan, motion.poses[..., parameter][one_per_excitation].ravel() / unit)
     per_volume = motion.volume_level_poses if motion.slice_level else motion.poses[:, 0]
     if per_volume is not None:
         onsets = acquisition.volume_onsets_s[volumes]
         edges = np.append(onsets, onsets[-1] + acquisition.repetition_time_s)
-        steps = per_volume[np.append(volumes, volumes[-1]), parameter] / unit
+        known = np.where(motion.failed.any(axis=1), np.nan, per_volume[:, parameter])
+        steps = known[np.append(volumes, volumes[-1])] / unit
         axes.step(edges, steps, where="post", color=BEFORE, linewidth=1.4, label="one pose per volume")
     if motion.slice_level:
         axes.plot(times, values, color=AFTER, linewidth=0.8, label="one pose per slice")
         flagged = (motion.status[one_per_excitation] == Status.OUTLIER).ravel()
         if flagged.any():
             axes.plot(times[flagged], values[flagged], ".", color=ALARM, markersize=2, label="outlier slice")
+    if failed.any():
+        style: dict[str, Any] = {
+            "transform": axes.get_xaxis_transform(),
+            "color": ALARM,
+            "alpha": 0.15,
+            "lw": 0,
+        }
+        axes.fill_between(times, 0, 1, where=failed, **style, label="tracking failed")
     # The band may leave the panel: one slice with no signal would otherwise flatten the whole curve.
     low, high = axes.get_ylim()
     margin = max(_LEAST_RANGE - (high - low), 0) / 2

@@ -15,8 +15,8 @@ from hmt_bids.core.settings import METHODS_THAT_NEED_T1W, Settings
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.numerics.threads import together
 from hmt_bids.tracking.refined.options import TrackerOptions
-from hmt_bids.tracking.refined.tracker import track_refined
-from hmt_bids.tracking.refined.volume_level import Start, initialise
+from hmt_bids.tracking.refined.start import Start, initialise
+from hmt_bids.tracking.refined.tracker import model_at_known_poses, track_refined
 from hmt_bids.tracking.slice_order.inference import LEAST_VOLUMES, contradiction, infer_order
 from hmt_bids.tracking.slice_order.scoring import OrderScorer
 
@@ -60,9 +60,28 @@ def track(
             partial(_by_method, series, settings, t1w, start), partial(read_order, series, start)
         )
     notes = [_NO_GAIN] if motion.cross_validation and not motion.slice_level else []
+    if motion.failed.any():
+        notes.append(_failure(motion, series))
     if motion.method != settings.method:
         notes.append(remark(f"Without slice times, {motion.method} was used in place of {settings.method}."))
     return Tracking(motion, model, order, tuple(notes))
+
+
+def at_known_poses(series: Series, settings: Settings, motion: SliceMotion) -> Tracking:
+    """With the signal model that the default method would learn, if it had found a simulation's true poses."""
+    return Tracking(
+        motion, model_at_known_poses(series, initialise(series, TrackerOptions.of(settings)), motion)
+    )
+
+
+def _failure(motion: SliceMotion, series: Series) -> Note:
+    """A remark, since the verdict has its own sentence for it."""
+    times_s = series.acquisition.volume_onsets_s[motion.failed.any(axis=1)]
+    return remark(
+        f"Tracking failed in {motion.failed.sum()} slices, from {times_s[0]:.0f} s to "
+        f"{times_s[-1] + series.acquisition.repetition_time_s:.0f} s at the widest. They have their volume's pose, "
+        "and their volumes are marked as unrepaired. Look at the raw images there."
+    )
 
 
 def read_order(series: Series, start: Start) -> OrderFinding | None:

@@ -15,14 +15,13 @@ from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.bids.raw.series import load_series
 from hmt_bids.evaluation.dataset import read_simulation
 from hmt_bids.evaluation.distance import mean_distance, voxel_distances
-from hmt_bids.model.learning import ModelOptions
 from hmt_bids.numerics.threads import limited_to
 from hmt_bids.pipeline.apply import apply
 from hmt_bids.pipeline.fit import fit
 from hmt_bids.tracking.methods import Tracking
 from hmt_bids.tracking.refined.options import TrackerOptions
+from hmt_bids.tracking.refined.start import initialise
 from hmt_bids.tracking.refined.tracker import track_refined
-from hmt_bids.tracking.refined.volume_level import initialise
 from hmt_bids.workflows.plan import make_plan
 from tests.benchmarks.common import add_data_arguments, print_header, print_row, simulated
 from tests.benchmarks.real import SPATIAL, smoothed, tsnr_and_dvars
@@ -37,9 +36,9 @@ WITHOUT = {
     "the periodic slice bias": TrackerOptions(periodic_bias=False),
     "the slow slice bias": TrackerOptions(slow_bias=False),
     "voxel weights": TrackerOptions(voxel_weights=False),
-    "spin history": TrackerOptions(model=ModelOptions(spin_history=False)),
-    "the receive field": TrackerOptions(model=ModelOptions(receive_field=False)),
-    "the field's change": TrackerOptions(model=ModelOptions(field_change=False)),
+    "spin history": TrackerOptions(spin_history=False),
+    "the receive field": TrackerOptions(receive_field=False),
+    "the field's change": TrackerOptions(field_change=False),
 }
 
 

@@ -12,28 +12,29 @@ of what the planted signals do not explain, after 6 mm of smoothing, over that o
 """
 
 import argparse
-import subprocess
-import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 from joblib import Parallel, delayed
 from scipy.interpolate import CubicSpline
 
-from hmt_bids.bids.images import load_volume, read_array
+from hmt_bids.bids.images import load_volume
 from hmt_bids.confounds.displacement import framewise_displacement
 from hmt_bids.core.geometry import grid_points, matrix_from_pose, transform
 from hmt_bids.core.images import Volume
 from hmt_bids.evaluation.connectivity import Corrected
 from hmt_bids.evaluation.dataset import SubjectFiles, read_simulation, write_dataset
 from hmt_bids.evaluation.distance import joining_matrix, mean_distance, voxel_distances
+from hmt_bids.evaluation.fluctuations import Fluctuations
 from hmt_bids.evaluation.head import head_from_pair, template_head, values_at
 from hmt_bids.evaluation.simulator import task_response
 from hmt_bids.numerics.threads import limited_to
 from hmt_bids.registration.masks import epi_brain_mask
-from tests.benchmarks.common import add_data_arguments, print_header, print_row, tool
-from tests.benchmarks.real import smoothed
+from tests.benchmarks.common import add_data_arguments, print_header, print_row
+from tests.benchmarks.crowd_heads import Member, read_traces
+from tests.benchmarks.real import niimath, smoothed
 
 _VOXELS = 4000  # of the brain, for the median
 _WIDTH_TOLERANCE = 0.07
@@ -43,19 +44,8 @@ def folder_of(work, number):
     return work / f"crowd-{number}"
 
 
-def niimath(bold):
-    """The series, aligned to its first volume."""
-    with tempfile.TemporaryDirectory() as scratch:
-        out = Path(scratch, "out.nii")
-        subprocess.run([tool("niimath"), bold, "-moco", "-gz", "0", out], check=True, capture_output=True)
-        return np.array(read_array(out))
-
-
 def simulate_missing(arguments, numbers):
     """Each head becomes a data set, with the moving run as `sub-01` and its still twin as `sub-02`."""
-    from hmt_bids.evaluation.fluctuations import Fluctuations
-    from tests.benchmarks.crowd_heads import Member, read_traces
-
     missing = [
         number for number in numbers if not (folder_of(arguments.work, number) / "niimath.txt").exists()
     ]
@@ -64,10 +54,8 @@ def simulate_missing(arguments, numbers):
     head = template_head()
     if arguments.head:
         head = head_from_pair(*(load_volume(arguments.head / f"{n}.nii.gz") for n in ("T1w", "T2w", "brain")))
-    import nibabel as nib
-
     bold = next(arguments.fluctuations.glob("sub-*/**/*_bold.nii*"))
-    image, realigned = nib.load(bold), niimath(bold)[..., 5:]
+    image, realigned = nib.load(bold), niimath(bold)[0][..., 5:]
     brain = Volume(epi_brain_mask(Volume(realigned.mean(axis=3), image.affine)), image.affine)
     source = Fluctuations.of_run(realigned, brain, float(image.header.get_zooms()[3]))
     traces = read_traces(arguments.traces)
@@ -82,7 +70,7 @@ def simulate_missing(arguments, numbers):
         ]
         np.savez(folder / "fluctuations.npz", frames=np.float16(frames), interval_s=source.interval_s)
         first_pose = matrix_from_pose(truth.poses[0].mean(axis=0), truth.centre)
-        left = unexplained(niimath(moving.bold), first_pose, member.moving, folder)
+        left = unexplained(niimath(moving.bold)[0], first_pose, member.moving, folder)
         (folder / "niimath.txt").write_text(str(left))
 
     Parallel(2)(delayed(simulate_one)(number) for number in missing)
@@ -162,7 +150,7 @@ class Score:
             left[0] / left[1],
             float((folder / "niimath.txt").read_text()) / left[1],
             moving.artifact.unrepaired.mean(),
-            np.mean((moving.fitted.motion.status == 3).any(axis=1)),
+            moving.fitted.motion.failed.any(axis=1).mean(),
         )
 
     @property

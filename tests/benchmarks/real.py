@@ -41,14 +41,16 @@ from tests.benchmarks.common import print_header, print_row, tool
 SPATIAL = Settings(ignore=("slicetiming",))
 
 
-def niimath(bold, storage):
-    """The corrected series, and its poses in millimetres and radians."""
+def niimath(bold, storage=None):
+    """The corrected series, on the axes of ``storage`` or else as stored, and its poses in millimetres and radians."""
     with tempfile.TemporaryDirectory() as scratch:
         out, table = Path(scratch, "out.nii"), Path(scratch, "poses.1D")
         command = [tool("niimath"), bold, "-moco", "-1Dfile", table, "-gz", "0", out]
         subprocess.run(command, check=True, capture_output=True)
-        data = np.empty((*storage.shape, storage.n_volumes), np.float32, order="F")
-        storage.to_stored(data)[:] = read_array(out)
+        data = stored = np.array(read_array(out))
+        if storage:
+            data = np.empty((*storage.shape, storage.n_volumes), np.float32, order="F")
+            storage.to_stored(data)[:] = stored
         degrees, mm = np.hsplit(np.loadtxt(table), 2)
     return data, np.hstack([mm, np.radians(degrees)])
 

@@ -23,7 +23,7 @@ from hmt_bids.evaluation.simulator import simulate
 from hmt_bids.numerics.threads import limited_to
 from hmt_bids.tracking.methods import read_order, track
 from hmt_bids.tracking.refined.options import TrackerOptions
-from hmt_bids.tracking.refined.volume_level import initialise
+from hmt_bids.tracking.refined.start import initialise
 from hmt_bids.workflows.plan import make_plan
 from tests.benchmarks.common import print_header, print_row
 

@@ -43,7 +43,9 @@ def causes(moves=True, **changes):
     moved = 2.0 * np.isin(np.arange(VOLUMES), JERKS) * moves
     others = smooth(np.random.default_rng(9), (VOLUMES, 4), (3, 0))
     courses = 0.3 * np.column_stack([POSTURE, others]) * (1 if moves else 0.01)
-    found = Causes(courses - courses.mean(axis=0), moved, moved + np.roll(moved, 1), moved < 0, 0 * moved)
+    found = Causes(
+        courses - courses.mean(axis=0), moved, moved + np.roll(moved, 1), moved < 0, 0 * moved, moved < 0
+    )
     return replace(found, **changes)
 
 
@@ -123,7 +125,10 @@ def test_a_short_run_keeps_ten_volumes_for_each_regressor():
     rng = np.random.default_rng(3)
     courses, still = smooth(rng, (26, 6), (1, 0)), np.zeros(26)
     percent = brain(volumes=26) + smooth(rng, (*SHAPE, 6), (1, 1, 1, 0)) @ courses.T
-    assert assessed(percent, Causes(courses, still, still, still > 0, still)).components.shape == (26, 2)
+    assert assessed(percent, Causes(courses, still, still, still > 0, still, still > 0)).components.shape == (
+        26,
+        2,
+    )
 
 
 def test_a_whole_run_has_its_damaged_volume_marked_and_its_dummy_scans_left_alone():
@@ -156,7 +161,7 @@ def test_any_small_or_flat_run_gets_finite_answers(volumes, side, tr, noise, mm)
         np.asfortranarray(rng.normal(100, noise, (side, side, side, volumes)), np.float32),
         mm * rng.random(volumes),
     )
-    given = Causes(mm * rng.normal(size=(volumes, 12)), moved, moved, moved > 4, moved / 10)
+    given = Causes(mm * rng.normal(size=(volumes, 12)), moved, moved, moved > 4, moved / 10, moved > 4.5)
     with np.errstate(all="raise", under="ignore"):
         found = assess(Cells.of(data, mask), given, cosine_basis(blobs.interleaved(volumes, tr=tr), 0), tr)
     assert np.isfinite(found.percent).all() and np.isfinite(found.components).all()

@@ -157,6 +157,7 @@ def test_what_was_not_measured_is_null(motion, series):
         "motion_outlier_fraction",
         "motion_outliers",
         "outlier_slice_fraction",
+        "failed_volumes",
         "mean_within_volume_mm",
         "max_within_volume_mm",
         "mean_within_volume_filtered_mm",

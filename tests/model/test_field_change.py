@@ -84,6 +84,22 @@ def test_the_change_and_its_axis_are_learnt_from_the_run_alone(axis, acquisition
     assert blobs.errors_mm(motion, truth).mean() < min(0.08, blobs.errors_mm(rigid, truth).mean())
 
 
+def test_a_head_that_rests_far_from_its_usual_posture_is_held_there():
+    """The field's change bends its slices by millimetres, which their own poses would otherwise take up."""
+    postures = POSTURES / 2
+    postures[6:9, 3] += 14
+
+    def tissue(points, volume):
+        return blobs.head(points + shift_mm(points, postures[volume // 4])[..., None] * [0, 1, 0])
+
+    series, truth = blobs.scan(
+        blobs.interleaved(40), lambda times: postures[(times[..., 0] // 6).astype(int)], 5, 0, tissue
+    )
+    motion = fit(series, SPATIAL).motion
+    assert np.percentile(blobs.errors_mm(motion, truth), 99) < 1
+    assert not motion.failed.any()
+
+
 def test_a_shift_of_the_whole_head_is_reported_as_a_translation_and_corrected_all_the_same():
     (exact, _, expected), (motion, _, data) = (corrected(scan(0, centred=each)[0]) for each in (True, False))
     extra = (motion.poses - exact.poses)[..., 0].mean(axis=1)
@@ -116,10 +132,7 @@ def test_each_parts_adjoint_is_its_transpose(seed):
     rng = np.random.default_rng(seed)
     dropout = parts.Dropout(GEOMETRY, rng.normal(size=(6, *GEOMETRY.grid.shape)))
     for part in (
-        *(
-            kind(GEOMETRY)
-            for kind in (parts.Shim, parts.Susceptibility, parts.TurningAxis, parts.ReceiveDetail)
-        ),
+        *(kind(GEOMETRY) for kind in (parts.Shim, parts.Susceptibility, parts.TurningAxis)),
         dropout,
     ):
         unknowns, probe = rng.normal(size=part.shape), rng.normal(size=(6, 4, *GEOMETRY.grid.shape))

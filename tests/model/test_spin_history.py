@@ -16,7 +16,6 @@ from hmt_bids.model.slice_profile import SliceProfile
 from hmt_bids.model.slices import PlacedSlices
 from hmt_bids.pipeline.apply import apply
 from hmt_bids.pipeline.fit import fit
-from hmt_bids.tracking.methods import Tracking
 from tests import blobs
 
 POINTS = grid_points(blobs.SHAPE, blobs.AFFINE)
@@ -91,16 +90,17 @@ def test_a_head_that_lies_still_has_no_history_at_any_tilt(pitch, depth_mm, widt
     assert np.abs(changes).max() < 0.002
 
 
-@pytest.mark.parametrize("width", [0.8, 1.0, 1.3])
-def test_the_width_is_learnt_whatever_the_sidecar_says(width):
+@pytest.mark.parametrize(("width", "stated_flip_deg"), [(0.8, 80), (1.0, 80), (1.13, 90), (1.3, 80)])
+def test_the_width_is_learnt_whatever_the_sidecar_says(width, stated_flip_deg):
     series, truth, factor = nodded(width)
-    series = with_history(series, factor)
+    stated = replace(series.acquisition, flip_angle_deg=stated_flip_deg)
+    series = with_history(replace(series, acquisition=stated), factor)
     fitted, ignored = (
-        fit(series, replace(SPATIAL, ignore=(*SPATIAL.ignore, *more)), tracking=Tracking(truth))
-        for more in ((), ("spinhistory",))
+        fit(series, replace(SPATIAL, ignore=(*SPATIAL.ignore, *more))) for more in ((), ("spinhistory",))
     )
     assert fitted.model.profile_fit.profile.width == pytest.approx(width, rel=0.05)
-    assert fitted.model.profile_fit.learnt or width == 1
+    assert fitted.model.profile_fit.learnt
+    assert blobs.errors_mm(fitted.motion, truth)[3:].mean() < 0.3
     assert ignored.spin_history_strength == 0 and not ignored.spin_history_load.any()
     left, untouched = (
         apply(each, series).to_array()[INSIDE][:, 3:].std(axis=1).mean() for each in (fitted, ignored)
@@ -109,8 +109,8 @@ def test_the_width_is_learnt_whatever_the_sidecar_says(width):
 
 
 def test_a_run_that_moves_and_shows_none_gets_none():
-    series, truth, _ = nodded()
-    assert not fit(series, SPATIAL, tracking=Tracking(truth)).model.spin_history.present
+    series, _, _ = nodded()
+    assert not fit(series, SPATIAL).model.spin_history.present
 
 
 def test_a_quiet_run_gets_none():

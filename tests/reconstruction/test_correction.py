@@ -81,17 +81,6 @@ def test_missing_and_corrupt_slices_are_filled_from_their_neighbours():
     assert rms((corrected[..., 3] / HEAD - 1.05)[INSIDE]) < 0.005
 
 
-def test_the_receive_field_stays_where_it_was_and_stops_flickering():
-    series, truth = blobs.scan(blobs.interleaved(12), lambda times: 3 * blobs.swaying(times / 4), noise=1)
-    coil = np.exp(POINTS[..., 1] / 200 + (POINTS[..., 0] / 90) ** 2)
-    series.data[:] *= coil[..., None]
-    ours, plain = (
-        correct(series, replace(truth, method=name), SPATIAL).to_array() for name in ("hmt-refined", "hmt")
-    )
-    assert ours[INSIDE].std(axis=1).mean() < 0.3 * plain[INSIDE].std(axis=1).mean()
-    assert rms((ours.mean(axis=-1) / (HEAD * coil) - 1)[INSIDE]) < 0.005
-
-
 @pytest.mark.parametrize("settings", [SPATIAL, Settings()])
 def test_correcting_in_place_changes_no_value(settings):
     series, truth = blobs.scan(blobs.interleaved(21), blobs.swaying)

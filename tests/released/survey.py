@@ -17,6 +17,8 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
+from scipy import ndimage
 
 import hmt_bids
 from hmt_bids.cli import app, evaluate, fmriprep, parser
@@ -115,19 +117,26 @@ def hand_over(bids, root):
     return {"prepare": prepared, "finish": outputs(root / "fmriprep")}
 
 
-def add_coil_detail(bold):
-    """Shading too fine for a polynomial. ``tiny`` has no main field, so nothing else in it changes with the pose."""
+def add_field_change(bids):
+    """A stretch along j that goes with the pitch. ``tiny`` has no main field, so nothing in it would be learnt."""
+    bold = next(bids.glob("sub-01/func/*_bold.nii.gz"))
+    truth = pd.read_csv(next(bids.glob("sourcedata/truth/sub-01/**/*_timeseries.tsv")), sep="\t")
     image = nib.load(bold)
-    _, j, k = np.indices(image.shape[:3])
-    shading = 1 + 0.1 * np.sin(0.7 * j) * np.sin(0.7 * k)
-    nib.save(nib.Nifti1Image(image.get_fdata() * shading[..., None], image.affine, image.header), bold)
+    data = image.get_fdata()
+    for volume, pitch in truth.groupby("volume").rot_x.mean().items():
+        scale = np.array([1, 1 + 0.5 * pitch, 1])
+        offset = (1 - scale) * data.shape[:3] / 2
+        data[..., volume] = ndimage.affine_transform(
+            data[..., volume], np.diag(scale), offset, mode="nearest"
+        )
+    nib.save(nib.Nifti1Image(np.abs(data), image.affine, image.header), bold)
 
 
 def one_subject(root):
     """The outputs of ``hmt-eval``, of the hand-over, and of a subject with two runs and a field map in every space."""
     bids, func = root / "bids", root / "bids/sub-01/func"
     simulate(bids)
-    add_coil_detail(next(func.glob("*_bold.nii.gz")))
+    add_field_change(bids)
     assert evaluate.main(["compare", bids, root / "compared", "--methods", "none", *QUICK]) == 0
     found = {"simulate": outputs(bids), "compare": outputs(root / "compared")} | hand_over(bids, root)
     frame = hmt_bids.track(next(func.glob("*_bold.nii.gz")), method="none").to_frame()

@@ -10,13 +10,11 @@ from hmt_bids.numerics.threads import limited_to
 from hmt_bids.pipeline.apply import apply
 from hmt_bids.pipeline.fit import fit
 from hmt_bids.tracking.refined.options import TrackerOptions
-from hmt_bids.tracking.refined.tracker import track_refined
-from hmt_bids.tracking.refined.volume_level import initialise
 from tests import blobs
 
 
-def tracked(series, **options):
-    return track_refined(series, initialise(series, TrackerOptions(**options)))[0]
+def tracked(series):
+    return fit(series, Settings()).motion
 
 
 def shaking(times):
@@ -52,7 +50,7 @@ def test_the_number_of_threads_changes_nothing(swaying):
         np.testing.assert_array_equal(tracked(series).poses, motion.poses)
 
 
-def test_the_search_keeps_hold_of_a_shaking_head_where_local_fitting_does_not():
+def test_the_search_keeps_hold_of_a_shaking_head_where_local_fitting_does_not(monkeypatch):
     def round_and_finely_textured(points, volume):
         outline = 1 - np.tanh((np.linalg.norm(points / [56, 56, 36], axis=-1) - 1) * 7)
         return (
@@ -63,7 +61,8 @@ def test_the_search_keeps_hold_of_a_shaking_head_where_local_fitting_does_not():
 
     series, truth = blobs.scan(blobs.interleaved(20), shaking, tissue=round_and_finely_textured)
     with_search = blobs.errors_mm(tracked(series), truth)[6:12, 3:-3].mean()
-    assert with_search < 0.3 < 1.0 < blobs.errors_mm(tracked(series, search=False), truth)[6:12, 3:-3].mean()
+    monkeypatch.setattr(TrackerOptions, "of", lambda settings: TrackerOptions(search=False))
+    assert with_search < 0.3 < 1.0 < blobs.errors_mm(tracked(series), truth)[6:12, 3:-3].mean()
 
 
 def test_a_still_run_with_a_strong_task_gets_the_volume_level_result_and_no_motion():

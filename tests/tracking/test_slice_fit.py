@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from hmt_bids.tracking.refined import volume_level
 from hmt_bids.tracking.refined.options import TrackerOptions
+from hmt_bids.tracking.refined.poses import volume_step
+from hmt_bids.tracking.refined.start import initialise
 from hmt_bids.tracking.refined.trajectory import Trajectory
 from tests import blobs
 
@@ -10,19 +11,19 @@ from tests import blobs
 @pytest.fixture(scope="module")
 def fitter():
     series, _ = blobs.scan(blobs.interleaved(4), blobs.still, noise=1.0)
-    return volume_level.initialise(series, TrackerOptions()).fitter_for(series)
+    return initialise(series, TrackerOptions()).fitter_for(series)
 
 
 def test_the_normal_equations_point_at_the_true_pose():
     pose = np.array([3.0, -2, 1, 6, -4, 9])
     series, truth = blobs.scan(blobs.interleaved(5), lambda times: (times >= 6) * pose, noise=1.0)
-    fitter = volume_level.initialise(series, TrackerOptions()).fitter_for(series)
+    fitter = initialise(series, TrackerOptions()).fitter_for(series)
     true = np.zeros((5, 6))
     true[4] = pose
     true[4, :3] = truth.boldref_from_scanner[4, 0, :3] @ [*fitter.centre, 1] - fitter.centre
     miss = np.random.default_rng(0).uniform(-0.2, 0.2, (5, 6))
     np.testing.assert_allclose(
-        volume_level.step(fitter, Trajectory(true + miss, "volume"), fitter.tiles.fine)[0].mm_deg,
+        volume_step(fitter, Trajectory(true + miss, "volume"), fitter.tiles.fine).trajectory.mm_deg,
         true,
         atol=0.04,
     )

@@ -20,6 +20,7 @@ _LEVELS = {
     "tracked": "The pose was fitted to the data",
     "interpolated": "The slice held too little signal, and its pose comes from its neighbours in time",
     "outlier": "The slice fits the reference badly at any pose",
+    "failed": "Tracking failed around this slice. It has its volume's pose, which may not be the head's",
 }
 
 

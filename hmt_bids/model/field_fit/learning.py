@@ -17,18 +17,29 @@ from hmt_bids.model.field_fit.parts import FieldGeometry, Part
 from hmt_bids.model.field_fit.regression import regress
 from hmt_bids.model.field_fit.solver import Solution, solve
 from hmt_bids.model.maps import MARGIN
+from hmt_bids.model.movement import Movement
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.model.slices import PlacedSlices
+from hmt_bids.model.trust import trust
 
 _AROUND_BRAIN_MM = 6.0
-#: Movements below which nothing is learnt, and below which the turning axis is not: its effect
-#: would be smaller than the poses' own errors, which it would then absorb.
-_LEAST_MM_DEG, _LEAST_TURN_DEG = 0.45, 1.0
-_LEAST_GAIN = 0.0005  # of the held-out squared residual, in the volumes that are away from the usual pose
-#: Of conjugate gradients. A trial reaches three quarters of the gain or more, which is enough to choose the axis and
-#: to give up where there is nothing to find. Each later fit starts from the last.
-_TRIAL_ITERATIONS, _ITERATIONS = 5, 22
-_TRIAL_PIXELS, _PIXELS = 3.5e6, 12e6  # of the whole run, in the first fit and in later ones
+#: With less movement, the effect is smaller than the activation that may follow the pose, which it would take up.
+_MOVEMENT_FLOOR_MM_DEG = 0.35
+#: With smaller turns, the turning axis does less than the poses' own errors, which it would absorb.
+_TURN_FLOOR_DEG = 0.7
+#: Of the held-out squared residual, in the volumes that are away from the usual pose. Rigid heads reach half of it.
+_GAIN_FLOOR = 0.0005
+
+
+@dataclass(frozen=True)
+class Effort:
+    pixels: float  # of the whole run
+    iterations: int  # of conjugate gradients, which start from the fit before
+
+
+QUICK, THOROUGH = Effort(3.5e6, 12), Effort(12e6, 22)
+#: It reaches three quarters of the gain, which is enough to choose the axis, and to see that there is nothing to find.
+_TRIAL = Effort(QUICK.pixels, 5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +59,8 @@ class FieldFit:
         padded = np.pad(brain.T, ((MARGIN, MARGIN), (0, 0), (0, 0)), mode="edge")
         reach = np.rint(_AROUND_BRAIN_MM / voxel_sizes(series.affine)[::-1]).astype(int)
         inside = grid.sample(brain) ** 4
-        geometries = tuple(
-            FieldGeometry(grid, axis, centre, inside) for axis in ([encoding.axis] if encoding else [1, 0])
-        )
+        axes = [encoding.axis] if encoding else [1, 0]
+        geometries = tuple(FieldGeometry(grid, axis, centre, inside) for axis in axes)
         return cls(geometries, ndimage.maximum_filter(padded, 2 * reach + 1))
 
     def with_static(self, distortion: Distortion) -> "FieldFit":
@@ -61,47 +71,67 @@ class FieldFit:
         return self.solution.gains if self.solution else None
 
     def improved(
-        self, slices: PlacedSlices, mm_deg: np.ndarray, model: SignalModel, voxel_weights: np.ndarray
+        self,
+        slices: PlacedSlices,
+        mm_deg: np.ndarray,
+        model: SignalModel,
+        voxel_weights: np.ndarray,
+        effort: Effort,
     ) -> "FieldFit":
-        """``model`` must hold this fit's effect. There is no solution where held-out volumes do not bear one out."""
+        """``model`` must hold this fit's effect. There is no solution where none is trusted."""
         steady = mm_deg[slices.series.dummy_scans :]
-        spread, (size, share) = steady.std(axis=(0, 1)), _where_it_moves(steady)
-        least_gain = _LEAST_GAIN * min(1, 2 * share)
-        if size < _LEAST_MM_DEG or not self.geometries[0].inside.sum() > 1:
+        movement = Movement.of(steady)
+        by_size = trust(movement.size_mm_deg, _MOVEMENT_FLOOR_MM_DEG)
+        if not (by_size and self.geometries[0].inside.sum() > 1):
             return replace(self, solution=None)
-        if not (likelihood := self._likelihood(slices, mm_deg, model, voxel_weights)):
+        pixels = effort.pixels if self.solution else _TRIAL.pixels
+        if not (likelihood := self._likelihood(slices, mm_deg, model, voxel_weights, pixels)):
             return replace(self, solution=None)
-        turns = self.static is None and bool(np.linalg.norm(spread[3:]) > _LEAST_TURN_DEG)
-        geometry, solution = self.geometries[0], self.solution
-        if solution is None:
-            geometry, solution = max(
-                (
-                    (each, solve(likelihood, self._parts(each, turns), None, _TRIAL_ITERATIONS))
-                    for each in self.geometries
-                ),
-                key=lambda trial: trial[1].gain,
+        by_turns = 0.0
+        if self.static is None:
+            by_turns = trust(float(np.linalg.norm(steady[..., 3:].std(axis=(0, 1)))), _TURN_FLOOR_DEG)
+        gain_floor = _GAIN_FLOOR * min(1, 2 * movement.share)
+
+        geometries, solution = self.geometries, self.solution
+        if solution is None or len(geometries) > 1:
+            geometries, solution = self._tried(likelihood, by_turns > 0)
+        if solution.gain > 0.75 * gain_floor:
+            solution = solve(
+                likelihood, self._parts(geometries[0], by_turns > 0), solution, effort.iterations
             )
-        if solution.gain > 0.75 * least_gain:
-            solution = solve(likelihood, self._parts(geometry, turns), solution, _ITERATIONS)
-        if not solution.gain > least_gain:
+        if not (trusted := by_size * trust(solution.gain, gain_floor)):
             return replace(self, solution=None)
-        return replace(self, geometries=(geometry,), solution=solution)
+        factors = dict.fromkeys(solution.gains, trusted) | {"turning_axis": trusted * by_turns}
+        return replace(self, geometries=geometries, solution=solution.scaled(factors))
+
+    def _tried(self, likelihood: Likelihood, turns: bool) -> tuple[tuple[FieldGeometry, ...], Solution]:
+        """The axes that are still possible, the likeliest first, and a quick solution for that one."""
+        trials = [
+            solve(likelihood, self._parts(each, turns), None, _TRIAL.iterations) for each in self.geometries
+        ]
+        gains = np.array([each.gain for each in trials])
+        order = np.argsort(-gains)
+        beaten = gains[order] < gains.max() / 2 - _GAIN_FLOOR / 2
+        return tuple(self.geometries[n] for n in order[~beaten]), trials[order[0]]
 
     def _likelihood(
-        self, slices: PlacedSlices, mm_deg: np.ndarray, model: SignalModel, voxel_weights: np.ndarray
+        self,
+        slices: PlacedSlices,
+        mm_deg: np.ndarray,
+        model: SignalModel,
+        voxel_weights: np.ndarray,
+        pixels: float,
     ) -> Likelihood | None:
         grid = self.geometries[0].grid
         near = (voxel_weights * self.near_brain).astype(np.float32)
-        regression = regress(slices, mm_deg, model, near, grid, _PIXELS if self.solution else _TRIAL_PIXELS)
+        regression = regress(slices, mm_deg, model, near, grid, pixels)
         if not regression.variance > 0:
             return None
         current = np.zeros((6, 4, *grid.shape), np.float32)
         if self.solution:
             current += sum(self.solution.responses.values())
         cells = model.cell_gains(slices)
-        patterns = (
-            cells.patterns_at(grid.voxels) if cells.can_teach else np.zeros((0, *grid.shape), np.float32)
-        )
+        patterns = cells.patterns_at(grid.voxels) if cells else np.zeros((0, *grid.shape), np.float32)
         return Likelihood(regression, self.geometries[0], current, patterns)
 
     def _parts(self, geometry: FieldGeometry, turns: bool) -> dict[str, Part]:
@@ -113,7 +143,7 @@ class FieldFit:
             chosen["turning_axis"] = parts.TurningAxis(geometry)
         if self.solution:
             chosen["dropout"] = parts.Dropout(geometry, self._shift)
-        return chosen | {"receive_field": parts.ReceiveDetail(geometry)}
+        return chosen
 
     @cached_property
     def _shift(self) -> np.ndarray:
@@ -146,10 +176,3 @@ class FieldFit:
         offsets[..., :6] = mm_deg - np.average(mm_deg.reshape(-1, 6), axis=0, weights=weights.ravel())
         nodes, dropout = (np.moveaxis(each, 0, -1).copy() for each in (nodes, dropout))
         return FieldChange(nodes, geometry.grid.node_from_voxel, offsets, geometry.axis, dropout)
-
-
-def _where_it_moves(mm_deg: np.ndarray) -> tuple[float, float]:
-    """How far the volumes that are away from the mean pose lie from it, and their share of the run."""
-    squares = np.square(mm_deg - mm_deg.mean(axis=(0, 1))).sum(axis=2).mean(axis=1) + 1e-12
-    typical = squares @ squares / squares.sum()
-    return float(np.sqrt(typical)), float(squares.mean() / typical)

@@ -36,11 +36,8 @@ class Smooth:
 _TILT_MM_PER_DEGREE = Smooth(sd=0.3, length_mm=30, order=3)
 _SHIM_MM, _SHIM_RADIUS_MM = 10.0, 100.0  # each term's shift at that radius
 _STATIC_MM = Smooth(sd=1.5, length_mm=15, order=3)
-#: One coil, and the array.
-_LOG_RECEIVE = (Smooth(sd=0.1, length_mm=25, order=4), Smooth(sd=0.5, length_mm=80, order=4))
 _DROPOUT = Smooth(sd=0.7, length_mm=12, order=3)  # the gain, over the shift's gradient across slices
 _LAPLACIAN_SD = 3e-4  # of the shift in the brain, in millimetres per degree and square millimetre
-_RECEIVE_LAPLACIAN_SD = 1.5e-3  # of its logarithm, per square millimetre: as near a loop of 25 mm radius
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,29 +164,22 @@ def _potentials(offsets: np.ndarray) -> np.ndarray:
     return np.array(first + second)
 
 
-class Harmonic(SmoothMaps):
-    """A field whose sources lie outside the brain, so that within it there is no peak, and the Laplacian is small."""
+class Susceptibility(SmoothMaps):
+    """The rest of the head's own field changes with pitch and roll, most near the sinuses and ears.
 
-    def __init__(self, geometry: FieldGeometry, amplitudes: np.ndarray, laplacian_sd: float) -> None:
-        super().__init__(geometry, amplitudes)
-        self._laplacian = sum(k * k for k in geometry.grid.wavenumbers) / np.float32(laplacian_sd)
-        self.stiffness = self._laplacian**2 * geometry.inside.mean()
+    Its sources lie outside the brain, so within it there is no peak, and the Laplacian is small.
+    """
+
+    def __init__(self, geometry: FieldGeometry) -> None:
+        grid = geometry.grid
+        voxel_mm = geometry.voxel_mm[geometry.axis]
+        super().__init__(geometry, np.array([_TILT_MM_PER_DEGREE.amplitudes(grid) / voxel_mm] * 2))
+        self._laplacian = sum(k * k for k in grid.wavenumbers) / np.float32(_LAPLACIAN_SD / voxel_mm)
+        self._stiffness = self._laplacian**2 * geometry.inside.mean()
 
     def prior(self, unknowns: np.ndarray) -> np.ndarray:
         within = self.geometry.inside * self.maps(self._laplacian * unknowns)
         return unknowns + self._laplacian * self.maps_adjoint(within)
-
-
-class Susceptibility(Harmonic):
-    """The rest of the head's own field changes with pitch and roll, most near the sinuses and ears."""
-
-    def __init__(self, geometry: FieldGeometry) -> None:
-        grid, voxel_mm = geometry.grid, geometry.voxel_mm[geometry.axis]
-        super().__init__(
-            geometry,
-            np.array([_TILT_MM_PER_DEGREE.amplitudes(grid) / voxel_mm] * 2),
-            _LAPLACIAN_SD / voxel_mm,
-        )
 
     def add(self, unknowns: np.ndarray, response: np.ndarray) -> None:
         self.geometry.add_shift(self.maps(unknowns), response[TILTS])
@@ -202,7 +192,7 @@ class Susceptibility(Harmonic):
         of_shift = (
             image[axis] + image[GAIN] * (geometry.grid.wavenumbers[axis] * geometry.voxel_mm[axis]) ** 2
         )
-        return self.amplitudes**2 * (np.multiply.outer(poses[TILTS], of_shift) + self.stiffness)
+        return self.amplitudes**2 * (np.multiply.outer(poses[TILTS], of_shift) + self._stiffness)
 
 
 class TurningAxis(SmoothMaps):
@@ -252,30 +242,3 @@ class Dropout(SmoothMaps):
 
     def diagonal(self, poses: np.ndarray, image: np.ndarray) -> np.ndarray:
         return self.amplitudes**2 * (image[GAIN] * poses @ np.square(self._across).mean(axis=(1, 2, 3)))
-
-
-class ReceiveDetail(Harmonic):
-    """What the receive field has beyond its polynomial. Tissue meets its gradient as it moves."""
-
-    def __init__(self, geometry: FieldGeometry) -> None:
-        super().__init__(
-            geometry,
-            np.hypot(*(scale.amplitudes(geometry.grid) for scale in _LOG_RECEIVE)),
-            _RECEIVE_LAPLACIAN_SD,
-        )
-
-    def add(self, unknowns: np.ndarray, response: np.ndarray) -> None:
-        field = self.maps(unknowns)
-        gradient = np.array([self.geometry.grid.derivative(field, axis) for axis in range(3)])
-        response[:, GAIN] += np.einsum("ax...,x...->a...", self.geometry.motions[0], gradient)
-
-    def adjoint(self, response: np.ndarray) -> np.ndarray:
-        gradient = np.einsum("ax...,a...->x...", self.geometry.motions[0], response[:, GAIN])
-        parts = [self.geometry.grid.derivative(gradient[axis], axis, adjoint=True) for axis in range(3)]
-        return self.maps_adjoint(np.sum(parts, axis=0))
-
-    def diagonal(self, poses: np.ndarray, image: np.ndarray) -> np.ndarray:
-        geometry = self.geometry
-        squares_mm = poses @ np.square(geometry.motions[0]).mean(axis=(2, 3, 4)) * geometry.voxel_mm**2
-        of_gain = image[GAIN] * np.tensordot(squares_mm, np.square(geometry.grid.wavenumbers), 1)
-        return self.amplitudes**2 * (of_gain + self.stiffness)

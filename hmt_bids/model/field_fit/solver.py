@@ -24,6 +24,12 @@ class Solution:
     def gain(self) -> float:
         return sum(self.gains.values())
 
+    def scaled(self, factors: Mapping[str, float]) -> "Solution":
+        """With so much of each part."""
+        unknowns = {name: np.float32(factors[name]) * each for name, each in self.unknowns.items()}
+        responses = {name: np.float32(factors[name]) * each for name, each in self.responses.items()}
+        return Solution(self.starts, unknowns, responses, self.gains)
+
 
 def solve(
     likelihood: Likelihood, parts: Mapping[str, Part], before: Solution | None, iterations: int

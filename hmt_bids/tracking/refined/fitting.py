@@ -8,8 +8,10 @@ import numpy as np
 
 from hmt_bids.core.geometry import MM_AND_DEGREE, matrix_from_pose, voxel_sizes
 from hmt_bids.core.images import Series
-from hmt_bids.model.field_fit.learning import FieldFit
-from hmt_bids.model.learning import Regularisation, learn_receive_field, learn_reference, learn_spin_history
+from hmt_bids.core.motion import bridged
+from hmt_bids.model.field_fit.learning import Effort, FieldFit
+from hmt_bids.model.learning import STRONG, Regularisation, learn_reference, learn_spin_history
+from hmt_bids.model.movement import Movement
 from hmt_bids.model.planes import pixel_matrices
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.model.slices import PlacedSlices, slice_weights
@@ -37,7 +39,9 @@ class Fitter:
     tiles: TileSets
     model: SignalModel
     field_fit: FieldFit
+    failed: np.ndarray  # (volumes, slices): where tracking has failed, which nothing is learnt from
     noise_weights: np.ndarray | float = 1.0
+    regularisation: Regularisation = STRONG  # of the model's reference
 
     @cached_property
     def voxel_weights(self) -> np.ndarray:
@@ -52,8 +56,18 @@ class Fitter:
 
     def placed(self, trajectory: Trajectory, fit: SliceFit) -> PlacedSlices:
         """The run's slices to learn from, each weighted by how well it fitted."""
-        weights = slice_weights(self.series, self.relative_residual(fit))
+        weights = slice_weights(self.series, self.relative_residual(fit)) * ~self.failed
         return PlacedSlices(self.series, self.voxel_from_pixel(trajectory), weights)
+
+    def movement(self, trajectory: Trajectory) -> Movement:
+        mm_deg = trajectory.per_slice(trajectory.mm_deg, self.series.acquisition)
+        return Movement.of(mm_deg[self.series.dummy_scans :])
+
+    def without_failures(self, trajectory: Trajectory) -> Trajectory:
+        """Where tracking has failed, the head is taken to have gone straight from the pose before to the one after."""
+        if not self.failed.any() or trajectory.level == "volume":
+            return trajectory
+        return replace(trajectory, mm_deg=bridged(trajectory.mm_deg, self.by_excitation(self.failed) > 0))
 
     def fit(self, trajectory: Trajectory, tiles: Tiles, derivatives: bool = True) -> SliceFit:
         """Of every slice of the run: (volumes, slices)."""
@@ -112,17 +126,13 @@ class Fitter:
         return np.sqrt(variance / np.percentile(variance[steady], 25, axis=0))
 
     def with_reference(self, slices: PlacedSlices, regularisation: Regularisation) -> "Fitter":
-        return replace(self, model=learn_reference(slices, self.model, regularisation))
+        model = learn_reference(slices, self.model, regularisation)
+        return replace(self, model=model, regularisation=regularisation)
 
-    def with_receive_field(self, slices: PlacedSlices) -> "Fitter":
-        if not self.options.model.receive_field:
+    def with_spin_history(self, slices: PlacedSlices, volumes: int) -> "Fitter":
+        if not self.options.spin_history:
             return self
-        return replace(self, model=learn_receive_field(slices, self.model))
-
-    def with_spin_history(self, slices: PlacedSlices, rough: bool = False) -> "Fitter":
-        if not self.options.model.spin_history:
-            return self
-        return replace(self, model=learn_spin_history(slices, self.model, rough))
+        return replace(self, model=learn_spin_history(slices, self.model, volumes))
 
     def with_field_at(self, trajectory: Trajectory, slices: PlacedSlices) -> "Fitter":
         """With the field change that has been learnt, at new poses."""
@@ -131,15 +141,23 @@ class Fitter:
             self, model=replace(self.model, field_change=self.field_fit.effect(mm_deg, slices.weights))
         )
 
-    def with_field_change(self, trajectory: Trajectory, fit: SliceFit) -> "Fitter":
+    def with_receive_field(self, trajectory: Trajectory, slices: PlacedSlices) -> "Fitter":
+        if not self.options.receive_field:
+            return self
+        field = self.model.receive_field.learnt(
+            self.movement(trajectory), partial(self.model.cell_gains, slices)
+        )
+        return replace(self, model=self.model.with_receive_field(field))
+
+    def with_field_change(self, trajectory: Trajectory, fit: SliceFit, effort: Effort) -> "Fitter":
         """The poses are then out of date, since they had absorbed part of it."""
-        if not self.options.model.field_change:
+        if not self.options.field_change:
             return self
         acquisition = self.series.acquisition
         if trajectory.level == "excitation":
             trajectory = trajectory.moved_by(-postural_bias(trajectory.mm_deg, len(acquisition.groups)))
         slices, mm_deg = self.placed(trajectory, fit), trajectory.per_slice(trajectory.mm_deg, acquisition)
-        field_fit = self.field_fit.improved(slices, mm_deg, self.model, self.voxel_weights)
+        field_fit = self.field_fit.improved(slices, mm_deg, self.model, self.voxel_weights, effort)
         return replace(self, field_fit=field_fit).with_field_at(trajectory, slices)
 
     def with_noise_weights(self, slices: PlacedSlices) -> "Fitter":

@@ -1,9 +1,8 @@
 """What the default tracker may be asked to do differently."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from hmt_bids.core.settings import Settings
-from hmt_bids.model.learning import ModelOptions
 
 
 @dataclass(frozen=True)
@@ -17,12 +16,15 @@ class TrackerOptions:
     periodic_bias: bool = True
     slow_bias: bool = True
     voxel_weights: bool = True
-    model: ModelOptions = field(default_factory=ModelOptions)
+    spin_history: bool = True
+    receive_field: bool = True
+    field_change: bool = True
 
     @classmethod
     def of(cls, settings: Settings) -> "TrackerOptions":
-        model = ModelOptions(
+        return cls(
+            settings.particles or cls.particles,
+            settings.random_seed,
             spin_history="spinhistory" not in settings.ignore,
             field_change="fieldchange" not in settings.ignore,
         )
-        return cls(settings.particles or cls.particles, settings.random_seed, model=model)

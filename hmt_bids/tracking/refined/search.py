@@ -1,6 +1,6 @@
-"""The particle filter that finds the head where local fitting has lost it.
+"""The particle filter that proposes poses where local fitting has lost it.
 
-Stretches of lost volumes are cut into segments of a few volumes. Every segment is tracked forward and backward in time,
+Lost stretches are cut into segments of a few volumes. Every segment is tracked forward and backward in time,
 and all of them step together, so one kernel call serves the lot. The filter predicts with a damped velocity, spreads
 its particles as widely as its recent predictions have missed, and spends more of them only when the fit is poor.
 """
@@ -14,13 +14,12 @@ from hmt_bids.core.progress import progress
 from hmt_bids.model.planes import pixel_matrices
 from hmt_bids.tracking.particle_filter import Gaussian, equalised_weights, measurement_update
 from hmt_bids.tracking.refined.fitting import Fitter, in_pose_parameters
+from hmt_bids.tracking.refined.options import TrackerOptions
+from hmt_bids.tracking.refined.slice_fit import SliceFit
 from hmt_bids.tracking.refined.tiles import Tiles
-from hmt_bids.tracking.refined.trajectory import Trajectory
 
 _RETRY_FACTOR = 5
-_LOST = 2.5  # residual variance, over a quiet excitation's
-#: Of the signal. Spin history and the field's change leave less than this, and a slice in the wrong place far more.
-_LEAST_MISFIT = 0.065
+LOST = 2.5  # residual variance, over a quiet excitation's
 _SEGMENT_VOLUMES = 4
 _VELOCITY_KEPT = 0.7
 _LEAST_SPREAD = 0.3
@@ -28,6 +27,7 @@ _FORGETTING = 0.15
 _ITERATIONS = 3
 #: Far from the right pose, residuals are anatomy and not noise, and a slice holds about so many independent ones.
 _INDEPENDENT_PIXELS = 60
+_EMPTY_RESIDUAL = 0.2  # of the signal: what a pixel costs that has been pushed off the reference
 _TAIL = 4  # degrees of freedom of the Student prior about the prediction
 
 
@@ -38,13 +38,15 @@ class _Fit:
     variance: np.ndarray  # (segments,), of the residual
 
 
-class _Excitations:
+class Excitations:
     """Tries many poses (segments, tries, 6) for one excitation in each segment."""
 
-    def __init__(self, fitter: Fitter, empty_variance: float) -> None:
+    def __init__(self, fitter: Fitter, fit: SliceFit) -> None:
+        """``fit`` is any of the whole run, and gives the size of its signal."""
         groups = fitter.series.acquisition.groups
         width = max(map(len, groups))
-        self._fitter, self._empty_variance = fitter, empty_variance
+        self._fitter = fitter
+        self._empty_variance = _EMPTY_RESIDUAL**2 * fit.energy.sum() / (fit.weight.sum() + 1e-30)
         self._slices = np.array([np.resize(group, width) for group in groups])
         self._real = np.array([np.arange(width) < len(group) for group in groups])
 
@@ -84,7 +86,7 @@ class _Excitations:
             return ((offsets @ precision) * offsets).sum(axis=-1)
 
         def cost(variance: np.ndarray, mm_deg: np.ndarray) -> np.ndarray:
-            return _INDEPENDENT_PIXELS * np.log(variance) + (_TAIL + 6) * np.log1p(distance(mm_deg) / _TAIL)
+            return data_cost(variance) + (_TAIL + 6) * np.log1p(distance(mm_deg) / _TAIL)
 
         particles = belief.draw(count, rng)
         costs = cost(self.fit(times, particles, tiles.sparse, False)[0], particles)
@@ -108,44 +110,40 @@ class _Excitations:
         return _Fit(mm_deg[segments, best], covariance[segments, best], variance[segments, best])
 
 
-def search(fitter: Fitter, trajectory: Trajectory) -> tuple[Trajectory, np.ndarray]:
-    """New poses of the excitations, and which of them were searched for."""
-    mm_deg, particles = trajectory.mm_deg, fitter.options.particles
-    series, fit = fitter.series, fitter.fit(trajectory, fitter.tiles.coarse, derivatives=False)
-    period = len(series.acquisition.groups)
-    signal = fit.energy.sum() / (fit.weight.sum() + 1e-30)
-    variance = (fitter.by_excitation(fit.squares) + 1e-4 * signal) / (fitter.by_excitation(fit.weight) + 1)
-    quiet = np.percentile(variance.reshape(-1, period)[series.dummy_scans :], 15, axis=0) + 1e-4 * signal
-    lost = np.percentile(variance.reshape(-1, period) / quiet, 80, axis=1) > _LOST
-    lost[: series.dummy_scans] = False
-    misfit = np.percentile(variance.reshape(-1, period) - quiet, 80, axis=1)
-    if not (misfit[lost] > _LEAST_MISFIT**2 * signal).any():
-        return trajectory, np.zeros(len(mm_deg), bool)
-    rng = np.random.default_rng(fitter.options.random_seed)
-    found, variance = _track_segments(
-        _Excitations(fitter, 0.2**2 * signal), mm_deg, _segments(lost) * period, quiet, particles, rng
-    )
-    best = found[variance.argmin(axis=0), np.arange(len(mm_deg))]
-    return Trajectory(best, "excitation"), np.repeat(lost, period)
+def data_cost(variance: np.ndarray) -> np.ndarray:
+    """Minus twice the log-likelihood of a pose that leaves this residual variance."""
+    return _INDEPENDENT_PIXELS * np.log(variance)
 
 
-def _segments(lost: np.ndarray) -> np.ndarray:
-    """(segments, 2): the first volume of each, and the one after its last."""
-    volumes = np.flatnonzero(lost)
-    stretches = np.split(volumes, np.flatnonzero(np.diff(volumes) > 1) + 1)
-    parts = [part for each in stretches for part in np.array_split(each, -(-len(each) // _SEGMENT_VOLUMES))]
-    return np.array([(part[0], part[-1] + 1) for part in parts])
+def search(
+    excitations: Excitations,
+    mm_deg: np.ndarray,
+    suspect: np.ndarray,
+    quiet: np.ndarray,
+    options: TrackerOptions,
+) -> np.ndarray:
+    """(2, excitations, 6): ``mm_deg``, with the ``suspect`` ones as the filter finds them forward and backward.
+
+    ``quiet`` is the residual variance of each of a quiet volume's excitations.
+    """
+    times = np.flatnonzero(suspect)
+    stretches = np.split(times, np.flatnonzero(np.diff(times) > 1) + 1)
+    longest = _SEGMENT_VOLUMES * len(quiet)
+    parts = [part for each in stretches for part in np.array_split(each, -(-len(each) // longest))]
+    segments = np.array([(part[0], part[-1] + 1) for part in parts])
+    rng = np.random.default_rng(options.random_seed)
+    return _track_segments(excitations, mm_deg, segments, quiet, options.particles, rng)
 
 
 def _track_segments(
-    excitations: _Excitations,
+    excitations: Excitations,
     mm_deg: np.ndarray,
     segments: np.ndarray,
     quiet: np.ndarray,
     particles: int,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray]:
-    """``mm_deg`` (2, excitations, 6) and residual variances (2, excitations), forward and backward."""
+) -> np.ndarray:
+    """``segments`` (n, 2) has the first excitation of each, and the one after its last."""
     low, high = np.tile(segments, (2, 1)).T
     backward = np.arange(len(low)) >= len(segments)
     run_up = max(len(quiet) // 3, 4)
@@ -154,8 +152,8 @@ def _track_segments(
 
     current, velocity = mm_deg[first], np.zeros((len(low), 6))
     prediction_errors, uncertainty = np.tile(np.eye(6), (len(low), 1, 1)), np.zeros((len(low), 6, 6))
-    usual_residual = np.full(len(low), _LOST)
-    found, variance = np.stack([mm_deg, mm_deg]), np.full((2, len(mm_deg)), np.inf)
+    usual_residual = np.full(len(low), LOST)
+    found = np.stack([mm_deg, mm_deg])
     for step in progress(range(lengths.max()), "Particle search"):
         live = np.flatnonzero(step < lengths)
         times = first[live] + np.where(backward[live], -step, step)
@@ -181,6 +179,5 @@ def _track_segments(
         current[live] = result.mm_deg
         uncertainty[live] = result.covariance
         own = (low[live] <= times) & (times < high[live])
-        at = backward[live][own].astype(int), times[own]
-        found[at], variance[at] = result.mm_deg[own], result.variance[own]
-    return found, variance
+        found[backward[live][own].astype(int), times[own]] = result.mm_deg[own]
+    return found

@@ -8,11 +8,13 @@ import numpy as np
 from hmt_bids.core.acquisition import Acquisition
 from hmt_bids.core.geometry import MM_AND_DEGREE
 
+Level = Literal["volume", "excitation"]
+
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
     mm_deg: np.ndarray  # (n, 6), in time order
-    level: Literal["volume", "excitation"]  # what each row is the pose of
+    level: Level  # what each row is the pose of
 
     @property
     def poses(self) -> np.ndarray:
@@ -25,6 +27,10 @@ class Trajectory:
     def mean_change_from(self, other: "Trajectory") -> float:
         """In millimetres and degrees."""
         return float(np.abs(self.mm_deg - other.mm_deg).mean())
+
+    def by_excitation(self, acquisition: Acquisition) -> "Trajectory":
+        """From one of volumes, with each volume's pose at all its excitations."""
+        return Trajectory(np.repeat(self.mm_deg, len(acquisition.groups), axis=0), "excitation")
 
     def times_s(self, acquisition: Acquisition) -> np.ndarray:
         return acquisition.volume_onsets_s if self.level == "volume" else acquisition.excitation_times_s

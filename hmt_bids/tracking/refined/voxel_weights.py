@@ -41,7 +41,7 @@ def noise_weights(slices: PlacedSlices, model: SignalModel, brain: np.ndarray) -
         _add_products(first, second, voxel, pair_weights[volume], sums)
 
     count, variance, slow = sum_into_maps(
-        add, spread_out(pair_weights.mean(axis=1), _PAIRS), series, sigma_mm=3.0
+        add, spread_out(np.sqrt(pair_weights.mean(axis=1)), _PAIRS), series, sigma_mm=3.0
     )
     variance, slow = variance / (count + 1e-6), slow / (count + 1e-6)
     usual, usual_slow = (np.median(each[MARGIN:-MARGIN][brain.T]) for each in (variance, slow))

@@ -1,4 +1,4 @@
-"""One pose for each volume, against the run's own reference: the start, the yardstick and the fallback."""
+"""One pose for each volume, against the run's own reference: where tracking starts."""
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -9,19 +9,17 @@ from hmt_bids.core.geometry import MM_AND_DEGREE, matrix_from_pose, pose_from_ma
 from hmt_bids.core.images import Series, Volume
 from hmt_bids.model.distortion import Distortion
 from hmt_bids.model.field_fit.learning import FieldFit
-from hmt_bids.model.learning import MODERATE, STRONG, WEAK, learn_reference
+from hmt_bids.model.learning import STRONG, learn_reference
 from hmt_bids.model.planes import pixel_matrices
 from hmt_bids.model.slices import PlacedSlices, slice_weights
-from hmt_bids.numerics.linalg import apply_each
 from hmt_bids.registration.masks import epi_brain_mask
 from hmt_bids.tracking.refined.fitting import Fitter, in_pose_parameters, residual_variance
 from hmt_bids.tracking.refined.options import TrackerOptions
-from hmt_bids.tracking.refined.slice_fit import SliceFit
-from hmt_bids.tracking.refined.tiles import RankedTiles, Tiles, rank_tiles
+from hmt_bids.tracking.refined.poses import Estimate, volume_step
+from hmt_bids.tracking.refined.tiles import RankedTiles, rank_tiles
 from hmt_bids.tracking.refined.trajectory import Trajectory
 
-_LONGEST_STEP_MM_DEG = 4.0
-_MOST_ITERATIONS, _FIELD_ITERATIONS = 12, 3
+_MOST_ITERATIONS = 12
 _CONVERGED_MM_DEG = 0.3
 _USUAL_READOUT_S = 0.055  # of one excitation, from which the number of slices that share it is guessed
 
@@ -33,12 +31,12 @@ class Start:
     fitter: Fitter
     tiles: RankedTiles
     fitted_at: Trajectory
-    fit: SliceFit
-    trajectory: Trajectory  # one step on
+    estimate: Estimate  # one step on
 
     def slices_alone(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each steady slice (volumes, slices): the ``mm_deg`` that it was fitted at, and its normal equations."""
-        series, fit = self.fitter.series, self.fit
+        series = self.fitter.series
+        fit = self.estimate.fit
         # A slice that has moved fits badly, and must not count for less on that account.
         precision = 1 / np.median(residual_variance(fit.squares, fit), axis=0)
         mm_deg = self.fitted_at.per_slice(self.fitted_at.mm_deg, series.acquisition)
@@ -80,48 +78,21 @@ def initialise(series: Series, options: TrackerOptions, brain: np.ndarray | None
         tiles,
         learn_reference(PlacedSlices(series, voxel_from_pixel, weights)),
         FieldFit.start(series, brain, centre),
+        failed=np.zeros(series.usable.shape, bool),
     )
 
     trajectory = Trajectory(np.zeros((acquisition.n_volumes, 6)), "volume")
     for _ in range(_MOST_ITERATIONS):
         before = trajectory
-        trajectory, _, fit = step(fitter, trajectory, tiles.sparse)
+        estimate = volume_step(fitter, trajectory, tiles.sparse)
+        trajectory = estimate.trajectory
         if np.abs(trajectory.mm_deg - before.mm_deg).max() < _CONVERGED_MM_DEG:
             break
     median = matrix_from_pose(np.median(trajectory.poses[series.dummy_scans :], axis=0), centre)
     poses = pose_from_matrix(np.linalg.solve(median, matrix_from_pose(trajectory.poses, centre)), centre)
     trajectory = Trajectory(poses / MM_AND_DEGREE, "volume")
-    fitter = fitter.with_reference(fitter.placed(trajectory, fit), STRONG)
-    improved, _, fit = step(fitter, trajectory, tiles.coarse)
-    return Start(fitter, ranked, trajectory, fit, improved)
-
-
-def refine(fitter: Fitter, trajectory: Trajectory, fit: SliceFit) -> tuple[Fitter, Trajectory]:
-    """From rough poses to good ones, for a run that gets no slice-level tracking."""
-    fitter = fitter.with_reference(fitter.placed(trajectory, fit), MODERATE)
-    trajectory, _, fit = step(fitter, trajectory, fitter.tiles.coarse)
-    slices = fitter.placed(trajectory, fit)
-    fitter = fitter.with_receive_field(slices).with_reference(slices, WEAK).with_noise_weights(slices)
-    for iteration in range(_FIELD_ITERATIONS):
-        fitter = fitter.with_field_change(trajectory, fit)
-        trajectory, _, fit = step(fitter, trajectory, fitter.tiles.fine)
-        if not fitter.model.field_change.present:
-            break
-        slices = fitter.placed(trajectory, fit)
-        fitter = fitter.with_field_at(trajectory, slices).with_reference(slices, WEAK)
-        if iteration == 0:
-            fitter = fitter.with_noise_weights(slices)
-    return fitter, trajectory
-
-
-def step(fitter: Fitter, trajectory: Trajectory, tiles: Tiles) -> tuple[Trajectory, np.ndarray, SliceFit]:
-    """One Gauss-Newton step: new poses, the variances of their ``mm_deg``, and the fit at the old ones."""
-    fit = fitter.fit(trajectory, tiles)
-    measured = fitter.measure(trajectory, fit)
-    covariance = np.linalg.inv(measured.information + np.eye(6) / _LONGEST_STEP_MM_DEG**2)
-    change = apply_each(covariance, measured.gradient)
-    change /= np.maximum(1.0, np.abs(change).max(axis=1, keepdims=True) / _LONGEST_STEP_MM_DEG)
-    return trajectory.moved_by(change), np.einsum("naa->na", covariance), fit
+    fitter = fitter.with_reference(fitter.placed(trajectory, estimate.fit), STRONG)
+    return Start(fitter, ranked, trajectory, volume_step(fitter, trajectory, tiles.coarse))
 
 
 def _quietest_volume(series: Series) -> int:
