@@ -30,6 +30,7 @@ _LINES, _PAIRS, _HELD_OUT = 64, 28, 4  # one line in so many
 _CHANGE_FLOOR = 0.012
 _EXPLAINED_FLOOR = 0.05  # of the held-out gains
 _INDEPENDENT_SAMPLES = 1000
+_STARTING_WIDTHS = (0.85, 1.2)
 _STILL_LINEAR = 0.12  # how far the profile may move before its slopes are taken again
 _STEP, _LARGEST_CHANGE, _CONVERGED, _MOST_ITERATIONS = 0.02, 0.25, 0.03, 6
 
@@ -79,7 +80,8 @@ def fit_profile(
     if steps is None or steps.held_out.all() or not steps.held_out.any():
         return None
 
-    parameters, predicted, covariance = _most_probable(steps, before.parameters if before else prior, prior)
+    start = _best_start(steps, before.parameters if before else prior)
+    parameters, predicted, covariance = _most_probable(steps, start, prior)
     focus = steps.held_out * predicted**2
     explained = float(1 - focus @ np.square(steps.values - predicted) / (focus @ steps.values**2 + 1e-30))
     certainty = float(1 - covariance[0, 0] / _PRIOR_SD[0] ** 2)
@@ -166,6 +168,14 @@ class _GainSteps:
         # Errors are shared by many samples, so only so many of those that carry the effect count.
         signal = weights * model**2
         return weights * min(1, _INDEPENDENT_SAMPLES * signal.sum() / (np.sqrt(signal).sum() ** 2 + 1e-30))
+
+
+def _best_start(steps: _GainSteps, estimate: np.ndarray) -> np.ndarray:
+    """Slices with a gap and slices that overlap can both fit passably, and a width between the two does not."""
+    starts = [estimate, *(np.r_[np.log(width), estimate[1:]] for width in _STARTING_WIDTHS)]
+    models = [_shares(estimate) @ each for each in in_threads(steps.predicted, starts)]
+    precision = steps.precision(models[0])
+    return starts[np.argmin([precision @ np.square(steps.values - model) for model in models])]
 
 
 def _most_probable(

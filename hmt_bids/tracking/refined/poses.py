@@ -11,12 +11,11 @@ from hmt_bids.tracking.refined.fitting import Fitter
 from hmt_bids.tracking.refined.rounds import Round
 from hmt_bids.tracking.refined.slice_fit import SliceFit
 from hmt_bids.tracking.refined.tiles import Tiles
-from hmt_bids.tracking.refined.trajectory import Trajectory
+from hmt_bids.tracking.refined.trajectory import SETTLED_MM_DEG, Trajectory
 from hmt_bids.tracking.smoothing.posterior import Posterior, Prior
 from hmt_bids.tracking.smoothing.prior import diffuse, learn
 from hmt_bids.tracking.smoothing.slice_bias import periodic_bias, slow_bias
 
-_SETTLED_MM_DEG = 0.04  # the mean change of the poses in a step
 _LONGEST_STEP_MM_DEG = 4.0
 _MOST_ALTERNATIONS = 8
 #: The posterior takes its signal model for exact. Against simulations, three things widen it: resting on a single
@@ -102,7 +101,7 @@ def _approach(fitter: Fitter, estimate: Estimate) -> tuple[Fitter, Estimate]:
     before = estimate.trajectory
     estimate = _coarse_steps(fitter, estimate, steps=3)
     for _ in range(_MOST_ALTERNATIONS):
-        if estimate.trajectory.mean_change_from(before) < _SETTLED_MM_DEG:
+        if estimate.trajectory.mean_change_from(before) < SETTLED_MM_DEG:
             break
         slices = fitter.placed(estimate.trajectory, estimate.fit)
         fitter = fitter.with_field_at(estimate.trajectory, slices).with_reference(slices, STRONG)

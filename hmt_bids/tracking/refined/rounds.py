@@ -1,12 +1,13 @@
 """The rounds of estimation: how finely each one works."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from hmt_bids.model.field_fit.learning import QUICK, THOROUGH, Effort
 from hmt_bids.model.learning import FINAL, MODERATE, STRONG, WEAK, Regularisation
 from hmt_bids.model.movement import Movement
-from hmt_bids.tracking.refined.trajectory import Level
+from hmt_bids.model.signal import SignalModel
+from hmt_bids.tracking.refined.trajectory import SETTLED_MM_DEG, Level
 
 
 @dataclass(frozen=True)
@@ -14,30 +15,35 @@ class Round:
     level: Level  # of the poses. A run without slice times stays at the volumes'
     tiles: Literal["coarse", "fine"]  # that the poses are fitted to
     reference: Regularisation
-    field: Effort
+    field: Effort | None  # for the change of the main field
     spin_volumes: int = 20  # from which each voxel's spin history is regressed
     searches: bool = False  # for the head, where it is lost
     reweighs: bool = True  # the voxels
-    #: Poses that the round moves by less than this have converged, and the model that they came from stays.
-    converged_mm_deg: float = 0.0
+    repeats: bool = False  # the round before it, so that it may turn out to be needless
+
+    def is_needless(self, change_mm_deg: float, model: SignalModel) -> bool:
+        """Once its step has changed the poses by so much. The last round also finishes any change of the field."""
+        finishes_field = self is ROUNDS[-1] and model.field_change.present
+        return self.repeats and change_mm_deg < SETTLED_MM_DEG and not finishes_field
 
 
 #: Whole volumes come first. A single slice's pose would absorb what the posture does to the field, if that were not
 #: yet known, and a volume's cannot. The reference starts stiff, so that it does not absorb the poses' errors.
 ROUNDS = (
     Round("volume", "coarse", STRONG, QUICK),
-    Round("volume", "coarse", STRONG, QUICK, converged_mm_deg=0.04),
-    Round("volume", "coarse", STRONG, QUICK, reweighs=False, converged_mm_deg=0.04),
+    Round("volume", "coarse", STRONG, QUICK, repeats=True),
+    Round("volume", "coarse", STRONG, QUICK, reweighs=False, repeats=True),
     Round("excitation", "coarse", MODERATE, QUICK, searches=True),
     Round("excitation", "fine", WEAK, THOROUGH, searches=True),
-    Round("excitation", "fine", FINAL, THOROUGH, spin_volumes=60, reweighs=False, converged_mm_deg=0.01),
+    Round("excitation", "fine", FINAL, THOROUGH, spin_volumes=60, reweighs=False, repeats=True),
 )
 
 #: Within this of its usual posture, the field bends a slice by a small part of a voxel, which no pose is misled by.
 _ONE_POSTURE_MM_DEG = 2.0
 
 
-def rounds_for(movement: Movement) -> list[Round]:
-    """A head that keeps one posture does without the rounds of whole volumes."""
-    changes_posture = movement.size_mm_deg > _ONE_POSTURE_MM_DEG
-    return [each for each in ROUNDS if changes_posture or each.level == "excitation"]
+def rounds_for(movement: Movement) -> tuple[Round, ...]:
+    """A head that keeps one posture needs the round of whole volumes only for its voxel weights."""
+    if movement.size_mm_deg > _ONE_POSTURE_MM_DEG:
+        return ROUNDS
+    return replace(ROUNDS[0], field=None), *(each for each in ROUNDS if each.level == "excitation")

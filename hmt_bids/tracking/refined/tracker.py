@@ -26,7 +26,7 @@ def track_refined(series: Series, start: Start) -> tuple[SliceMotion, SignalMode
     for round_ in progress(rounds_for(fitter.movement(estimate.trajectory)), "Tracking"):
         before = estimate.trajectory
         fitter, estimate = refine(fitter, estimate, round_)
-        if round_.converged_mm_deg and estimate.trajectory.mean_change_from(before) < round_.converged_mm_deg:
+        if round_.is_needless(estimate.trajectory.mean_change_from(before), fitter.model):
             continue
         fitter, estimate = recover_lost_slices(fitter, estimate, round_)
         fitter = replace(fitter, failed=find_failures(fitter, estimate))
@@ -41,7 +41,8 @@ def improve_model(fitter: Fitter, trajectory: Trajectory, fit: SliceFit, round_:
     fitter = fitter.with_field_at(trajectory, slices)
     if trajectory.level == "excitation":
         fitter = fitter.with_spin_history(slices, round_.spin_volumes)
-    fitter = fitter.with_field_change(trajectory, fit, round_.field)
+    if round_.field:
+        fitter = fitter.with_field_change(trajectory, fit, round_.field)
     fitter = fitter.with_receive_field(trajectory, slices)
     fitter = fitter.with_reference(slices, round_.reference)
     return fitter.with_noise_weights(slices) if round_.reweighs else fitter

@@ -9,6 +9,8 @@ from hmt_bids.core.acquisition import Acquisition
 from hmt_bids.core.geometry import MM_AND_DEGREE
 
 Level = Literal["volume", "excitation"]
+#: A mean change of the poses that is about their own uncertainty, so that another step is not worth its time.
+SETTLED_MM_DEG = 0.04
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +27,9 @@ class Trajectory:
         return replace(self, mm_deg=self.mm_deg + mm_deg)
 
     def mean_change_from(self, other: "Trajectory") -> float:
-        """In millimetres and degrees."""
+        """In millimetres and degrees. One of another level is infinitely far."""
+        if other.level != self.level:
+            return np.inf
         return float(np.abs(self.mm_deg - other.mm_deg).mean())
 
     def by_excitation(self, acquisition: Acquisition) -> "Trajectory":
