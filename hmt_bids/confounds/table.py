@@ -103,7 +103,7 @@ def motion_confounds(
     table.add(
         "failed_slice_fraction",
         motion.failed.mean(axis=1),
-        "Share of the volume's slices in which tracking failed. Their motion is unknown, and is interpolated here",
+        "Share of the volume's slices in which tracking failed. The volume's motion is then interpolated",
     )
     table.add(
         "stand_in_fraction",

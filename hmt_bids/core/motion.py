@@ -65,11 +65,11 @@ class SliceMotion:
         return self.status == Status.FAILED
 
     def without_failures(self) -> "SliceMotion":
-        """To judge the motion by. A failed slice's pose is interpolated from the same slice of the volumes around."""
+        """To judge the motion by. A volume in which tracking failed is interpolated from the volumes around it."""
         if not self.failed.any():
             return self
-        by_slice = map(bridged, self.poses.swapaxes(0, 1), self.failed.T)
-        return replace(self, poses=np.stack(list(by_slice), axis=1))
+        by_volume = bridged(self.poses.reshape(len(self.poses), -1), np.any(self.failed, axis=1))
+        return replace(self, poses=by_volume.reshape(self.poses.shape))
 
     def without_breathing(self) -> "SliceMotion":
         """To judge the motion by. The images need the poses as they are."""
@@ -91,7 +91,7 @@ class SliceMotion:
 
 
 def bridged(poses: np.ndarray, unknown: np.ndarray) -> np.ndarray:
-    """Poses (n, 6), in a straight line across the ``unknown`` ones."""
+    """Rows of poses, in a straight line across the ``unknown`` ones."""
     known = np.flatnonzero(~unknown)
     if not len(known):
         return np.zeros_like(poses)

@@ -46,13 +46,14 @@ def _draw_parameter(
     unit = MM_AND_DEGREE[parameter]
     one_per_excitation = np.ix_(volumes, [group[0] for group in acquisition.groups])
     times = acquisition.slice_times_s[one_per_excitation].ravel()
-    failed = motion.failed[one_per_excitation].ravel()
+    failed_volumes = np.any(motion.failed, axis=1)
+    failed = np.repeat(failed_volumes[volumes], len(acquisition.groups))
     values = np.where(failed, np.nan, motion.poses[..., parameter][one_per_excitation].ravel() / unit)
     per_volume = motion.volume_level_poses if motion.slice_level else motion.poses[:, 0]
     if per_volume is not None:
         onsets = acquisition.volume_onsets_s[volumes]
         edges = np.append(onsets, onsets[-1] + acquisition.repetition_time_s)
-        known = np.where(motion.failed.any(axis=1), np.nan, per_volume[:, parameter])
+        known = np.where(failed_volumes, np.nan, per_volume[:, parameter])
         steps = known[np.append(volumes, volumes[-1])] / unit
         axes.step(edges, steps, where="post", color=BEFORE, linewidth=1.4, label="one pose per volume")
     if motion.slice_level:

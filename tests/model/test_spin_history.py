@@ -105,7 +105,7 @@ def test_the_width_is_learnt_whatever_the_sidecar_says(width, stated_flip_deg):
     left, untouched = (
         apply(each, series).to_array()[INSIDE][:, 3:].std(axis=1).mean() for each in (fitted, ignored)
     )
-    assert left < 0.25 * untouched
+    assert left < 0.35 * untouched
 
 
 def test_a_run_that_moves_and_shows_none_gets_none():

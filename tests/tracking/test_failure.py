@@ -46,7 +46,9 @@ def test_the_stretch_fails_and_gets_its_volumes_poses_and_the_rest_is_tracked(ki
     np.testing.assert_array_equal(motion.poses[motion.failed], motion.volume_level_poses[volume])
     sound = np.isin(np.arange(VOLUMES), FOREIGN, invert=True)
     assert motion.failed[sound].sum() < 5
-    assert blobs.errors_mm(motion, truth)[sound].mean() < 0.1
+    inner = blobs.errors_mm(motion, truth)[sound, 2:-2]
+    assert inner.mean() < 0.1 and inner.max() < 1
+    assert np.abs(np.diff(motion.without_failures().poses[..., :3], axis=0)).max() < 4
     assert "Tracking failed" in " ".join(map(str, fitted.notes))
 
 

@@ -30,7 +30,7 @@ from hmt_bids.evaluation.head import template_head, values_at
 from hmt_bids.evaluation.scenarios import TINY
 from hmt_bids.evaluation.simulator import ACTIVE_RADIUS_MM, active_centres, simulate
 from tests.datasets import add_run, write
-from tests.released.survey import add_coil_detail
+from tests.released.survey import add_field_change
 from tests.report.browser import look_at
 
 MNI = "MNI152NLin2009aSym"
@@ -55,7 +55,7 @@ def out(head, simulation, tmp_path_factory):
     """sub-01 has a T1w and a task. sub-02 has neither, and its volumes come at uneven times."""
     bids = tmp_path_factory.mktemp("study")
     write_dataset(bids, [simulation])
-    add_coil_detail(next(bids.glob("sub-01/func/*_bold.nii.gz")))
+    add_field_change(bids)
     uneven = {"VolumeTiming": [0, 2, 4, 7, 9, 11, 14, 16], "AcquisitionDuration": 2}
     add_run(bids, "sub-02/ses-a/func/sub-02_ses-a_task-rest_bold.nii.gz", sidecar=uneven)
     other = values_at(head.brain, grid_points((65, 77, 63), OTHER_AFFINE) - OTHER_SHIFT) > 0.5
@@ -278,6 +278,7 @@ def test_the_subjects_page_shows_every_part_in_a_browser(out):
         "Registration and distortion · no field map: try --fieldmap-less",
         "What the correction gained",
         "Gain over volume-level correction",
+        "What changes with the pose",
         "Temporal signal-to-noise ratio",
         "The model and its reliability",
         "Reliability",

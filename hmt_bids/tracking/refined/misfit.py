@@ -78,9 +78,11 @@ def find_failures(fitter: Fitter, estimate: Estimate) -> np.ndarray:
     limits = np.where(_at_rest(fitter, fit), _POOR_VOXELS, _UNRELATED_VOXELS)
     misfit = Misfit.of(fitter, fit)
     failed = _stretches(leaps | (misfit.voxels > limits))
-    failed |= ndimage.binary_propagation(failed, mask=leaps | (misfit.voxels > _POOR_VOXELS))
-    # What fits for less than a volume between two failures does so by chance, as does the rest of a failed volume.
-    failed |= ndimage.binary_closing(failed, np.ones(len(series.acquisition.groups), bool))
+    # What looks right for less than a volume does so by chance, as does the rest of a volume that has mostly failed.
+    one_volume = np.ones(len(series.acquisition.groups), bool)
+    doubtful = leaps | ndimage.binary_closing(leaps, one_volume) | (misfit.voxels > _POOR_VOXELS)
+    failed |= ndimage.binary_propagation(failed, mask=failed | doubtful)
+    failed |= ndimage.binary_closing(failed, one_volume)
     by_slice = series.acquisition.per_slice(failed)
     return (by_slice | (by_slice.mean(axis=1, keepdims=True) > 0.5)) & series.usable
 

@@ -19,23 +19,32 @@ class Round:
     spin_volumes: int = 20  # from which each voxel's spin history is regressed
     searches: bool = False  # for the head, where it is lost
     reweighs: bool = True  # the voxels
-    repeats: bool = False  # the round before it, so that it may turn out to be needless
+    #: A round that repeats the one before is needless if its step changes the poses by less than this.
+    settled_mm_deg: float = 0.0
 
     def is_needless(self, change_mm_deg: float, model: SignalModel) -> bool:
-        """Once its step has changed the poses by so much. The last round also finishes any change of the field."""
+        """A change of the field is always fitted to the end, since the series shows more of it than the poses do."""
         finishes_field = self is ROUNDS[-1] and model.field_change.present
-        return self.repeats and change_mm_deg < SETTLED_MM_DEG and not finishes_field
+        return change_mm_deg < self.settled_mm_deg and not finishes_field
 
 
 #: Whole volumes come first. A single slice's pose would absorb what the posture does to the field, if that were not
 #: yet known, and a volume's cannot. The reference starts stiff, so that it does not absorb the poses' errors.
 ROUNDS = (
     Round("volume", "coarse", STRONG, QUICK),
-    Round("volume", "coarse", STRONG, QUICK, repeats=True),
-    Round("volume", "coarse", STRONG, QUICK, reweighs=False, repeats=True),
+    Round("volume", "coarse", STRONG, QUICK, settled_mm_deg=SETTLED_MM_DEG),
+    Round("volume", "coarse", STRONG, QUICK, reweighs=False, settled_mm_deg=SETTLED_MM_DEG),
     Round("excitation", "coarse", MODERATE, QUICK, searches=True),
     Round("excitation", "fine", WEAK, THOROUGH, searches=True),
-    Round("excitation", "fine", FINAL, THOROUGH, spin_volumes=60, reweighs=False, repeats=True),
+    Round(
+        "excitation",
+        "fine",
+        FINAL,
+        THOROUGH,
+        spin_volumes=60,
+        reweighs=False,
+        settled_mm_deg=SETTLED_MM_DEG / 4,
+    ),
 )
 
 #: Within this of its usual posture, the field bends a slice by a small part of a voxel, which no pose is misled by.
