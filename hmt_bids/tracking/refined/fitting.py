@@ -19,7 +19,7 @@ from hmt_bids.numerics.linalg import apply_each
 from hmt_bids.tracking.refined.options import TrackerOptions
 from hmt_bids.tracking.refined.slice_fit import SliceFit, fit_slices
 from hmt_bids.tracking.refined.tiles import Tiles, TileSets
-from hmt_bids.tracking.refined.trajectory import Trajectory
+from hmt_bids.tracking.refined.trajectory import SETTLED_MM_DEG, Trajectory
 from hmt_bids.tracking.refined.voxel_weights import coverage, noise_weights
 from hmt_bids.tracking.smoothing.posterior import Measurements
 from hmt_bids.tracking.smoothing.slice_bias import postural_bias
@@ -41,6 +41,7 @@ class Fitter:
     field_fit: FieldFit
     failed: np.ndarray  # (volumes, slices): where tracking has failed, which nothing is learnt from
     noise_weights: np.ndarray | float = 1.0
+    field_tried_at: Trajectory | None = None
     regularisation: Regularisation = STRONG  # of the model's reference
 
     @cached_property
@@ -153,12 +154,16 @@ class Fitter:
         """The poses are then out of date, since they had absorbed part of it."""
         if not self.options.field_change:
             return self
+        found_nothing_at = None if self.field_fit.solution else self.field_tried_at
+        if found_nothing_at and trajectory.mean_change_from(found_nothing_at) < SETTLED_MM_DEG:
+            return self  # the same poses would give the same answer
+        tried = replace(self, field_tried_at=trajectory)
         acquisition = self.series.acquisition
         if trajectory.level == "excitation":
             trajectory = trajectory.moved_by(-postural_bias(trajectory.mm_deg, len(acquisition.groups)))
         slices, mm_deg = self.placed(trajectory, fit), trajectory.per_slice(trajectory.mm_deg, acquisition)
         field_fit = self.field_fit.improved(slices, mm_deg, self.model, self.voxel_weights, effort)
-        return replace(self, field_fit=field_fit).with_field_at(trajectory, slices)
+        return replace(tried, field_fit=field_fit).with_field_at(trajectory, slices)
 
     def with_noise_weights(self, slices: PlacedSlices) -> "Fitter":
         if not self.options.voxel_weights:
