@@ -73,3 +73,11 @@ def learn_spin_history(slices: PlacedSlices, model: SignalModel, volumes: int) -
     predicted = model.spin_history.at_poses(slices.series, pulses, found)
     model = replace(model, spin_history=predicted, profile_fit=found)
     return replace(model, spin_history=predicted.learnt(slices, model.predict, volumes, found.trust))
+
+
+def spin_history_at(slices: PlacedSlices, model: SignalModel) -> SignalModel:
+    """At new poses, with all that was learnt as it is."""
+    if not model.profile_fit:
+        return model
+    pulses = Pulses.of(slices.series, slices.voxel_from_pixel)
+    return replace(model, spin_history=model.spin_history.at_poses(slices.series, pulses, model.profile_fit))

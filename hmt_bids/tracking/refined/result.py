@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from hmt_bids.core.geometry import MM_AND_DEGREE
 from hmt_bids.core.motion import CrossValidation, SliceMotion, Status, bridged
+from hmt_bids.model.learning import spin_history_at
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.model.spin_history import NO_SPIN_HISTORY
 from hmt_bids.tracking.breathing import find_breathing
@@ -31,8 +32,9 @@ def conclude(fitter: Fitter, estimate: Estimate) -> tuple[SliceMotion, SignalMod
     validation = CrossValidation(float(of_volumes.mean()), float(of_slices.mean()))
     rescues_a_volume = validation.gain > 0 and (1 - of_slices / of_volumes).max() > _LEAST_GAIN_IN_ONE_VOLUME
     if validation.gain > _LEAST_GAIN or rescues_a_volume:
-        motion = _motion(fitter, _last_step(fitter, replace(estimate, by_volume=by_volume.trajectory)))
-        return replace(motion, cross_validation=validation), fitter.model
+        estimate = _last_step(fitter, replace(estimate, by_volume=by_volume.trajectory))
+        model = spin_history_at(fitter.placed(estimate.trajectory, estimate.fit), fitter.model)
+        return replace(_motion(fitter, estimate), cross_validation=validation), model
     motion = _motion(volume_fitter, _last_step(volume_fitter, by_volume))
     # The volumes' poses would alias it.
     breathing = find_breathing(fitter.series.acquisition, fitter.without_failures(estimate.trajectory).poses)

@@ -47,8 +47,8 @@ ROUNDS = (
     ),
 )
 
-#: Within this of its usual posture, the field bends a slice by a small part of a voxel, which no pose is misled by.
-_ONE_POSTURE_MM_DEG = 2.0
+#: A nod of 2° about the neck. Within that the field bends a slice by a tenth of a voxel, which misleads no pose.
+_ONE_POSTURE_MM_DEG = 3.0
 
 
 def rounds_for(movement: Movement) -> tuple[Round, ...]:
