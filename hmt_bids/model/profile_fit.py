@@ -80,7 +80,7 @@ def fit_profile(
     if steps is None or steps.held_out.all() or not steps.held_out.any():
         return None
 
-    start = _best_start(steps, before.parameters if before else prior)
+    start = _best_start(steps, before.parameters if before else prior, prior)
     parameters, predicted, covariance = _most_probable(steps, start, prior)
     focus = steps.held_out * predicted**2
     explained = float(1 - focus @ np.square(steps.values - predicted) / (focus @ steps.values**2 + 1e-30))
@@ -170,12 +170,21 @@ class _GainSteps:
         return weights * min(1, _INDEPENDENT_SAMPLES * signal.sum() / (np.sqrt(signal).sum() ** 2 + 1e-30))
 
 
-def _best_start(steps: _GainSteps, estimate: np.ndarray) -> np.ndarray:
-    """Slices with a gap and slices that overlap can both fit passably, and a width between the two does not."""
-    starts = [estimate, *(np.r_[np.log(width), estimate[1:]] for width in _STARTING_WIDTHS)]
-    models = [_shares(estimate) @ each for each in in_threads(steps.predicted, starts)]
-    precision = steps.precision(models[0])
-    return starts[np.argmin([precision @ np.square(steps.values - model) for model in models])]
+def _best_start(steps: _GainSteps, estimate: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """Slices with a gap and slices that overlap can both fit passably, and Gauss-Newton stays with either.
+
+    Each start may scale its prediction, as fitting the flip and T1 would.
+    """
+    starts = [estimate, *(np.r_[np.log(width), prior[1:]] for width in _STARTING_WIDTHS)]
+    models = in_threads(lambda start: _shares(start) @ steps.predicted(start), starts)
+    precision = np.minimum.reduce([steps.precision(model) for model in models])
+
+    def cost(start: np.ndarray, model: np.ndarray) -> float:
+        scale = precision @ (model * steps.values) / (precision @ model**2 + 1e-30)
+        misfit = precision @ np.square(steps.values - np.clip(scale, 0.5, 2) * model)
+        return float(misfit + np.square((start - prior) / _PRIOR_SD).sum())
+
+    return starts[np.argmin(list(map(cost, starts, models)))]
 
 
 def _most_probable(

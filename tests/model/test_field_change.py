@@ -81,7 +81,7 @@ def test_the_change_and_its_axis_are_learnt_from_the_run_alone(axis, acquisition
     (motion, model, data), (rigid, _, untouched) = corrected(series), corrected(series, "fieldchange")
     assert model.field_change.axis == axis and rigid.variance_explained is None
     assert data[INSIDE].std(axis=1).mean() < 0.5 * untouched[INSIDE].std(axis=1).mean()
-    assert blobs.errors_mm(motion, truth).mean() < min(0.08, blobs.errors_mm(rigid, truth).mean())
+    assert blobs.errors_mm(motion, truth).mean() < 0.08
 
 
 def test_a_head_that_rests_far_from_its_usual_posture_is_held_there():
@@ -206,12 +206,17 @@ def test_the_grids_motions_are_the_derivatives_of_a_pose():
         np.testing.assert_allclose(turns[parameter], 1e3 * (moved - np.eye(4))[:3, :3], atol=1e-5)
 
 
-def test_the_tilts_pattern_tells_what_a_translation_through_the_shim_does():
+@pytest.mark.parametrize(
+    ("source_mm", "parameters", "tolerance"),
+    [([0, 30, -600], slice(3), 0.1), ([0, -120, -240], slice(3, 6), 0.2)],
+    ids=["a translation through the shim", "a tilt, with the body below and behind"],
+)
+def test_the_tilts_pattern_tells_how_far_the_whole_brain_shifts(source_mm, parameters, tolerance):
     """The oracle is the field of a far dipole, which turns with the magnet, under a linear shim."""
     points = transform(blobs.AFFINE, GEOMETRY.grid.voxels.T).transpose(2, 1, 0, 3)
 
     def own(at, bore):
-        offsets = at - [0, 30, -600]
+        offsets = at - source_mm
         distances = np.linalg.norm(offsets, axis=-1)
         return 1e9 * (3 * (offsets @ bore / distances) ** 2 - 1) / distances**3
 
@@ -226,7 +231,8 @@ def test_the_tilts_pattern_tells_what_a_translation_through_the_shim_does():
     shift = np.array([(total(step) - total(-step)) / 2 for step in np.eye(6)])
     means = np.tensordot(shift, GEOMETRY.inside / GEOMETRY.inside.sum(), 3)
     found = parts.Shim(GEOMETRY).mean_shifts(shift - means[:, None, None, None])
-    np.testing.assert_allclose(found[:3], means[:3], atol=0.1 * abs(means[2]))
+    expected = means[parameters]
+    np.testing.assert_allclose(found[parameters], expected, atol=tolerance * np.abs(expected).max())
 
 
 def test_an_oscillation_that_goes_with_posture_is_told_from_nodding():

@@ -35,6 +35,10 @@ class Smooth:
 #: Shifts are for a usual readout, at which 10 Hz displace the image by about 1 mm.
 _TILT_MM_PER_DEGREE = Smooth(sd=0.3, length_mm=30, order=3)
 _SHIM_MM, _SHIM_RADIUS_MM = 10.0, 100.0  # each term's shift at that radius
+_FIRST_ORDER = 3  # of the shim's terms
+#: From the brain's centre: opposite the neck, where the slopes of a tilt's field lead to 0. It was fitted to twelve
+#: simulated heads that rest far from their usual posture.
+_CROWN_MM = np.array([0.0, 40.0, 80.0])
 _STATIC_MM = Smooth(sd=1.5, length_mm=15, order=3)
 _DROPOUT = Smooth(sd=0.7, length_mm=12, order=3)  # the gain, over the shift's gradient across slices
 _LAPLACIAN_SD = 3e-4  # of the shift in the brain, in millimetres per degree and square millimetre
@@ -108,18 +112,24 @@ class Shim(Part):
         offsets = (transform(grid.affine, grid.voxels.T) - geometry.centre).T / _SHIM_RADIUS_MM
         steps = 1e-2 * np.eye(3)[..., None, None, None]
 
-        def gradient(function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-            return np.array([function(offsets + step) - function(offsets - step) for step in steps]) / 2e-2
+        def gradient(function: Callable[[np.ndarray], np.ndarray], at: np.ndarray = offsets) -> np.ndarray:
+            return np.array([function(at + step) - function(at - step) for step in steps]) / 2e-2
 
-        of_potential = gradient(_potentials)
+        def of_tilts(at: np.ndarray) -> np.ndarray:
+            along_x, along_y, _ = gradient(_potentials, at)
+            return np.radians(2.0) * np.stack([-along_y, along_x], axis=1)
+
         of_field = gradient(lambda at: (_potentials(at + steps[2]) - _potentials(at - steps[2])) / 2e-2)
         moves = (
             np.einsum("wv,av...->aw...", grid.affine[:3, :3], grid.motions(geometry.centre)[0])
             / _SHIM_RADIUS_MM
         )
         shifts = np.einsum("aw...,wn...->na...", moves, of_field)
-        shifts[:, TILTS] += np.radians(2.0) * np.stack([-of_potential[1], of_potential[0]], axis=1)
-        self._on_skeleton = (shifts * _SHIM_MM / geometry.voxel_mm[geometry.axis]).astype(np.float32)
+        shifts[:, TILTS] += of_tilts(offsets)
+        in_voxels = _SHIM_MM / geometry.voxel_mm[geometry.axis]
+        self._on_skeleton = (shifts * in_voxels).astype(np.float32)
+        crown = _CROWN_MM.reshape(3, 1, 1, 1) / _SHIM_RADIUS_MM
+        self._at_crown = in_voxels * of_tilts(crown)[:_FIRST_ORDER, :, 0, 0, 0]
         self._shifts = geometry.grid.from_skeleton(self._on_skeleton)
         self._geometry, self.shape = geometry, shifts.shape[:1]
 
@@ -139,7 +149,8 @@ class Shim(Part):
     def mean_shifts(self, shift: np.ndarray) -> np.ndarray:
         """(6,): the brain's mean of a shift (6, k, j, i), which the run cannot show since it looks like motion.
 
-        For translations it follows from the shim that the tilts' pattern implies. For rotations it is taken as 0.
+        The tilts' pattern implies a shim, and from that follows what a translation through it does. A tilt changes
+        the field of the neck and the body, which fades toward the crown, so its slopes tell its level. Yaw does nothing.
         """
         weights = self._geometry.inside / (self._geometry.inside.sum() + 1e-30)
         means = np.tensordot(self._shifts, weights, 3)
@@ -147,7 +158,7 @@ class Shim(Part):
             len(means), -1
         )
         shim = np.linalg.lstsq(design.T, (shift * np.sqrt(weights))[TILTS].ravel(), rcond=1e-2)[0]
-        return shim @ means * [1, 1, 1, 0, 0, 0]
+        return np.r_[shim @ means[:, :3], -shim[:_FIRST_ORDER] @ self._at_crown, 0]
 
 
 def _potentials(offsets: np.ndarray) -> np.ndarray:
