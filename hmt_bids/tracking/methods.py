@@ -76,11 +76,11 @@ def at_known_poses(series: Series, settings: Settings, motion: SliceMotion) -> T
 
 def _failure(motion: SliceMotion, series: Series) -> Note:
     """A remark, since the verdict has its own sentence for it."""
-    times_s = series.acquisition.volume_onsets_s[motion.failed.any(axis=1)]
+    onsets_s = series.acquisition.volume_onsets_s[motion.failed.any(axis=1)]
+    end_s = onsets_s[-1] + series.acquisition.repetition_time_s
     return remark(
-        f"Tracking failed in {motion.failed.sum()} slices, from {times_s[0]:.0f} s to "
-        f"{times_s[-1] + series.acquisition.repetition_time_s:.0f} s at the widest. They have their volume's pose, "
-        "and their volumes are marked as unrepaired. Look at the raw images there."
+        f"Tracking failed in {motion.failed.sum()} slices between {onsets_s[0]:.0f} s and {end_s:.0f} s. They have "
+        "their volume's pose, and their volumes are marked as unrepaired. Look at the raw images there."
     )
 
 

@@ -5,7 +5,7 @@
 
 `TSV` has real motion: the columns `run`, `trans_x` and so on, and a row for each volume. `BIDS_DIR` holds a still
 real run of five minutes or more, whose fluctuations the brains carry. Heads are numbered, and a number decides all
-that is drawn. Develop on those from 0, and report on others.
+that is drawn. Develop on some, and report on others that you have not looked at.
 
 The worst 1% is the 99th percentile of the slices' voxel distances. Leftover is the brain's median standard deviation
 of what the planted signals do not explain, after 6 mm of smoothing, over that of the same head lying still.

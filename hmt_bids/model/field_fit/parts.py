@@ -150,7 +150,7 @@ class Shim(Part):
         """(6,): the brain's mean of a shift (6, k, j, i), which the run cannot show since it looks like motion.
 
         The tilts' pattern implies a shim, and from that follows what a translation through it does. A tilt changes
-        the field of the neck and the body, which fades toward the crown, so its slopes tell its level. Yaw does nothing.
+        the field of the neck and the body, which fades toward the crown, so its slopes tell its level.
         """
         weights = self._geometry.inside / (self._geometry.inside.sum() + 1e-30)
         means = np.tensordot(self._shifts, weights, 3)
