@@ -63,11 +63,10 @@ def fit_profile(
     slices: PlacedSlices, pulses: Pulses, predict: Predictor, reference: np.ndarray, before: ProfileFit | None
 ) -> ProfileFit | None:
     """None where the head moves too little, or the run does not bear spin history out. ``reference`` is (i, j, k)."""
-    tissue = reference > 0.5 * (level := tissue_level(reference.T))
-    lines, prior = (
-        _lines_through(tissue),
-        np.r_[SliceProfile.stated(slices.series).logarithms, 1, USUAL_SHARES[1]],
-    )
+    level = tissue_level(reference.T)
+    tissue = reference > 0.5 * level
+    lines = _lines_through(tissue)
+    prior = np.r_[SliceProfile.stated(slices.series).logarithms, 1, USUAL_SHARES[1]]
     changes = pulses.follow(SliceProfile.of(prior[_PROFILE]), lines)[..., CHANGE] @ USUAL_SHARES
     inside = tissue[tuple(lines.T)].T
     load = (changes**2 * inside).mean(axis=2) * (slices.weights > 0) / (inside.mean() + 1e-9)

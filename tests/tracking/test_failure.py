@@ -1,6 +1,7 @@
 """A stretch that cannot be tracked is named, and is not taken for the subject's motion."""
 
 import json
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -59,6 +60,20 @@ def test_a_head_that_turns_far_and_suddenly_has_not_failed():
     motion = fit(series, Settings()).motion
     assert not motion.failed.any()
     assert np.percentile(blobs.errors_mm(motion, truth), 99) < 0.5
+
+
+def test_nor_has_one_that_slides_a_third_of_the_way_out_of_an_ascending_slab():
+    ascending = replace(blobs.interleaved(VOLUMES), slice_offsets_s=np.arange(18) / 12)
+
+    def sliding(times):
+        return np.clip((times - 34) / 3, 0, 1) * [0, 0, 28, 0, 0, 0]
+
+    series, truth = blobs.scan(
+        ascending, sliding, tissue=lambda points, volume: blobs.head(points * [1, 1, 0.5])
+    )
+    motion = fit(series, Settings()).motion
+    assert not motion.failed.any()
+    assert np.median(blobs.errors_mm(motion, truth)[-4:]) < 0.5
 
 
 def test_the_verdict_the_tables_and_the_page_say_so_and_do_not_blame_a_still_subject(tmp_path):

@@ -48,14 +48,14 @@ class FieldFit:
 
     geometries: tuple[FieldGeometry, ...]  # one for each axis that may be the phase-encoding one
     near_brain: np.ndarray  # a map
-    static: np.ndarray | None = (
-        None  # (k, j, i): the reference's distortion in voxels, where a field map gives it
-    )
+    #: (k, j, i): the reference's distortion in voxels, where a field map gives it.
+    static: np.ndarray | None = None
     solution: Solution | None = None
 
     @classmethod
     def start(cls, series: Series, brain: np.ndarray, centre: np.ndarray) -> "FieldFit":
-        grid, encoding = NodeGrid.around(brain, series.affine), series.acquisition.phase_encoding
+        grid = NodeGrid.around(brain, series.affine)
+        encoding = series.acquisition.phase_encoding
         padded = np.pad(brain.T, ((MARGIN, MARGIN), (0, 0), (0, 0)), mode="edge")
         reach = np.rint(_AROUND_BRAIN_MM / voxel_sizes(series.affine)[::-1]).astype(int)
         inside = grid.sample(brain) ** 4

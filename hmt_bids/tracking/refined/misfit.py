@@ -50,6 +50,8 @@ class Misfit:
 
         usual_weight = by_volume(series.usable * np.median(fit.weight[steady], axis=0))
         out_of_view = weight < _IN_VIEW * usual_weight
+        # The slices at one end of the slab leave the reference whenever the head slides along it.
+        out_of_view &= out_of_view.mean(axis=1, keepdims=True) > 0.5
         variance[out_of_view] = np.inf
         voxels[out_of_view] = np.inf
         voxels[: series.dummy_scans] = 0  # they differ in contrast
