@@ -27,17 +27,20 @@ _AROUND_BRAIN_MM = 6.0
 _MOVEMENT_FLOOR_MM_DEG = 0.35
 #: With smaller turns, the turning axis does less than the poses' own errors, which it would absorb.
 _TURN_FLOOR_DEG = 0.7
-#: Of the held-out squared residual, in the volumes that are away from the usual pose. Rigid heads reach half of it.
-_GAIN_FLOOR = 0.0005
+#: Of the held-out squared residual, in the volumes that are away from the usual pose. Rigid heads reach half of the
+#: first. With one pose for each volume, the movement within volumes can pass for nearly as much as the second.
+_GAIN_FLOOR, _GAIN_FLOOR_OF_VOLUMES = 0.0005, 0.005
 
 
 @dataclass(frozen=True)
 class Effort:
     pixels: float  # of the whole run
     iterations: int  # of conjugate gradients, which start from the fit before
+    gain_floor: float = _GAIN_FLOOR
 
 
 QUICK, THOROUGH = Effort(3.5e6, 12), Effort(12e6, 22)
+OF_VOLUMES = replace(QUICK, gain_floor=_GAIN_FLOOR_OF_VOLUMES)
 #: It reaches three quarters of the gain, which is enough to choose the axis, and to see that there is nothing to find.
 _TRIAL = Effort(QUICK.pixels, 5)
 
@@ -90,7 +93,7 @@ class FieldFit:
         by_turns = 0.0
         if self.static is None:
             by_turns = trust(float(np.linalg.norm(steady[..., 3:].std(axis=(0, 1)))), _TURN_FLOOR_DEG)
-        gain_floor = _GAIN_FLOOR * min(1, 2 * movement.share)
+        gain_floor = effort.gain_floor * min(1, 2 * movement.share)
 
         geometries, solution = self.geometries, self.solution
         if solution is None or len(geometries) > 1:

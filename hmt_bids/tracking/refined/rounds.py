@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from hmt_bids.model.field_fit.learning import QUICK, THOROUGH, Effort
+from hmt_bids.model.field_fit.learning import OF_VOLUMES, QUICK, THOROUGH, Effort
 from hmt_bids.model.learning import FINAL, MODERATE, STRONG, WEAK, Regularisation
 from hmt_bids.model.movement import Movement
 from hmt_bids.model.signal import SignalModel
@@ -31,9 +31,9 @@ class Round:
 #: Whole volumes come first. A single slice's pose would absorb what the posture does to the field, if that were not
 #: yet known, and a volume's cannot. The reference starts stiff, so that it does not absorb the poses' errors.
 ROUNDS = (
-    Round("volume", "coarse", STRONG, QUICK),
-    Round("volume", "coarse", STRONG, QUICK, settled_mm_deg=SETTLED_MM_DEG),
-    Round("volume", "coarse", STRONG, QUICK, reweighs=False, settled_mm_deg=SETTLED_MM_DEG),
+    Round("volume", "coarse", STRONG, OF_VOLUMES),
+    Round("volume", "coarse", STRONG, OF_VOLUMES, settled_mm_deg=SETTLED_MM_DEG),
+    Round("volume", "coarse", STRONG, OF_VOLUMES, reweighs=False, settled_mm_deg=SETTLED_MM_DEG),
     Round("excitation", "coarse", MODERATE, QUICK, searches=True),
     Round("excitation", "fine", WEAK, THOROUGH, searches=True),
     Round(
