@@ -29,7 +29,6 @@ class Estimate:
 
     trajectory: Trajectory
     fit: SliceFit  # one step before the trajectory
-    by_volume: Trajectory  # the last one with a pose for each volume
     variances: np.ndarray | None = None  # (volumes, 6), at the level of volumes
     prior: Prior | None = None  # over time, at the level of excitations
     posterior: Posterior | None = None
@@ -43,7 +42,7 @@ class Estimate:
             assert self.variances is not None
             return np.sqrt(self.variances)
         information = self.posterior.information
-        half_volume = len(information) / len(self.by_volume.mm_deg) / 2
+        half_volume = len(information) / len(self.fit.gain) / 2
         weights = np.einsum("naa->na", information)
         squared_bias = ndimage.gaussian_filter1d(weights * self.bias_mm_deg**2, half_volume, axis=0)
         squared_bias /= ndimage.gaussian_filter1d(weights, half_volume, axis=0)
@@ -72,7 +71,7 @@ def volume_step(fitter: Fitter, trajectory: Trajectory, tiles: Tiles) -> Estimat
     change = apply_each(covariance, measured.gradient)
     change /= np.maximum(1.0, np.abs(change).max(axis=1, keepdims=True) / _LONGEST_STEP_MM_DEG)
     moved = trajectory.moved_by(change)
-    return Estimate(moved, fit, moved, variances=np.einsum("naa->na", covariance))
+    return Estimate(moved, fit, variances=np.einsum("naa->na", covariance))
 
 
 def fine_step(fitter: Fitter, estimate: Estimate, tiles: Tiles, updates: int) -> Estimate:
@@ -89,7 +88,7 @@ def fine_step(fitter: Fitter, estimate: Estimate, tiles: Tiles, updates: int) ->
             posterior = posterior.shifted(bias)
             bias = slow_bias(posterior, len(fitter.series.acquisition.groups))
             posterior = posterior.shifted(-bias)
-    return replace(_at_mean(estimate, posterior, fit), bias_mm_deg=bias)
+    return replace(_at_mean(posterior, fit), bias_mm_deg=bias)
 
 
 def _approach(fitter: Fitter, estimate: Estimate) -> tuple[Fitter, Estimate]:
@@ -117,13 +116,13 @@ def _coarse_steps(fitter: Fitter, estimate: Estimate, steps: int) -> Estimate:
         posterior = Posterior(fitter.measure(estimate.trajectory, fit), estimate.prior)
         if step == steps - 1:
             posterior = _without_periodic_bias(fitter, posterior)
-        estimate = _at_mean(estimate, _with_learnt_prior(fitter, posterior), fit)
+        estimate = _at_mean(_with_learnt_prior(fitter, posterior), fit)
     return estimate
 
 
-def _at_mean(estimate: Estimate, posterior: Posterior, fit: SliceFit) -> Estimate:
+def _at_mean(posterior: Posterior, fit: SliceFit) -> Estimate:
     trajectory = Trajectory(posterior.mm_deg, "excitation")
-    return Estimate(trajectory, fit, estimate.by_volume, prior=posterior.prior, posterior=posterior)
+    return Estimate(trajectory, fit, prior=posterior.prior, posterior=posterior)
 
 
 def _with_learnt_prior(fitter: Fitter, posterior: Posterior) -> Posterior:

@@ -24,7 +24,8 @@ _LEAST_GAIN, _LEAST_GAIN_IN_ONE_VOLUME = 0.005, 0.25
 def conclude(fitter: Fitter, estimate: Estimate) -> tuple[SliceMotion, SignalModel]:
     """At the level of excitations if held-out pixels bear that out, and otherwise at that of volumes."""
     if estimate.trajectory.level == "volume":
-        return _motion(fitter, _last_step(fitter, estimate)), fitter.model
+        estimate = _last_step(fitter, estimate)
+        return _motion(fitter, estimate, estimate.trajectory), fitter.model
     fitter = replace(fitter, failed=find_failures(fitter, estimate))
     volume_fitter, by_volume = _at_volume_level(fitter, estimate)
     of_volumes = _held_out_misfit(volume_fitter, by_volume.trajectory)
@@ -32,10 +33,11 @@ def conclude(fitter: Fitter, estimate: Estimate) -> tuple[SliceMotion, SignalMod
     validation = CrossValidation(float(of_volumes.mean()), float(of_slices.mean()))
     rescues_a_volume = validation.gain > 0 and (1 - of_slices / of_volumes).max() > _LEAST_GAIN_IN_ONE_VOLUME
     if validation.gain > _LEAST_GAIN or rescues_a_volume:
-        estimate = _last_step(fitter, replace(estimate, by_volume=by_volume.trajectory))
+        estimate = _last_step(fitter, estimate)
         model = spin_history_at(fitter.placed(estimate.trajectory, estimate.fit), fitter.model)
-        return replace(_motion(fitter, estimate), cross_validation=validation), model
-    motion = _motion(volume_fitter, _last_step(volume_fitter, by_volume))
+        return replace(_motion(fitter, estimate, by_volume.trajectory), cross_validation=validation), model
+    by_volume = _last_step(volume_fitter, by_volume)
+    motion = _motion(volume_fitter, by_volume, by_volume.trajectory)
     # The volumes' poses would alias it.
     breathing = find_breathing(fitter.series.acquisition, fitter.without_failures(estimate.trajectory).poses)
     return replace(motion, cross_validation=validation, breathing=breathing), volume_fitter.model
@@ -43,10 +45,12 @@ def conclude(fitter: Fitter, estimate: Estimate) -> tuple[SliceMotion, SignalMod
 
 def _at_volume_level(fitter: Fitter, estimate: Estimate) -> tuple[Fitter, Estimate]:
     """The best that one pose for each volume does, with a reference of its own that is made in the same way."""
-    slices = fitter.placed(estimate.by_volume, estimate.fit)
+    mm_deg = fitter.without_failures(estimate.trajectory).mm_deg
+    means = Trajectory(mm_deg.reshape(fitter.series.acquisition.n_volumes, -1, 6).mean(axis=1), "volume")
+    slices = fitter.placed(means, estimate.fit)
     fitter = replace(fitter, model=replace(fitter.model, spin_history=NO_SPIN_HISTORY, profile_fit=None))
-    fitter = fitter.with_field_at(estimate.by_volume, slices).with_reference(slices, fitter.regularisation)
-    return fitter, volume_step(fitter, estimate.by_volume, fitter.tiles.coarse)
+    fitter = fitter.with_field_at(means, slices).with_reference(slices, fitter.regularisation)
+    return fitter, volume_step(fitter, means, fitter.tiles.coarse)
 
 
 def _held_out_misfit(fitter: Fitter, trajectory: Trajectory) -> np.ndarray:
@@ -68,11 +72,10 @@ def _last_step(fitter: Fitter, estimate: Estimate) -> Estimate:
     estimate = volume_step(fitter, estimate.trajectory, fitter.tiles.final)
     onsets_s = fitter.series.acquisition.volume_onsets_s
     mm_deg = interpolate_poses(onsets_s, estimate.trajectory.mm_deg, estimate.fit.weight.sum(axis=1) > 0)
-    trajectory = Trajectory(mm_deg, "volume")
-    return replace(estimate, trajectory=trajectory, by_volume=trajectory)
+    return replace(estimate, trajectory=Trajectory(mm_deg, "volume"))
 
 
-def _motion(fitter: Fitter, estimate: Estimate) -> SliceMotion:
+def _motion(fitter: Fitter, estimate: Estimate, by_volume: Trajectory) -> SliceMotion:
     """Where tracking has failed, a slice gets its volume's pose."""
     acquisition = fitter.series.acquisition
     trajectory = estimate.trajectory
@@ -89,14 +92,14 @@ def _motion(fitter: Fitter, estimate: Estimate) -> SliceMotion:
 
     gains = fitter.field_fit.gains
     return SliceMotion(
-        poses=np.where(failed[..., None], estimate.by_volume.poses[:, None], poses),
+        poses=np.where(failed[..., None], by_volume.poses[:, None], poses),
         centre=fitter.centre,
         status=status.astype(np.int8),
         method="hmt-refined",
         slice_level=trajectory.level == "excitation",
         sd=np.where(failed[..., None], np.nan, sd),
         relative_residual=residual,
-        volume_level_poses=estimate.by_volume.poses,
+        volume_level_poses=by_volume.poses,
         variance_explained=gains and gains | {"receive_field": fitter.model.receive_field.gain},
         breathing=find_breathing(acquisition, trajectory.poses),
     )
