@@ -77,7 +77,7 @@ class CellGains:
     def centred(self, values: np.ndarray) -> np.ndarray:
         """(volumes, ...) without their mean, which is the reference's error, and weighted."""
         mean = np.tensordot(self.weights / self.weights.sum(), values, 1)
-        return ((values - mean).T * np.sqrt(self.weights)).T
+        return (values - mean) * np.sqrt(self.weights).reshape(-1, *[1] * mean.ndim)
 
     @cached_property
     def patterns(self) -> Patterns:

@@ -85,8 +85,8 @@ class ReceiveField:
         def fill(span: slice) -> None:
             places = (cells.voxels[span] + cells.moved[:, span]).reshape(-1, 3)
             x, y, z = (each.T for each in self._polynomials(*places.T))
-            terms = np.array([x[a] * y[b] * z[c] for a, b, c in _TERMS]).T
-            rows[:, span, :-1] = cells.centred(terms.reshape(volumes, -1, len(_TERMS)))
+            terms = (x[_TERMS[:, 0]] * y[_TERMS[:, 1]] * z[_TERMS[:, 2]]).reshape(len(_TERMS), volumes, -1)
+            rows[:, span, :-1] = cells.centred(terms.swapaxes(0, 1).copy()).swapaxes(1, 2)
 
         in_threads(fill, [slice(start, start + _CELLS_AT_ONCE) for start in range(0, count, _CELLS_AT_ONCE)])
         rows[..., -1] = cells.centred(cells.gains) + rows[..., :-1] @ self.weights.astype(np.float32)
@@ -103,9 +103,14 @@ def _beside_patterns(rows: np.ndarray, cells: CellGains) -> np.ndarray:
     noise = cells.noise.astype(np.float32)
     patterns = np.vstack([np.full(len(noise), _GLOBAL_SD), cells.patterns.maps]) / noise
     root = np.linalg.cholesky(patterns @ patterns.T + np.eye(len(patterns)))
-    rows = rows / noise[:, None]
-    along = np.linalg.solve(root, patterns).astype(np.float32) @ rows
-    return (rows.mT @ rows - along.mT @ along) / _INFLATION
+    whitened = np.linalg.solve(root, patterns).astype(np.float32)
+
+    def of_volume(own: np.ndarray) -> np.ndarray:
+        own = own / noise[:, None]
+        along = whitened @ own
+        return own.T @ own - along.T @ along
+
+    return np.array(in_threads(of_volume, rows)) / _INFLATION
 
 
 def _solved(gram: np.ndarray) -> np.ndarray:

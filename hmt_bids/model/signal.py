@@ -74,6 +74,8 @@ class SignalModel:
 
     def with_receive_field(self, field: ReceiveField) -> "SignalModel":
         """The head at the reference pose looks as it did, so the reference gives up what the field takes on."""
+        if not (field.present or self.receive_field.present):
+            return self
         knots = self.reference.knots
         ratio = self.receive_field.on_mesh(*knots) / field.on_mesh(*knots)
         reference = replace(self.reference, coefficients=self.reference.coefficients * ratio)
