@@ -19,6 +19,8 @@ from hmt_bids.numerics.linalg import orthonormal_basis, residuals, with_constant
 from hmt_bids.pipeline.fit import Fitted
 
 _LEAST_VOLUMES = 6
+#: The weaker patterns of a moving run are partly its artefact, whose maps would shrink with each one that is removed.
+_VOLUMES_PER_PATTERN = 8
 _LEAST_CAUSE = 0.25  # of a cell's variance: a cause whose usual artefact has less is not fitted
 
 #: A regressor takes with it the brain's signal of a few seconds. Its artefact's share of the run must be worth
@@ -91,7 +93,7 @@ class _Fit:
         basis, sizes = basis[:, :count].astype(np.float32), sizes[:count]
         maps = basis.T @ signals
         signals -= basis @ maps
-        maps = Patterns.of(signals).removed_from(maps)
+        maps = Patterns.of(signals, per_pattern=_VOLUMES_PER_PATTERN).removed_from(maps)
         freedom = np.maximum(1 - np.square(np.hstack([slow, basis])).sum(axis=1), 0.05)
         courses = causes.courses @ (mixing[:count].T / sizes)
         return cls(courses, sizes**2 / (sizes**2 + noise), maps, signals, freedom)

@@ -24,7 +24,12 @@ class Patterns:
     deviation: np.ndarray  # (cells,)
 
     @classmethod
-    def of(cls, examples: np.ndarray, deviation: np.ndarray | None = None) -> "Patterns":
+    def of(
+        cls,
+        examples: np.ndarray,
+        deviation: np.ndarray | None = None,
+        per_pattern: int = _EXAMPLES_PER_PATTERN,
+    ) -> "Patterns":
         """The principal components of examples (volumes, cells) of the signal's change."""
         deviation = deviation_of(examples) if deviation is None else deviation
         rows = examples[spread_out(np.ones(len(examples)), _MOST_EXAMPLES)] / deviation
@@ -32,7 +37,7 @@ class Patterns:
             lengths = np.linalg.norm(rows, axis=1)
             rows = rows[lengths <= _DAMAGED * np.median(lengths)]
         squares, courses = np.linalg.eigh((rows @ rows.T).astype(float))
-        main = np.argsort(-squares)[: min(rows.shape) // _EXAMPLES_PER_PATTERN]
+        main = np.argsort(-squares)[: min(rows.shape) // per_pattern]
         lengths = np.sqrt(np.abs(squares[main]) + 1e-12)
         directions = (courses[:, main] / lengths).T.astype(np.float32) @ rows
         return cls(directions, lengths / np.sqrt(max(len(rows), 1)), deviation)
