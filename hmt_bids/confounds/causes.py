@@ -59,7 +59,7 @@ class Causes:
             recent[first:],
             (motion.status == Status.OUTLIER).any(axis=1)[first:],
             np.minimum(fitted.stand_in_fraction + ~usable @ in_brain, 1)[first:],
-            np.any(motion.failed[first:], axis=1),
+            motion.failed_volumes[first:],
         )
 
     @property

@@ -52,7 +52,7 @@ def quality_metrics(
         **where(
             motion.relative_residual is not None,
             outlier_slice_fraction=confounds.columns["outlier_slice_fraction"][first:].mean(),
-            failed_volumes=motion.failed.any(axis=1).sum(),
+            failed_volumes=motion.failed_volumes.sum(),
         ),
         **where(
             "std_dvars" in confounds.columns,

@@ -64,11 +64,16 @@ class SliceMotion:
         """(volumes, slices): where tracking has failed, so that the pose says nothing of the head."""
         return self.status == Status.FAILED
 
+    @property
+    def failed_volumes(self) -> np.ndarray:
+        """(volumes,): where it has in any slice."""
+        return np.any(self.failed, axis=1)
+
     def without_failures(self) -> "SliceMotion":
         """To judge the motion by. A volume in which tracking failed is interpolated from the volumes around it."""
         if not self.failed.any():
             return self
-        by_volume = bridged(self.poses.reshape(len(self.poses), -1), np.any(self.failed, axis=1))
+        by_volume = bridged(self.poses.reshape(len(self.poses), -1), self.failed_volumes)
         return replace(self, poses=by_volume.reshape(self.poses.shape))
 
     def without_breathing(self) -> "SliceMotion":

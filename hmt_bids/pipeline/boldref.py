@@ -1,6 +1,7 @@
 """From the tracked reference to the boldref: undistorted, registered to the T1w, and masked."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -40,7 +41,7 @@ class Boldref:
     coregistration: Coregistration | None = None
     notes: tuple[Note, ...] = ()
 
-    @property
+    @cached_property
     def image(self) -> Volume:
         return self._undistorted(self.distorted.data)
 

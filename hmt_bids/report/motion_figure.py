@@ -46,7 +46,7 @@ def _draw_parameter(
     unit = MM_AND_DEGREE[parameter]
     one_per_excitation = np.ix_(volumes, [group[0] for group in acquisition.groups])
     times = acquisition.slice_times_s[one_per_excitation].ravel()
-    failed_volumes = np.any(motion.failed, axis=1)
+    failed_volumes = motion.failed_volumes
     failed = np.repeat(failed_volumes[volumes], len(acquisition.groups))
     values = np.where(failed, np.nan, motion.poses[..., parameter][one_per_excitation].ravel() / unit)
     per_volume = motion.volume_level_poses if motion.slice_level else motion.poses[:, 0]

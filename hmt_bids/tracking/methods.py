@@ -76,7 +76,7 @@ def at_known_poses(series: Series, settings: Settings, motion: SliceMotion) -> T
 
 def _failure(motion: SliceMotion, series: Series) -> Note:
     """A remark, since the verdict has its own sentence for it."""
-    onsets_s = series.acquisition.volume_onsets_s[motion.failed.any(axis=1)]
+    onsets_s = series.acquisition.volume_onsets_s[motion.failed_volumes]
     end_s = onsets_s[-1] + series.acquisition.repetition_time_s
     return remark(
         f"Tracking failed in {motion.failed.sum()} slices between {onsets_s[0]:.0f} s and {end_s:.0f} s. They have "

@@ -150,7 +150,7 @@ class Score:
             left[0] / left[1],
             float((folder / "niimath.txt").read_text()) / left[1],
             moving.artifact.unrepaired.mean(),
-            moving.fitted.motion.failed.any(axis=1).mean(),
+            moving.fitted.motion.failed_volumes.mean(),
         )
 
     @property

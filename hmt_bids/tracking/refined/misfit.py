@@ -9,10 +9,10 @@ from hmt_bids.core.acquisition import Acquisition
 from hmt_bids.core.geometry import voxel_sizes
 from hmt_bids.tracking.refined.fitting import Fitter
 from hmt_bids.tracking.refined.poses import Estimate
-from hmt_bids.tracking.refined.search import LOST
 from hmt_bids.tracking.refined.slice_fit import SliceFit
 from hmt_bids.tracking.refined.trajectory import Trajectory
 
+LOST = 2.5  # residual variance, over a quiet excitation's
 #: A head that lies still has no spin history and no movement during the readout, and is predicted to a tenth of a
 #: voxel. One that shakes may miss by half a voxel at the right poses. A voxel apart, images are unrelated in detail.
 _POOR_VOXELS, _UNRELATED_VOXELS = 0.4, 1.0

@@ -25,7 +25,7 @@ def conclude(fitter: Fitter, estimate: Estimate) -> tuple[SliceMotion, SignalMod
     """At the level of excitations if held-out pixels bear that out, and otherwise at that of volumes."""
     if estimate.trajectory.level == "volume":
         estimate = _last_step(fitter, estimate)
-        return _motion(fitter, estimate, estimate.trajectory), fitter.model
+        return _motion(fitter, estimate, estimate.trajectory, finest=estimate.trajectory), fitter.model
     fitter = replace(fitter, failed=find_failures(fitter, estimate))
     volume_fitter, by_volume = _at_volume_level(fitter, estimate)
     of_volumes = _held_out_misfit(volume_fitter, by_volume.trajectory)
@@ -35,12 +35,13 @@ def conclude(fitter: Fitter, estimate: Estimate) -> tuple[SliceMotion, SignalMod
     if validation.gain > _LEAST_GAIN or rescues_a_volume:
         estimate = _last_step(fitter, estimate)
         model = spin_history_at(fitter.placed(estimate.trajectory, estimate.fit), fitter.model)
-        return replace(_motion(fitter, estimate, by_volume.trajectory), cross_validation=validation), model
-    by_volume = _last_step(volume_fitter, by_volume)
-    motion = _motion(volume_fitter, by_volume, by_volume.trajectory)
-    # The volumes' poses would alias it.
-    breathing = find_breathing(fitter.series.acquisition, fitter.without_failures(estimate.trajectory).poses)
-    return replace(motion, cross_validation=validation, breathing=breathing), volume_fitter.model
+        motion = _motion(fitter, estimate, by_volume.trajectory, finest=estimate.trajectory)
+    else:
+        by_volume = _last_step(volume_fitter, by_volume)
+        model = volume_fitter.model
+        finest = fitter.without_failures(estimate.trajectory)
+        motion = _motion(volume_fitter, by_volume, by_volume.trajectory, finest=finest)
+    return replace(motion, cross_validation=validation), model
 
 
 def _at_volume_level(fitter: Fitter, estimate: Estimate) -> tuple[Fitter, Estimate]:
@@ -75,8 +76,11 @@ def _last_step(fitter: Fitter, estimate: Estimate) -> Estimate:
     return replace(estimate, trajectory=Trajectory(mm_deg, "volume"))
 
 
-def _motion(fitter: Fitter, estimate: Estimate, by_volume: Trajectory) -> SliceMotion:
-    """Where tracking has failed, a slice gets its volume's pose."""
+def _motion(fitter: Fitter, estimate: Estimate, by_volume: Trajectory, finest: Trajectory) -> SliceMotion:
+    """Where tracking has failed, a slice gets its volume's pose.
+
+    Breathing is read from the ``finest`` trajectory, since the volumes' poses would alias it.
+    """
     acquisition = fitter.series.acquisition
     trajectory = estimate.trajectory
     failed = fitter.failed
@@ -101,5 +105,5 @@ def _motion(fitter: Fitter, estimate: Estimate, by_volume: Trajectory) -> SliceM
         relative_residual=residual,
         volume_level_poses=by_volume.poses,
         variance_explained=gains and gains | {"receive_field": fitter.model.receive_field.gain},
-        breathing=find_breathing(acquisition, trajectory.poses),
+        breathing=find_breathing(acquisition, finest.poses),
     )

@@ -21,11 +21,13 @@ class Round:
     reweighs: bool = True  # the voxels
     #: A round that repeats the one before is needless if its step changes the poses by less than this.
     settled_mm_deg: float = 0.0
+    #: A change of the field is always fitted to the end, since the series shows more of it than the poses do.
+    finishes_field: bool = False
 
     def is_needless(self, change_mm_deg: float, model: SignalModel) -> bool:
-        """A change of the field is always fitted to the end, since the series shows more of it than the poses do."""
-        finishes_field = self is ROUNDS[-1] and model.field_change.present
-        return change_mm_deg < self.settled_mm_deg and not finishes_field
+        if self.finishes_field and model.field_change.present:
+            return False
+        return change_mm_deg < self.settled_mm_deg
 
 
 #: Whole volumes come first. A single slice's pose would absorb what the posture does to the field, if that were not
@@ -44,6 +46,7 @@ ROUNDS = (
         spin_volumes=60,
         reweighs=False,
         settled_mm_deg=SETTLED_MM_DEG / 4,
+        finishes_field=True,
     ),
 )
 

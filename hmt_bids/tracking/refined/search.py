@@ -14,12 +14,12 @@ from hmt_bids.core.progress import progress
 from hmt_bids.model.planes import pixel_matrices
 from hmt_bids.tracking.particle_filter import Gaussian, equalised_weights, measurement_update
 from hmt_bids.tracking.refined.fitting import Fitter, in_pose_parameters
+from hmt_bids.tracking.refined.misfit import LOST
 from hmt_bids.tracking.refined.options import TrackerOptions
 from hmt_bids.tracking.refined.slice_fit import SliceFit
 from hmt_bids.tracking.refined.tiles import Tiles
 
 _RETRY_FACTOR = 5
-LOST = 2.5  # residual variance, over a quiet excitation's
 _SEGMENT_VOLUMES = 4
 _VELOCITY_KEPT = 0.7
 _LEAST_SPREAD = 0.3
