@@ -88,7 +88,7 @@ def simulate_subjects(head: Head, scenario: Scenario, seed: int, n_subjects: int
     if n_subjects == 1:
         yield simulate(head, scenario, seed)
         return
-    centres = active_centres(head)
+    centres = active_centres(head, scenario)
     for child in np.random.SeedSequence(seed).spawn(n_subjects):
         shape_seed, scan_seed = map(int, child.generate_state(2))
         own_head, to_original = reshaped(head, shape_seed)

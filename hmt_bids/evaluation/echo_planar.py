@@ -45,7 +45,13 @@ class EchoPlanar:
     fluctuations: Fluctuations | None = None
 
     def read_out(
-        self, k: int, head_from_scanner: np.ndarray, time_s: float, offset_hz: float, excited: Excited
+        self,
+        k: int,
+        head_from_scanner: np.ndarray,
+        time_s: float,
+        offset_hz: float,
+        excited: Excited,
+        mouth_ml: float = 0.0,
     ) -> np.ndarray:
         """Slice ``k`` (i, j)."""
         scanner_from_slice = self.affine.copy()
@@ -60,10 +66,17 @@ class EchoPlanar:
             return _weighted_maps(maps, np.linalg.solve(affine, head_from_slice), weights, depth, around)
 
         own_field = self.magnet.tensor_hz, self.magnet.affine, self.magnet.weights(head_from_scanner)
-        below, above = (
-            at_rays(*own_field, depth) + self._shim_hz(scanner_from_slice, depth, rays)
-            for depth in (-_HALF_SPAN, _HALF_SPAN)
-        )
+
+        def field_hz(depth: float) -> np.ndarray:
+            field = at_rays(*own_field, depth) + self._shim_hz(scanner_from_slice, depth, rays)
+            if not mouth_ml:
+                return field
+            places = np.dstack([*(np.indices(rays) / 2 - 0.25), np.full(rays, depth)])
+            points = transform(scanner_from_slice, places)
+            return field + mouth_ml * self.magnet.mouth_hz_per_ml(points, head_from_scanner)
+
+        below = field_hz(-_HALF_SPAN)
+        above = field_hz(_HALF_SPAN)
         radians_per_slice = 2 * np.pi * self.echo_time_s * (above - below) / (2 * _HALF_SPAN)
         turn = np.float32(radians_per_slice * (excited.depths[1] - excited.depths[0]))
         signal = _rays(excited, around, np.cos(turn), np.sin(turn))

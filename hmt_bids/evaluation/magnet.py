@@ -4,7 +4,7 @@ The field of a susceptibility map is a quadratic form in the magnet's direction,
 any pose.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -27,6 +27,7 @@ _CAVITIES = (
     ((0.1, 0.45, 0.19), (11, 10, 8)),  # mastoids and ear canals
     ((0.9, 0.45, 0.19), (11, 10, 8)),
 )
+_MOUTH, _MOUTH_RADIUS_MM = (0.5, 0.85, -0.05), 15.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,7 @@ class Magnet:
     affine: np.ndarray
     centre: np.ndarray  # of the shim, in the scanner
     shim_hz: np.ndarray  # of each of ``_shim_terms``
+    mouth: np.ndarray  # (3,) in the head's world
 
     def weights(self, head_from_scanner: np.ndarray) -> np.ndarray:
         """(6,): what the tensor's maps are multiplied by at a pose."""
@@ -43,6 +45,13 @@ class Magnet:
 
     def shim_at(self, points: np.ndarray) -> np.ndarray:
         return _shim_terms(points - self.centre) @ self.shim_hz
+
+    def mouth_hz_per_ml(self, points: np.ndarray, head_from_scanner: np.ndarray) -> np.ndarray:
+        """What air in place of tissue adds at scanner points (..., 3): a dipole along the bore."""
+        offsets = points - transform(np.linalg.inv(head_from_scanner), self.mouth)
+        squared_mm = np.maximum(np.square(offsets).sum(axis=-1), _MOUTH_RADIUS_MM**2)
+        per_mm3 = (3 * offsets[..., 2] ** 2 / squared_mm - 1) / (4 * np.pi * squared_mm**1.5)
+        return -_TISSUE_AGAINST_AIR_HZ * 1000 * per_mm3
 
     def field_at(self, points: np.ndarray, head_from_scanner: np.ndarray) -> np.ndarray:
         """In Hz, at scanner points (..., 3)."""
@@ -54,9 +63,11 @@ def shimmed_magnet(head: Head, head_from_scanner: np.ndarray, brain: np.ndarray,
     """With a second-order shim that is fitted to the scanner points ``brain`` (n, 3), at this pose."""
     tissue = _tissue(head, spacing_mm)
     centre = brain.mean(axis=0)
-    unshimmed = Magnet(dipole_tensor(tissue.data, spacing_mm), tissue.affine, centre, np.zeros(9))
+    low, high = head.brain_box
+    mouth = low + _MOUTH * (high - low)
+    unshimmed = Magnet(dipole_tensor(tissue.data, spacing_mm), tissue.affine, centre, np.zeros(9), mouth)
     shim = np.linalg.lstsq(_shim_terms(brain - centre), -unshimmed.field_at(brain, head_from_scanner))[0]
-    return Magnet(unshimmed.tensor_hz, tissue.affine, centre, shim)
+    return replace(unshimmed, shim_hz=shim)
 
 
 def _shim_terms(offsets_mm: np.ndarray) -> np.ndarray:

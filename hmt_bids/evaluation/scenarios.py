@@ -48,6 +48,7 @@ class Scenario:
     networks: float = 0.0  # of the signal, all together
     global_signal: float = 0.0  # likewise, of one more network that covers the brain
     pulse: Pulse | None = None  # without one, the profile is a soft box one spacing wide
+    mouth_ml: float = 0.0  # of air, when it opens for a word of the motion "speech"
 
 
 FIELDMAPS = ("none", "pepolar", "phasediff", "phases", "fieldmap")
@@ -118,6 +119,15 @@ SCENARIOS |= {
         ),
         replace(SCENARIOS["restless-multiband"], name="restless-sidelobes", pulse=Pulse(0.9, 4.0, 0.2, 0.92)),
         replace(_RESTLESS, name="nods", motion="nods", pulse=Pulse(0.92, flip_share=0.92, t1_share=1.1)),
+        replace(
+            _RESTLESS,
+            name="speech",
+            motion="speech",
+            mouth_ml=15.0,
+            activation=0.012,
+            networks=0.004,
+            pulse=Pulse(1.05, flip_share=0.95),
+        ),
     )
 }
 

@@ -50,8 +50,12 @@ def scan(
     response: np.ndarray,
     epi: EchoPlanar | None,
     breath_hz: np.ndarray,
+    mouth_ml: np.ndarray,
 ) -> np.ndarray:
-    """The noiseless series. ``response`` and ``breath_hz`` are (volumes, slices). Without ``epi`` it is undistorted."""
+    """The noiseless series. Without ``epi`` it is undistorted.
+
+    ``response``, ``breath_hz`` and ``mouth_ml`` are (volumes, slices).
+    """
     assert motion.t1w_from_boldref is not None
     head_from_scanner = motion.t1w_from_boldref @ motion.boldref_from_scanner
     rest = motion.t1w_from_boldref @ affine
@@ -83,7 +87,9 @@ def scan(
                     continue
                 excited = excited._replace(response=response[volume, k])
                 if epi:
-                    data[:, :, k, volume] = epi.read_out(k, pose, time_s, breath_hz[volume, k], excited)
+                    data[:, :, k, volume] = epi.read_out(
+                        k, pose, time_s, breath_hz[volume, k], excited, mouth_ml[volume, k]
+                    )
                 else:
                     scanner.read_out(excited, data[:, :, k, volume])
 

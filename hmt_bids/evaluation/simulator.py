@@ -30,7 +30,7 @@ from hmt_bids.evaluation.networks import Networks, draw_networks
 from hmt_bids.evaluation.scanner import Excited
 from hmt_bids.evaluation.scenarios import Scenario
 from hmt_bids.evaluation.sequence import excited_at, sample_of, scan, scanner_from_slices
-from hmt_bids.evaluation.trajectories import TRAJECTORIES, Movement, breathing
+from hmt_bids.evaluation.trajectories import TRAJECTORIES, Movement, breathing, mouth_ml
 
 PAPER_UNCORRECTED_MM = 4.5
 BRAIN_SIGNAL = 1000.0
@@ -38,6 +38,10 @@ _BREATHING_HZ = 1.0
 
 #: Balls of activation, as fractions of the brain's box: both hand areas, medial frontal and occipital cortex.
 ACTIVE_SITES = np.array([[0.25, 0.47, 0.8], [0.75, 0.47, 0.8], [0.5, 0.66, 0.77], [0.44, 0.14, 0.6]])
+#: Those of speech: the face's motor and the auditory cortex on both sides, and Broca's area.
+SPEECH_SITES = np.array(
+    [[0.14, 0.55, 0.66], [0.86, 0.55, 0.66], [0.12, 0.48, 0.5], [0.88, 0.48, 0.5], [0.17, 0.7, 0.53]]
+)
 ACTIVE_RADIUS_MM = 11.0
 
 
@@ -57,10 +61,11 @@ class Simulation:
     gain: float = 1.0  # the receiver's, which brings the brain to BRAIN_SIGNAL
 
 
-def active_centres(head: Head) -> np.ndarray:
+def active_centres(head: Head, scenario: Scenario | None = None) -> np.ndarray:
     """World coordinates (sites, 3) of the activation that is planted by default."""
     low, high = head.brain_box
-    return low + ACTIVE_SITES * (high - low)
+    sites = SPEECH_SITES if scenario and scenario.motion == "speech" else ACTIVE_SITES
+    return low + sites * (high - low)
 
 
 def simulate(
@@ -85,13 +90,14 @@ def simulate(
     affine = _slab(scenario, centre, high[2])
     acquisition = _acquisition(scenario)
     if active is None:
-        active = _balls(head)
+        active = _balls(head, active_centres(head, scenario))
     activation = Volume((active * head.brain.data).astype(np.float32), head.brain.affine)
     voxels = grid_points(scenario.shape, affine)
     brain = values_at(head.brain, transform(t1w_from_rest, voxels)) > 0.5
 
     pivot = centre - [0.0, 10.0, 60.0]
     breath = acquisition.per_slice(breathing(acquisition.excitation_times_s, scenario, motion_rng))
+    mouth = acquisition.per_slice(mouth_ml(acquisition.excitation_times_s, scenario, motion_rng))
     movement = movement or TRAJECTORIES[scenario.motion]
     poses = _poses(scenario, movement, acquisition, voxels[brain], pivot, motion_rng)
     status = np.full(poses.shape[:2], Status.TRACKED, np.int8)
@@ -108,7 +114,7 @@ def simulate(
     )
     # The chest is nearest to the lowest slices.
     breath_hz = _BREATHING_HZ * breath * np.linspace(1.0, 0.35, acquisition.n_slices)
-    data = scan(head, sample, scenario, acquisition, affine, motion, response, epi, breath_hz)
+    data = scan(head, sample, scenario, acquisition, affine, motion, response, epi, breath_hz, mouth)
     coil = _coil(voxels - centre, noise_rng) if scenario.realistic else np.ones(scenario.shape, np.float32)
     data *= coil[..., None]
     level = data[..., 0][brain].mean()
@@ -214,11 +220,11 @@ def phase_encoding(scenario: Scenario) -> PhaseEncoding | None:
     return PhaseEncoding(axis, sign, scenario.readout_s) if scenario.readout_s else None
 
 
-def _balls(head: Head) -> np.ndarray:
+def _balls(head: Head, centres: np.ndarray) -> np.ndarray:
     voxels = np.argwhere(head.brain.data)
     points = transform(head.brain.affine, voxels)
     mask = np.zeros(head.brain.data.shape, bool)
-    for centre in active_centres(head):
+    for centre in centres:
         mask[tuple(voxels[np.linalg.norm(points - centre, axis=1) < ACTIVE_RADIUS_MM].T)] = True
     return mask
 

@@ -104,6 +104,37 @@ def _task_locked(times: np.ndarray, scenario: Scenario, rng: np.random.Generator
     return mm_deg
 
 
+def _speech(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
+    """The head leans by half a degree through each task block, and nods by 0.7° with each word."""
+    mm_deg = _drift_and_breathing(times, scenario, rng)
+    words = _words(times, scenario, rng)
+    nod = np.array([0, 0, 0, 1.0, 0, 0]) + 0.3 * direction(rng)
+    mm_deg += np.outer(words, 0.7 * nod / np.linalg.norm(nod[3:]))
+    lean = 0.5 * direction(rng)
+    for onset in np.arange(scenario.block_s, times[-1], 2 * scenario.block_s):
+        mm_deg += np.outer(ramp(times - onset) - ramp(times - onset - scenario.block_s), lean)
+    return mm_deg
+
+
+def _words(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
+    """From 0 in silence to about 1 in the middle of a word. Words fill about half of each task block."""
+    spoken = np.zeros(len(times))
+    for block in np.arange(scenario.block_s, times[-1], 2 * scenario.block_s):
+        onset = block + rng.uniform(0.3, 0.8)
+        while onset < block + scenario.block_s:
+            duration = rng.uniform(0.5, 0.9)
+            spoken += rng.uniform(0.8, 1.2) * np.sin(np.pi * np.clip((times - onset) / duration, 0, 1)) ** 2
+            onset += duration + rng.uniform(0.3, 1.1)
+    return spoken
+
+
+def mouth_ml(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
+    """The air in the open mouth, in step with the speech that ``rng`` is about to draw."""
+    rng = deepcopy(rng)
+    _drift_and_breath(times, scenario, rng)
+    return scenario.mouth_ml * scenario.motion_scale * _words(times, scenario, rng)
+
+
 def _still(times: np.ndarray, scenario: Scenario, rng: np.random.Generator) -> np.ndarray:
     return np.zeros((len(times), 6))
 
@@ -115,6 +146,7 @@ TRAJECTORIES: dict[str, Movement] = {
     "nods": _nods,
     "tremor": _tremor,
     "task-locked": _task_locked,
+    "speech": _speech,
     "quiet": _drift_and_breathing,
     "still": _still,
 }

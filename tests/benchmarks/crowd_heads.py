@@ -12,7 +12,6 @@ from hmt_bids.evaluation.simulator import simulate
 from hmt_bids.evaluation.trajectories import TRAJECTORIES, direction, ramp
 
 KINDS = ("jerks", "tremor", "rests", "patient")
-TWIN_VOLUMES = 24
 #: The simulator turns the head about the neck, and the traces are about the brain's centre, which lies here from it.
 CENTRE_FROM_NECK_MM = np.array([0.0, 10.0, 60.0])
 
@@ -115,7 +114,7 @@ class Member:
         duration_s = scenario.n_volumes * scenario.repetition_time_s
         start_s = rng.uniform(0, len(source.frames) * source.interval_s - duration_s - 2 * source.interval_s)
         fluctuations = source.on_head(head, start_s, duration_s)
-        twin = replace(scenario, n_volumes=TWIN_VOLUMES, motion_scale=0.0)
+        twin = replace(scenario, motion_scale=0.0)
         return cls(
             simulate(head, scenario, number, movement=movement, fluctuations=fluctuations),
             simulate(head, twin, number, fluctuations=fluctuations),

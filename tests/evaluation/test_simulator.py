@@ -85,7 +85,7 @@ def test_the_field_moves_signal_toward_lower_rows_for_j_minus_and_conserves_it(w
 def test_the_dipole_field_of_a_sphere_is_the_textbook_one():
     offsets = np.moveaxis(np.indices((48, 48, 48)), 0, -1) - 24.0
     sphere = ndimage.gaussian_filter((np.linalg.norm(offsets, axis=-1) < 8).astype(np.float32), 0.7)
-    magnet = Magnet(dipole_tensor(sphere, 2.0), np.eye(4), np.zeros(3), np.zeros(9))
+    magnet = Magnet(dipole_tensor(sphere, 2.0), np.eye(4), np.zeros(3), np.zeros(9), np.zeros(3))
     pose = matrix_from_pose(np.array([0, 0, 0, 0.4, -0.3, 0.2]), np.full(3, 24.0))
     for offset, shape in (([0, 0, 16], 2), ([16, 0, 0], -1), ([0, 0, 0], 0)):
         expected = -9.4 * 3 * 42.577 * sphere.sum() / (4 * np.pi * 16**3) * shape
