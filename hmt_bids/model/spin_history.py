@@ -10,7 +10,9 @@ the run, so it also takes up that voxel's own T1 and flip angle.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
+from hmt_bids.core.geometry import voxel_sizes
 from hmt_bids.core.images import Series
 from hmt_bids.model.magnetisation import CHANGE, Pulses
 from hmt_bids.model.maps import MARGIN, map_shape, sum_into_maps
@@ -24,6 +26,7 @@ from hmt_bids.numerics.splines import between, blend
 #: Between voxels: of the shares' sum, and of how much of it is CSF's.
 _SUM_SD, _CSF_SD = 0.4, 0.5
 _SIGMA_MM = 2.0
+_BROAD_SIGMA_MM = 3.0  # across slices
 _LEAST_FACTOR = 0.2
 
 
@@ -65,13 +68,15 @@ class SpinHistory(NamedTuple):
         """With the shares that ``count`` volumes' residuals show. ``predict`` must include this spin history."""
         series, weights = slices.series, slices.weights
         volumes = spread_out(np.linalg.norm(self.load(), axis=1) * weights.any(axis=1), count)
+        broad_sigma = _BROAD_SIGMA_MM / voxel_sizes(series.affine)[2]
 
         def add(volume: int, sums: np.ndarray) -> None:
             own = predict(volume, slices.voxel_from_pixel[volume])
             changes = own.spin_factor, own.tissue_change, own.csf_change
-            _add_regression(
-                series.data.T[volume], own.signal, changes, own.voxel, np.sqrt(weights[volume]), sums
-            )
+            data = series.data.T[volume]
+            # What neighbouring slices' residuals share may be the brain's own signal, which free shares would take up.
+            broad = ndimage.gaussian_filter1d(data - own.signal, broad_sigma, axis=0)
+            _add_regression(data - broad, own.signal, changes, own.voxel, np.sqrt(weights[volume]), sums)
 
         *sums, squares = sum_into_maps(add, volumes, series, _SIGMA_MM, 6).astype(float)
         return self._replace(
