@@ -10,7 +10,7 @@ from hmt_bids.core.errors import HmtError
 if TYPE_CHECKING:
     from hmt_bids.api import Motion, correct, load_confounds, track
 
-__version__ = "0.13.0"
+__version__ = "0.14.0"
 __all__ = ["HmtError", "Motion", "__version__", "correct", "load_confounds", "track"]
 
 

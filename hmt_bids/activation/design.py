@@ -1,16 +1,16 @@
 """The columns of a run's model: what the task should evoke, and what else moves the signal."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from nilearn.glm.first_level import compute_regressor
 
 from hmt_bids.activation.events import Events
+from hmt_bids.confounds.artifact import Artifact
 from hmt_bids.confounds.drift import cosine_basis
-from hmt_bids.confounds.table import Confounds
 from hmt_bids.core.acquisition import Acquisition
-from hmt_bids.core.geometry import POSE_NAMES, POWER_RADIUS_MM
-from hmt_bids.core.settings import PAPER_METHODS, Settings
+from hmt_bids.core.settings import Settings
 from hmt_bids.numerics.linalg import orthonormal_basis, residuals, with_constant
 
 HRF_LENGTH_S = 32.0
@@ -18,13 +18,6 @@ HAEMODYNAMIC_DELAY_S = 5.0
 
 #: An event without duration evokes as much as a block of this length, as in SPM.
 IMPULSE_S = 1.0
-
-#: The changes of pose enter the model where their root mean square passes this. They take up the artefacts
-#: of sudden movements; in a still run they would only take up the task.
-RESTLESS_STEP_MM = 0.1
-
-#: The share of the poses' variance, after the high-pass, that their principal components must hold.
-RETAINED_MOTION = 0.9
 
 #: Confounds may fill the model up to one column for this many volumes.
 VOLUMES_PER_COLUMN = 3
@@ -39,26 +32,47 @@ class Design:
     conditions: tuple[str, ...]
     responses: np.ndarray  # (volumes, conditions) for the GLM
     labels: np.ndarray  # (volumes, conditions) of 0 and the events' amplitudes, for the permutation test
-    nuisance: np.ndarray  # (volumes, n) orthonormal: constant, drift, motion and derivatives
     drift: np.ndarray  # (volumes, n): the constant, then the cosines
-    confounds: dict[str, np.ndarray]  # each (volumes,)
-    derivatives: dict[str, np.ndarray] = field(default_factory=dict)  # of the responses; among the nuisance
+    derivatives: dict[str, np.ndarray]  # of the responses, each (volumes,)
+    motion: np.ndarray  # (volumes, n): the time courses that the artefact may follow
+    weights: np.ndarray  # (volumes,): inverse variances, and 0 where a volume is censored
+    borrowed: float  # how many volumes' worth of the kept ones' signal is not their own
 
     @property
     def confound_names(self) -> tuple[str, ...]:
-        return tuple(self.confounds)
+        return tuple(f"pose_component{number}" for number in range(1, self.motion.shape[1] + 1))
+
+    @cached_property
+    def kept(self) -> np.ndarray:
+        """The numbers of the volumes that are not censored."""
+        return np.flatnonzero(self.weights)
+
+    def weighted(self, values: np.ndarray) -> np.ndarray:
+        """The kept rows of values (volumes, n), scaled to equal noise."""
+        return values[self.kept] * np.sqrt(self.weights[self.kept, None])
 
     @property
+    def fixed(self) -> np.ndarray:
+        """(volumes, n): the nuisance that is fitted in full in every voxel."""
+        return np.column_stack([self.drift, *self.derivatives.values()])
+
+    @cached_property
+    def nuisance(self) -> np.ndarray:
+        """(kept volumes, n): all of it, weighted and orthonormal."""
+        return orthonormal_basis(self.weighted(np.hstack([self.fixed, self.motion])))
+
+    @cached_property
     def columns(self) -> np.ndarray:
-        return np.hstack([self.responses, self.nuisance])
+        """(kept volumes, n), weighted."""
+        return np.hstack([self.weighted(self.responses), self.nuisance])
 
     @property
     def dof(self) -> int:
-        return len(self.nuisance) - orthonormal_basis(self.columns).shape[1]
+        return round(len(self.kept) - self.borrowed) - orthonormal_basis(self.columns).shape[1]
 
 
 def build_design(
-    events: Events, acquisition: Acquisition, dummy_scans: int, confounds: Confounds, settings: Settings
+    events: Events, acquisition: Acquisition, dummy_scans: int, artifact: Artifact, settings: Settings
 ) -> Design:
     """The model of a run, without the conditions that evoke nothing during its steady volumes."""
     times = frame_times(acquisition, settings)[dummy_scans:]
@@ -83,21 +97,17 @@ def build_design(
         for kind, column in zip(("derivative", "dispersion"), basis.T[1:], strict=False)
         if kept
     }
-    room = len(times) // VOLUMES_PER_COLUMN - drift.shape[1] - int(evoked.sum()) - len(derivatives)
-    modelled = (
-        settings.method not in PAPER_METHODS
-        and not {"spinhistory", "fieldchange"} & set(settings.ignore)
-        and bool(confounds.columns["within_volume_displacement"].any())
-    )
-    motion = _motion_columns(confounds, dummy_scans, drift, room, modelled)
+    usable = ~artifact.unrepaired
+    room = usable.sum() // VOLUMES_PER_COLUMN - drift.shape[1] - evoked.sum() - len(derivatives)
     return Design(
         conditions=tuple(name for name, kept in zip(events.names, evoked, strict=True) if kept),
         responses=responses[:, evoked],
         labels=labels[:, evoked],
-        nuisance=orthonormal_basis(np.column_stack([drift, *motion.values(), *derivatives.values()])),
         drift=drift,
-        confounds=motion,
         derivatives=derivatives,
+        motion=artifact.courses[:, : max(room, 0)],
+        weights=artifact.weights,
+        borrowed=float(artifact.borrowed[usable].sum()),
     )
 
 
@@ -158,36 +168,6 @@ def delayed_labels(
     since_start = times_s[:, None] - (onsets_s + delay_s - (widths - durations_s) / 2)
     inside = (since_start >= 0) & (since_start < widths)
     return (inside * amplitudes).sum(axis=1) / np.maximum(inside.sum(axis=1), 1)
-
-
-def _motion_columns(
-    confounds: Confounds, dummy_scans: int, drift: np.ndarray, room: int, modelled: bool
-) -> dict[str, np.ndarray]:
-    """The poses, and their changes if the head was restless, as far as there is room for them.
-
-    Each column takes with it whatever activation it resembles. Where the artefacts of motion were ``modelled``, only
-    the head's main movements still leave any, so principal components stand for the six parameters.
-    """
-    poses = np.column_stack([confounds.columns[name][dummy_scans:] for name in POSE_NAMES])
-    steps, to_mm = np.diff(poses, axis=0, prepend=poses[:1]), np.repeat([1.0, POWER_RADIUS_MM], 3)
-    main_step = np.linalg.svd(steps * to_mm, full_matrices=False)[0][:, 0]
-    if modelled:
-        components, sizes, _ = np.linalg.svd(
-            residuals(poses * to_mm, orthonormal_basis(drift)), full_matrices=False
-        )
-        count = 1 + np.count_nonzero(np.cumsum(sizes**2) < RETAINED_MOTION * np.sum(sizes**2))
-        of_poses = {f"pose_component{n + 1}": components[:, n] * sizes[n] for n in range(count)}
-        of_steps = {"main_step": main_step}
-    else:
-        of_poses = dict(zip(POSE_NAMES, (poses - poses.mean(axis=0)).T, strict=True))
-        of_steps = {f"{name}_derivative1": values for name, values in zip(POSE_NAMES, steps.T, strict=True)}
-    # Spin history outlasts a movement by a volume, and there it looks like the delay of a response.
-    of_steps["main_step_lag1"] = np.concatenate([[0.0], main_step[:-1]])
-    columns = of_poses if room >= len(of_poses) else {}
-    restless = np.linalg.norm(steps * to_mm) / np.sqrt(len(steps)) > RESTLESS_STEP_MM
-    if restless and room >= len(of_poses) + len(of_steps):
-        columns |= of_steps
-    return {name: values for name, values in columns.items() if np.ptp(values) > 1e-12}
 
 
 def partition(task: np.ndarray, weights: np.ndarray, nuisance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

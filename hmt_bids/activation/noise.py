@@ -1,6 +1,7 @@
-"""A run's noise: how large it is in each volume, and how it carries over to the next.
+"""How a run's noise carries over from one volume to the next.
 
-The noise of voxel ``v`` in volume ``t`` is ``scale[t] * u[t, v]``, where ``u`` is stationary AR(1).
+Once its volumes are weighted, a voxel's noise is stationary AR(1). Arrays have a row for each volume that is kept,
+and ``kept`` has those volumes' numbers, so that a gap weakens the correlation across it.
 """
 
 from dataclasses import dataclass
@@ -9,46 +10,9 @@ import numpy as np
 
 from hmt_bids.numerics.linalg import orthonormal_basis, residuals
 
-#: A volume loses weight only beyond this multiple of the quiet volumes' variance. Weights that chase
-#: chance differences would shrink the residuals, and so inflate t.
-TOLERATED_VARIANCE = 1.5
-
-#: The quiet volumes are found at this quantile, since more than half of a run may be spoilt.
-QUIET_QUANTILE = 0.25
-
 AR_STEP = 0.05
 
-_ROUNDS = 4
-_MIN_GOOD_SHARE = 0.05
 _AR_GRID = np.linspace(-0.6, 0.95, 32)
-
-
-def volume_variances(data: np.ndarray, design: np.ndarray, outlier_share: np.ndarray) -> np.ndarray:
-    """Each volume's noise variance, where 1 is a quiet one's, for data (volumes, voxels).
-
-    Fit and weights alternate as in Diedrichsen and Shadmehr (2005). Outlier slices set a floor: the
-    reconstruction fills them in, so their residuals can look better than what was measured.
-    """
-    floor = 1 / np.maximum(1 - outlier_share, _MIN_GOOD_SHARE)
-    variances = floor
-    for _ in range(_ROUNDS):
-        scale = np.sqrt(variances)[:, None]
-        basis = orthonormal_basis(design / scale)
-        power = _residual_power(residuals(data / scale, basis))
-        # A volume that the fit passes through says nothing of its noise, and keeps its value.
-        freedom = np.maximum(1 - np.square(basis).sum(axis=1), 0.0)
-        measured = variances * (power + 0.02 * power.mean()) / (freedom + 0.02 * freedom.mean())
-        quiet = np.quantile(measured, QUIET_QUANTILE)
-        if quiet == 0:
-            break
-        variances = np.maximum(measured / (TOLERATED_VARIANCE * quiet), floor)
-    return variances
-
-
-def _residual_power(errors: np.ndarray) -> np.ndarray:
-    """Variance over voxels in each volume. What they all share is more often brain than artefact."""
-    spread = np.sqrt(np.square(errors).mean(axis=0))
-    return (errors / np.where(spread > 0, spread, 1.0)).var(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,20 +25,21 @@ class Autocorrelation:
     """
 
     basis: np.ndarray  # of the design, orthonormal
+    kept: np.ndarray
     mean: float  # of the residuals' correlations
     real_share: float  # of their scatter
     expected: np.ndarray  # their value for each coefficient of the grid
 
     @classmethod
-    def learn(cls, sample: np.ndarray, design: np.ndarray) -> "Autocorrelation":
+    def learn(cls, sample: np.ndarray, design: np.ndarray, kept: np.ndarray) -> "Autocorrelation":
         """From data (volumes, voxels) that stand for the brain."""
         basis = orthonormal_basis(design)
-        observed = _lag_one(residuals(sample, basis))
+        observed = _lag_one(residuals(sample, basis), kept)
         mean = float(observed.mean())
         by_chance = (1 - mean**2) / len(sample)
         # The ratio of two sums falls short of the ratio of their expectations by about 2 rho / n.
-        expected = np.maximum.accumulate(_expected_lag_one(basis) * (1 - 2 / len(sample)))
-        return cls(basis, mean, 1 - by_chance / max(observed.var(), by_chance), expected)
+        expected = np.maximum.accumulate(_expected_lag_one(basis, kept) * (1 - 2 / len(sample)))
+        return cls(basis, kept, mean, 1 - by_chance / max(observed.var(), by_chance), expected)
 
     @property
     def typical(self) -> float:
@@ -82,20 +47,23 @@ class Autocorrelation:
 
     def of_voxels(self, data: np.ndarray) -> np.ndarray:
         """In steps of ``AR_STEP``, so that voxels can share a fit."""
-        shrunk = self.mean + self.real_share * (_lag_one(residuals(data, self.basis)) - self.mean)
+        observed = _lag_one(residuals(data, self.basis), self.kept)
+        shrunk = self.mean + self.real_share * (observed - self.mean)
         return np.round(np.interp(shrunk, self.expected, _AR_GRID) / AR_STEP) * AR_STEP
 
 
-def _lag_one(errors: np.ndarray) -> np.ndarray:
+def _lag_one(errors: np.ndarray, kept: np.ndarray) -> np.ndarray:
     power = np.square(errors).sum(axis=0)
-    return (errors[1:] * errors[:-1]).sum(axis=0) / np.where(power > 0, power, 1.0)
+    return (np.diff(kept) == 1) @ (errors[1:] * errors[:-1]) / np.where(power > 0, power, 1.0)
 
 
-def _expected_lag_one(basis: np.ndarray) -> np.ndarray:
+def _expected_lag_one(of_kept: np.ndarray, kept: np.ndarray) -> np.ndarray:
     """The residuals' lag-one correlation for each true coefficient of the grid."""
-    n = len(basis)
+    n = kept[-1] + 1
+    basis = np.zeros((n, of_kept.shape[1]))
+    basis[kept] = of_kept
     padded = np.pad(basis, ((1, 1), (0, 0)))
-    shifted = (padded[2:] + padded[:-2]) / 2
+    shifted = (padded[2:] + padded[:-2]) / 2 * np.isin(np.arange(n), kept)[:, None]
     powers = _AR_GRID[:, None] ** np.arange(n)
 
     def trace_with_covariance(left: np.ndarray) -> np.ndarray:
@@ -104,10 +72,12 @@ def _expected_lag_one(basis: np.ndarray) -> np.ndarray:
         both_sides = np.fft.irfft(2 * spectrum.real)[:n]
         return powers @ both_sides - both_sides[0] / 2
 
-    lagged = (n - 1) * _AR_GRID - trace_with_covariance(2 * shifted - basis @ (basis.T @ shifted))
-    return lagged / (n - trace_with_covariance(basis))
+    pairs = np.count_nonzero(np.diff(kept) == 1)
+    lagged = pairs * _AR_GRID - trace_with_covariance(2 * shifted - basis @ (basis.T @ shifted))
+    return lagged / (len(kept) - trace_with_covariance(basis))
 
 
-def whiten(values: np.ndarray, rho: float) -> np.ndarray:
-    """Remove AR(1) correlation along the first axis."""
-    return np.concatenate([np.sqrt(1 - rho**2) * values[:1], values[1:] - rho * values[:-1]])
+def whiten(values: np.ndarray, rho: float, kept: np.ndarray) -> np.ndarray:
+    """Remove AR(1) correlation from values (volumes, n)."""
+    carried = np.r_[0, rho ** np.diff(kept)][:, None]
+    return (values - carried * np.roll(values, 1, axis=0)) * np.sqrt((1 - rho**2) / (1 - carried**2))

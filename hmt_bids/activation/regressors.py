@@ -1,20 +1,10 @@
 """The columns of a design, under names that a user can read."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
 
 from hmt_bids.activation.design import Design
-
-_MOVEMENTS = {
-    "trans_x": "shift to the side",
-    "trans_y": "shift forward",
-    "trans_z": "shift upward",
-    "rot_x": "pitch",
-    "rot_y": "roll",
-    "rot_z": "yaw",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,18 +30,12 @@ def regressors_of(design: Design) -> list[Regressor]:
                 values,
             )
         )
-    found += [Regressor(name, _motion(name), "motion", values) for name, values in design.confounds.items()]
+    found += [
+        Regressor(name, f"Head motion, component {number + 1}", "motion", design.motion[:, number])
+        for number, name in enumerate(design.confound_names)
+    ]
     found += [
         Regressor(f"drift_{n}", f"Slow drift {n}", "drift", values)
         for n, values in enumerate(design.drift.T[1:], 1)
     ]
     return [*found, Regressor("constant", "Constant", "constant", design.drift[:, 0])]
-
-
-def _motion(name: str) -> str:
-    if match := re.fullmatch(r"pose_component(\d+)", name):
-        return f"Head position, component {match[1]}"
-    if name.startswith("main_step"):
-        return "Head movement" + ", a volume later" * name.endswith("lag1")
-    pose = name.removesuffix("_derivative1")
-    return f"Head {_MOVEMENTS[pose]}" + ", its change" * (pose != name)

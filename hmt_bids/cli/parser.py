@@ -205,7 +205,7 @@ def _add_correction(parser: Parser) -> None:
         action="extend",
         choices=IGNORABLE,
         help="corrections to leave out: fieldmaps is the static distortion, fieldchange its change with the "
-        "pose, and standins the neighbours in time that replace damaged slices; tracking still uses the slice times",
+        "pose, and standins the neighbours in time that mend damaged slices; tracking still uses the slice times",
     )
     add(
         "--slice-time-ref",

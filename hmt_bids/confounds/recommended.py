@@ -26,6 +26,7 @@ def recommended_names(names: Iterable[str]) -> list[str]:
 class Regressors:
     columns: dict[str, np.ndarray]  # each (volumes,)
     usable: np.ndarray  # (volumes,)
+    borrowed: np.ndarray | float = 0.0  # (volumes,): the share of each one's signal that is not its own
 
     @classmethod
     def choose(cls, table: Mapping[str, np.ndarray], strategy: str = "recommended") -> "Regressors":
@@ -42,7 +43,7 @@ class Regressors:
         spikes = sum(
             (table[name] for name in filter(spike.fullmatch, table)), np.zeros(len(table["trans_x"]))
         )
-        return cls({name: table[name] for name in names}, spikes == 0)
+        return cls({name: table[name] for name in names}, spikes == 0, table.get("stand_in_fraction", 0.0))
 
     @property
     def matrix(self) -> np.ndarray:
@@ -56,4 +57,4 @@ class Regressors:
 
     @property
     def dof(self) -> int:
-        return int(self.usable.sum()) - self.basis.shape[1]
+        return round(np.sum(self.usable * (1 - self.borrowed))) - self.basis.shape[1]

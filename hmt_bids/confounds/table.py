@@ -108,7 +108,7 @@ def motion_confounds(
     table.add(
         "stand_in_fraction",
         np.zeros(len(poses)) if stand_ins is None else stand_ins,
-        "Share of the volume's signal that was taken from the volumes around it, for slices beyond repair",
+        "Share of the volume's signal that was taken from the volumes around it, for slices with errors",
     )
     _add_filtered(table, motion.without_breathing(), head_centre)
     leading = np.arange(len(poses)) < dummy_scans
@@ -118,15 +118,23 @@ def motion_confounds(
 
 def add_recommended(table: Confounds, artifact: "Artifact", series: Series) -> None:
     """What is left after correction, and the columns that take it out."""
+
+    def padded(values: np.ndarray) -> np.ndarray:
+        return np.pad(values, (series.dummy_scans, 0))
+
     description = "The artefact that is left after correction, as a root mean square over the brain"
-    table.add("residual_artifact", artifact.percent, description, Units="%")
+    table.add("residual_artifact", padded(artifact.percent), description, Units="%")
+    description = (
+        "The inverse of the volume's noise variance: 1 for a quiet one, and 0 for one that is left out"
+    )
+    table.add("volume_weight", padded(artifact.weights), description)
     for number, values in enumerate(artifact.components.T):
-        table.add(f"artifact_{number:02d}", values, "A main time course of the artefact that is left")
+        table.add(f"artifact_{number:02d}", padded(values), "A main time course of the artefact that is left")
     for number, cosine in enumerate(cosine_basis(series.acquisition, series.dummy_scans).T):
         description = f"Drift with a period of {HIGH_PASS_PERIOD_S:g} s or more"
-        table.add(f"cosine{number:02d}", np.pad(cosine, (series.dummy_scans, 0)), description)
+        table.add(f"cosine{number:02d}", padded(cosine), description)
     table.add_spikes(
-        "unrepaired_outlier", artifact.unrepaired, "A volume that is not fit to use after correction"
+        "unrepaired_outlier", padded(artifact.unrepaired), "A volume that is not fit to use after correction"
     )
 
 

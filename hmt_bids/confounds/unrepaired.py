@@ -1,52 +1,73 @@
-"""Which volumes are not fit to use after correction. The more the head moved, the less benefit of the doubt."""
+"""What each volume is worth after correction, and which are worth less than nothing."""
 
 import numpy as np
 
-from hmt_bids.confounds.causes import HIDDEN_BY_BORROWING, MOVED_MM, Causes
+from hmt_bids.confounds.causes import Causes
 from hmt_bids.confounds.cells import Cells
-from hmt_bids.model.patterns import deviation_of, outside_patterns
+from hmt_bids.model.patterns import deviation_of
 from hmt_bids.numerics.linalg import orthonormal_basis, residuals
+from hmt_bids.reconstruction.slice_errors import excess
 
-#: A volume's step from the one before, over a calm volume's. The first limit is for one that moved, the second for
-#: one that there is any reason to doubt, and the third for one that stands out from both its neighbours.
-_MARGINAL, _SEVERE, _GROSS = 1.2, 1.8, 2.5
-#: Where many volumes are marginal, losing them all would cost more than their artefact does.
-_MOST_MARGINAL_SHARE = 0.06
-_SMALL_SPIKE, _PER_SPIKE = 0.3, 10.0
-_MOST_BORROWED = 0.6
+#: Squared steps reach this multiple of a quiet one by chance. Weights that chased that would inflate t.
+_BY_CHANCE = 1.5
+#: What real brains show at the scale of a result. Cells can give more, for the thermal noise that smoothing removes.
+_MOST_STEP_OVER_VARIANCE = 0.75
+#: A volume has lost signal if borrowing could take this share from the peak of a brief response.
+_MOST_LOST = 0.05
+_RESPONSE_SIGMA_S = 2.2  # of the haemodynamic response, about its peak
 
 
-def find_unrepaired(cells: Cells, causes: Causes, drift: np.ndarray, components: np.ndarray) -> np.ndarray:
-    """(volumes,). ``drift`` and ``components`` (volumes, n) will be regressed out."""
-    calm = causes.calm
-    # A step to a new posture is no fault of the volume that takes it, if a regressor removes it.
+def volume_weights(
+    cells: Cells,
+    causes: Causes,
+    quiet: np.ndarray,
+    drift: np.ndarray,
+    components: np.ndarray,
+    repetition_time_s: float,
+) -> np.ndarray:
+    """(volumes,): inverse variances, where a quiet volume has 1 and one that is not fit has 0.
+
+    ``quiet`` (volumes - 1,) marks the yardstick among the steps. ``drift`` and ``components`` (volumes, n) will be
+    regressed out.
+    """
+    squares = _squared_steps(cells, quiet, components)
+    per_squared_step = _step_over_variance(cells, quiet, np.hstack([drift, components]))
+    variances = 1 + per_squared_step * causes.doubt * excess(squares, _BY_CHANCE)
+    # What a volume has borrowed makes it look quiet, and is nothing new.
+    weights = (1 - causes.borrowed) / variances
+    # The volumes around have next to nothing of a brief response's peak, unless they are close in time.
+    lost = causes.most_borrowed * (1 - np.exp(-0.5 * (repetition_time_s / _RESPONSE_SIGMA_S) ** 2))
+    weights[(lost > _MOST_LOST) | causes.failed] = 0
+    return weights * worth_keeping(weights)
+
+
+def worth_keeping(weights: np.ndarray) -> np.ndarray:
+    """The volumes whose plain mean errs least. In effect, those with under twice the mean variance of the rest."""
+    best_first = np.sort(weights[weights > 0])[::-1]
+    if not len(best_first):
+        return weights > 0
+    errors_of_mean = np.cumsum(1 / best_first) / np.arange(1, len(best_first) + 1) ** 2
+    return weights >= best_first[errors_of_mean.argmin()]
+
+
+def _step_over_variance(cells: Cells, quiet: np.ndarray, regressors: np.ndarray) -> float:
+    """A quiet step's square, over a usual volume's variance. The slow signal counts in that, and not in a step."""
+    deviation = deviation_of(np.diff(cells.percent, axis=0)[quiet])
+    signals = cells.percent / deviation
+    step = np.square(np.diff(signals, axis=0)[quiet]).mean()
+    basis = orthonormal_basis(regressors).astype(np.float32)
+    freedom = np.maximum(1 - np.square(basis).sum(axis=1), 1e-3)
+    variances = np.square(residuals(signals, basis)).mean(axis=1) / freedom
+    return min(float(step / (np.median(variances[1:][quiet]) + 1e-30)), _MOST_STEP_OVER_VARIANCE)
+
+
+def _squared_steps(cells: Cells, quiet: np.ndarray, components: np.ndarray) -> np.ndarray:
+    """(volumes,): the mean square of each one's change from the one before, over a quiet one's."""
+    steps = np.diff(cells.percent, axis=0)
+    steps /= deviation_of(steps[quiet])
+    squares = np.square(steps).mean(axis=1)
+    # A step to a new posture is no fault of the volume that takes it, if the other steps predict it.
     regressed = orthonormal_basis(np.diff(components, axis=0)).astype(np.float32)
-    steps = residuals(np.diff(cells.percent, axis=0), regressed)
-    squares = _mean_squares(outside_patterns(steps, calm[1:]) / deviation_of(steps[calm[1:]]))
-    ratio = np.sqrt(squares / (np.median(squares[calm]) + 1e-30) + HIDDEN_BY_BORROWING * causes.borrowed)
-    alone = np.minimum(ratio, np.r_[ratio[1:], np.inf]) > _GROSS
-    # The first and last volumes have one step each, which may be their neighbour's fault.
-    alone[[0, -1]] &= ratio[[2, -2]] < _GROSS
-
-    # A volume is worth its signal, so it must go where its artefact in the parcels is as large as their variance.
-    signals = residuals(cells.in_parcels(cells.percent), orthonormal_basis(np.hstack([drift, components])))
-    coarse = cells.in_parcels(steps) / deviation_of(signals[calm])
-    jump = _mean_squares(coarse)
-    severe = (ratio > _SEVERE) & (jump - np.median(jump[calm]) > 1)
-    # The brain's own signal is too slow to go there and back in two steps, whatever the pattern.
-    spike = np.pad(-(coarse[1:] * coarse[:-1]).mean(axis=1), 1)
-    spike /= max(1, 2 * np.quantile(spike[calm], 0.95))
-    severe |= spike > 1
-    unfit = (causes.doubted & severe) | alone | (causes.borrowed > _MOST_BORROWED) | causes.failed
-
-    moved = causes.doubted & (causes.displacement_mm > MOVED_MM)
-    marginal = np.flatnonzero(moved & (ratio > _MARGINAL) & ~unfit)
-    # A small spike may be a peak of the brain's own signal, and dropping those would bias the correlations.
-    harm = ratio**2 + _PER_SPIKE * np.maximum(spike - _SMALL_SPIKE, 0)
-    unfit[marginal[np.argsort(-harm[marginal])][: int(_MOST_MARGINAL_SHARE * len(ratio))]] = True
-    return unfit
-
-
-def _mean_squares(steps: np.ndarray) -> np.ndarray:
-    """(volumes,). The first volume takes the second's step."""
-    return np.pad(np.square(steps).mean(axis=1), (1, 0), mode="edge")
+    freedom = np.maximum(1 - np.square(regressed).sum(axis=1), 1e-3)
+    squares = np.minimum(squares, np.square(residuals(steps, regressed)).mean(axis=1) / freedom**2)
+    return np.pad(squares, (1, 0), mode="edge") / (np.median(squares[quiet]) + 1e-30)

@@ -20,6 +20,7 @@ from hmt_bids.core.images import Series, Volume
 from hmt_bids.core.settings import Settings
 from hmt_bids.evaluation.dataset import SubjectFiles, read_simulation
 from hmt_bids.evaluation.simulator import Simulation
+from hmt_bids.fieldmaps.fieldmap import FieldmapScans
 from hmt_bids.pipeline.apply import apply, apply_by_volume
 from hmt_bids.pipeline.fit import Fitted, fit
 from hmt_bids.registration.coregistration import coregister
@@ -28,6 +29,7 @@ from hmt_bids.registration.volumes import sample, smoothed
 from hmt_bids.workflows.plan import make_plan
 
 _PARCEL_MM, _SMOOTHING_MM, _LEAST_DOF = 18.0, 6.0, 3
+_SETTINGS = Settings(motion_only=True)
 
 Strategy = tuple[
     np.ndarray, np.ndarray
@@ -104,11 +106,18 @@ class Corrected:
     @classmethod
     def of(cls, files: SubjectFiles, simulation: Simulation) -> "Corrected":
         """As the command does it, with the simulation's field map."""
-        settings, raw = Settings(motion_only=True), simulation.series
-        (run,) = make_plan(files.root.resolve(), Selection(subjects=(files.subject,)), settings).runs
-        fitted = fit(raw, settings, fieldmap=load_fieldmap(run.fieldmap) if run.fieldmap else None)
-        series = replace(raw, data=apply(fitted, raw).to_array())
+        return cls.of_series(simulation.series, fieldmap_of(files))
+
+    @classmethod
+    def of_series(cls, raw: Series, fieldmap: FieldmapScans | None = None) -> "Corrected":
+        fitted = fit(raw, _SETTINGS, fieldmap=fieldmap)
+        series = replace(raw, data=apply(fitted, raw).to_array(), acquisition=fitted.acquisition)
         return cls(raw, fitted, series, find_artifact(fitted, series))
+
+
+def fieldmap_of(files: SubjectFiles) -> FieldmapScans | None:
+    (run,) = make_plan(files.root.resolve(), Selection(subjects=(files.subject,)), _SETTINGS).runs
+    return load_fieldmap(run.fieldmap) if run.fieldmap else None
 
 
 def corrected_twins(moving: SubjectFiles, still: SubjectFiles) -> tuple[Corrected, Corrected]:

@@ -34,6 +34,7 @@ _OURS = (
     "failed_slice_fraction",
     "stand_in_fraction",
     "residual_artifact",
+    "volume_weight",
     "artifact_",
     "unrepaired_outlier",
     "no_signal_outlier",

@@ -5,7 +5,13 @@ out. Each has a floor, at which a run without the effect could show as much. The
 no run's result hangs on which side of a number it falls, and work on an effect below its floor can be skipped.
 """
 
+from typing import TypeVar
 
-def trust(measured: float, floor: float) -> float:
+import numpy as np
+
+_Measure = TypeVar("_Measure", float, np.ndarray)
+
+
+def trust(measured: _Measure, floor: float) -> _Measure:
     """0 up to the floor, rising evenly to 1 at twice the floor."""
-    return min(max(measured / floor - 1, 0.0), 1.0)
+    return np.clip(measured / floor - 1, 0.0, 1.0)

@@ -30,8 +30,7 @@ def apply(
             model = replace(model, field_change=model.field_change.at_echo_time(own / tracked))
         model = learn_reference(slices, model)
     time_s = fitted.reference_time_s(slice_time_ref)
-    residual = fitted.motion.relative_residual
-    return Reconstructor(slices, model, residual, time_s, fitted.distortion, points, fitted.stand_ins)
+    return Reconstructor(slices, model, time_s, fitted.distortion, points, fitted.stand_ins)
 
 
 def notes_on_echo(fitted: Fitted, echo: Series) -> list[Note]:
@@ -53,4 +52,4 @@ def apply_by_volume(fitted: Fitted, series: Series) -> Reconstructor:
     rigid = replace(motion, poses=np.broadcast_to(poses[:, None], motion.poses.shape), relative_residual=None)
     slices = PlacedSlices.of(replace(series, acquisition=fitted.acquisition), rigid)
     model = learn_reference(slices, regularisation=MODERATE)
-    return Reconstructor(slices, model, None, fitted.reference_time_s(), fitted.distortion)
+    return Reconstructor(slices, model, fitted.reference_time_s(), fitted.distortion)

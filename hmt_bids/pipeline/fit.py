@@ -1,13 +1,14 @@
 """All that is estimated from a run."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.core.acquisition import Acquisition, OrderFinding
+from hmt_bids.core.geometry import voxel_sizes
 from hmt_bids.core.images import Series, Volume
 from hmt_bids.core.motion import SliceMotion
 from hmt_bids.core.notes import Note
@@ -20,7 +21,8 @@ from hmt_bids.model.slices import PlacedSlices
 from hmt_bids.numerics.threads import together
 from hmt_bids.pipeline.boldref import Boldref
 from hmt_bids.pipeline.distortion import place_fieldmap
-from hmt_bids.reconstruction.stand_ins import StandIns, find_stand_ins
+from hmt_bids.reconstruction.slice_errors import SliceErrors, measure_errors
+from hmt_bids.reconstruction.stand_ins import StandIns
 from hmt_bids.registration.coregistration import Coregistration
 from hmt_bids.registration.volumes import resampled
 from hmt_bids.tracking.methods import Tracking, begin, track
@@ -43,7 +45,7 @@ class Fitted:
     distortion: Distortion | None  # the static one
     boldref: Volume  # without that distortion
     mask: Volume  # of the brain, on the boldref's grid
-    stand_ins: StandIns | None
+    errors: SliceErrors
     coregistration: Coregistration | None  # given an anatomy
     notes: tuple[Note, ...]
     from_t1w: "T1wField | None" = None  # where the distortion comes from it, and from no field map
@@ -67,10 +69,37 @@ class Fitted:
         fraction = self.settings.slice_time_ref if fraction is None else fraction
         return self.acquisition.reference_offset_s(fraction) if self.corrects_slice_times else None
 
+    def at_reference_time(self, values: np.ndarray) -> np.ndarray:
+        """Values (volumes, slices, ...), moved in time as the series is."""
+        if (time_s := self.reference_time_s()) is None:
+            return values
+        timing = self.acquisition
+        wanted = timing.volume_onsets_s + time_s
+        volumes = np.arange(len(values))
+        places = np.array([np.interp(wanted, times, volumes) for times in timing.slice_times_s.T]).T
+        before = places.astype(int)
+        after = np.minimum(before + 1, volumes[-1])
+        later = (places - before).reshape(places.shape + (1,) * (values.ndim - 2))
+        slices = np.arange(timing.n_slices)
+        return values[before, slices] * (1 - later) + values[after, slices] * later
+
+    @cached_property
+    def stand_ins(self) -> StandIns:
+        """For the slices with errors. The paper's methods replace only those without data."""
+        repairs = self.motion.method == "hmt-refined" and "standins" not in self.settings.ignore
+        errors = self.errors if repairs else self.errors.of_empty_slices()
+        return StandIns(errors, voxel_sizes(self.mask.affine)[2], self.dummy_scans)
+
+    @property
+    def brain_shares(self) -> np.ndarray:
+        """(slices,): how much of the brain each holds."""
+        voxels = self.mask.data.sum(axis=(0, 1))
+        return voxels / max(voxels.sum(), 1)
+
     @property
     def stand_in_fraction(self) -> np.ndarray:
-        """(volumes,): the share of the slices' signal that comes from the volumes around."""
-        return self.stand_ins.shares.mean(axis=1) if self.stand_ins else np.zeros(self.acquisition.n_volumes)
+        """(volumes,): the share of the corrected volume's signal that comes from the volumes around."""
+        return self.at_reference_time(self.stand_ins.borrowed) @ self.brain_shares
 
     @property
     def spin_history_strength(self) -> float:
@@ -125,7 +154,6 @@ def fit(
         boldref = boldref.undistorted_by_t1w(anatomy, acquisition, shown_axis)
     brain, boldref_notes = boldref.mask_and_notes(brain)
 
-    repairs = motion.relative_residual is not None and "standins" not in settings.ignore
     return Fitted(
         settings=settings,
         acquisition=acquisition,
@@ -137,7 +165,7 @@ def fit(
         distortion=boldref.distortion,
         boldref=boldref.image,
         mask=Volume(brain, series.affine),
-        stand_ins=find_stand_ins(slices, motion, model, brain) if repairs else None,
+        errors=measure_errors(slices, model, brain),
         coregistration=boldref.coregistration,
         notes=(*fieldmap_notes, *boldref_notes, *tracking.notes),
         from_t1w=boldref.from_t1w,

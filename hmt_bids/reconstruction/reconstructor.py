@@ -5,9 +5,10 @@ what no slice saw. The residual is not shrunk, so real signal keeps its size, ex
 A static distortion is undone in the same reading.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -22,12 +23,13 @@ from hmt_bids.numerics.splines import in_plane_coefficients
 from hmt_bids.numerics.threads import in_threads
 from hmt_bids.reconstruction import slice_timing
 from hmt_bids.reconstruction.resampling import DynamicShift, Lines, read_slices
+from hmt_bids.reconstruction.slice_errors import LAGS
 from hmt_bids.reconstruction.stand_ins import StandIns
 
+_Value = TypeVar("_Value")
+_Residuals = dict[int, tuple[np.ndarray, np.ndarray]]  # by volume, from ``SignalModel.residual``
+
 _BATCH = 8
-#: A slice whose residual variance passes this multiple of a quiet one's is leaned on less, and its neighbours more.
-_TOLERATED_VARIANCE = 2.0
-_SMOOTHING_PER_VARIANCE = 0.006  # the spline's smoothing weight, for each multiple beyond that
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +38,6 @@ class Reconstructor:
 
     slices: PlacedSlices
     model: SignalModel
-    relative_residual: np.ndarray | None  # (volumes, slices)
     reference_time_s: float | None  # from a volume's onset; None leaves each voxel at its own time
     distortion: Distortion | None = None  # the static one
     points: np.ndarray | None = None  # (..., 3) in the boldref's world; None is the boldref's own grid
@@ -68,12 +69,6 @@ class Reconstructor:
     def _series(self) -> Series:
         return self.slices.series
 
-    @cached_property
-    def _smoothing(self) -> np.ndarray:
-        """(volumes, slices)"""
-        excess = 0.0 if self.relative_residual is None else self.relative_residual**2 - _TOLERATED_VARIANCE
-        return np.where(self._series.usable, _SMOOTHING_PER_VARIANCE * np.maximum(excess, 0), np.inf)
-
     def _on_own_grid(self) -> Iterator[np.ndarray]:
         columns, rows, slices = self._series.data.shape[:3]
         voxels = np.indices((slices, rows, columns), np.float32)[::-1].reshape(3, -1).T
@@ -99,11 +94,12 @@ class Reconstructor:
             voxels = voxels + np.outer(shift, np.arange(3) == self.distortion.encoding.axis)
         return voxels, jacobian * self.model.receive_field.at(voxels)
 
-    def _residual(self, volume: int, lines: Lines) -> tuple[np.ndarray, np.ndarray]:
+    def _read(self, volume: int, lines: Lines, residuals: _Residuals) -> tuple[np.ndarray, np.ndarray]:
+        """A volume's residual on the lines, and when each value was measured."""
         voxel_from_pixel, model = self.slices.voxel_from_pixel[volume], self.model
-        residual, shift = model.residual(self.slices, volume)
+        residual, shift = residuals[volume]
         if self.stand_ins:
-            residual = self.stand_ins.mended(residual, volume, self.slices, model)
+            residual = self.stand_ins.mended(volume, lambda other: residuals[other][0])
         planes = in_plane_coefficients(residual)
         encoding = self._series.acquisition.phase_encoding
         shifts = DynamicShift(encoding.axis if encoding else 1)
@@ -111,7 +107,7 @@ class Reconstructor:
             shifts = DynamicShift(model.field_change.axis, shift)
         offsets = self._series.acquisition.slice_offsets_s
         values, when = read_slices(
-            planes, crossings(voxel_from_pixel), self._smoothing[volume], offsets, lines, shifts
+            planes, crossings(voxel_from_pixel), self._series.usable[volume], offsets, lines, shifts
         )
         return values.ravel(), when.ravel()
 
@@ -136,9 +132,18 @@ class Reconstructor:
                 slice_timing.at_reference_time(values, offsets, onsets, self.reference_time_s) + reference
             ) * factor
 
+        residuals: _Residuals = {}
         for start in progress(range(0, count, _BATCH), "Reconstructing"):
             stop = min(start + _BATCH, count)
-            held = {volume: pair for volume, pair in held.items() if volume >= start - slice_timing.REACH}
-            new = [v for v in range(start, min(stop + slice_timing.REACH, count)) if v not in held]
-            held |= zip(new, in_threads(lambda volume: self._residual(volume, lines), new), strict=True)
+            wanted = range(max(start - slice_timing.REACH, 0), min(stop + slice_timing.REACH, count))
+            lenders = range(max(start - LAGS.max(), 0), min(wanted.stop + LAGS.max(), count))
+            residuals = _renewed(residuals, lenders, partial(self.model.residual, self.slices))
+            held = _renewed(held, wanted, partial(self._read, lines=lines, residuals=residuals))
             yield from in_threads(finish, range(start, stop))
+
+
+def _renewed(held: dict[int, _Value], volumes: range, make: Callable[[int], _Value]) -> dict[int, _Value]:
+    """The values of those volumes alone, of which only the new ones are made."""
+    held = {volume: held[volume] for volume in volumes if volume in held}
+    new = [volume for volume in volumes if volume not in held]
+    return held | dict(zip(new, in_threads(make, new), strict=True))

@@ -1,7 +1,7 @@
 """One volume's moved slices, read at any points of the boldref.
 
 Each slice is read once, where it crosses the line along k through a point. A cubic smoothing spline joins those
-readings across their gaps and overlaps. With a smoothing weight of 0 it interpolates evenly spaced slices exactly.
+readings across their gaps and overlaps. It interpolates evenly spaced slices exactly.
 """
 
 from dataclasses import dataclass, field
@@ -68,22 +68,22 @@ class DynamicShift:
 def read_slices(
     planes: np.ndarray,
     crossing: np.ndarray,
-    smoothing: np.ndarray,
+    usable: np.ndarray,
     times: np.ndarray,
     lines: Lines,
     dynamic_shift: DynamicShift | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Values (count, lines), and the time at which each was measured.
 
-    ``planes`` are in-plane spline coefficients. The spline minimises ``Σ residual² / smoothing + ∫ curvature²``,
-    and a slice of infinite ``smoothing`` is left out. Values fade to zero where no slice came near.
+    ``planes`` are in-plane spline coefficients. The spline minimises ``Σ residual² / smoothing + ∫ curvature²`` over
+    the ``usable`` slices, with smoothing only for those that overlap. Values fade to zero where no slice came near.
     """
     (starts, static_shift), dynamic_shift = lines.in_lanes, dynamic_shift or DynamicShift()
     values, when = np.empty((2, lines.count, starts.shape[1]), np.float32)
     order = np.argsort(crossing[:, 2] @ [planes.shape[2] / 2, planes.shape[1] / 2, 1], kind="stable")
-    order = order[np.isfinite(smoothing[order])]
+    order = order[usable[order]]
     shifts = static_shift, dynamic_shift.pixels, dynamic_shift.axis
-    _read_lines(planes, crossing, smoothing, times, order, starts, *shifts, values, when)
+    _read_lines(planes, crossing, times, order, starts, *shifts, values, when)
     return values[:, : len(lines.starts)], when[:, : len(lines.starts)]
 
 
@@ -91,7 +91,6 @@ def read_slices(
 def _read_lines(
     planes: np.ndarray,
     crossing: np.ndarray,
-    smoothing: np.ndarray,
     times: np.ndarray,
     order: np.ndarray,
     starts: np.ndarray,
@@ -129,7 +128,7 @@ def _read_lines(
                 u, v = u - shift * (1 - axis), v - shift * axis
             store(records, end + _DEPTH, where(near, depth, _NOWHERE))
             store(records, end + _VALUE, bicubic(planes, k, u, v))
-            store(records, end + _SMOOTHING, floats(smoothing[k]))
+            store(records, end + _SMOOTHING, floats(0))
             store(records, end + _TIME, floats(times[k]))
             _sort_in(records, end)
             end += _RECORD

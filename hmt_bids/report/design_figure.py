@@ -28,7 +28,7 @@ def draw_design(design: Design, volumes: np.ndarray) -> Figure:
     axes.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto", interpolation="nearest")
     step = 1 + int(_ROW_IN * len(rows) / _MOST_HEIGHT_IN)
     axes.set_yticks(range(0, len(rows), step), names[::step], parse_math=False)
-    for edge in np.cumsum([len(design.conditions) + len(design.derivatives), len(design.confounds)]):
+    for edge in np.cumsum([len(design.conditions) + len(design.derivatives), len(design.confound_names)]):
         axes.axhline(edge - 0.5, color="white", linewidth=3)
     axes.set_xlabel("volume")
     axes.locator_params(axis="x", integer=True)

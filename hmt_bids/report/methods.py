@@ -91,7 +91,9 @@ def _reconstruction(quality: Details) -> list[str]:
         profile = ", with a slice profile learnt from the run" * learnt
         sentences.append(f"Spin-history effects were predicted from the motion{profile}, and corrected.")
     if quality.get("stand_in_fraction"):
-        sentences.append("Slices that stayed damaged were partly interpolated from the volumes around them.")
+        sentences.append(
+            "Stripes in slices that stayed damaged were interpolated from the volumes around them."
+        )
     if quality["method"] == "hmt-refined":
         sentences.append(
             "Where the run showed it, the effect of moving through the coils' receive field was removed."
@@ -184,6 +186,7 @@ def _statistics(quality: Details, model: Details, combined: bool) -> list[str]:
         f"A general linear model was fitted {smoothing}, with {_response(model['HaemodynamicResponse'])}, cosine drift "
         f"terms ({model['HighPassPeriod']:g} s), {confounds}and AR(1) noise whose variance was estimated for "
         "each volume.",
+        *filter(None, [model.get("ArtifactModel")]),
         *["Runs of one task were combined by fixed effects."] * combined,
         f"Maps were thresholded at a two-sided false discovery rate of {model['Alpha']:g}.",
     ]

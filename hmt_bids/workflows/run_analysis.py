@@ -56,7 +56,7 @@ def analyse(
     activation = RunActivation()
     if run.events:
         activation = analyse_run(
-            series.data, mask, series.acquisition, dummies, run.events, confounds, fitted.settings
+            series.data, mask, series.acquisition, dummies, run.events, artifact, fitted.settings
         )
         metrics |= write_run_statistics(stage, result, placement.grids, activation)
     if raw.views.by_volume:

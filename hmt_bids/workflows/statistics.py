@@ -40,6 +40,8 @@ def write_run_statistics(
         "EventPeak": activation.event_peaks,
         "Modulated": activation.modulated,
         "NoiseModel": "AR(1), with a variance for each volume",
+        "ArtifactModel": "Volumes that were not fit to use were censored, and the motion confounds were random "
+        "effects whose variance followed the artefact in each voxel's neighbourhood.",
         "SmoothingFWHM": activation.settings.smoothing_fwhm,
     }
     for label, maps in activation.maps.items():

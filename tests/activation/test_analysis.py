@@ -7,10 +7,9 @@ from scipy.signal import lfilter
 
 from hmt_bids.activation.analysis import analyse_run
 from hmt_bids.activation.events import Events
-from hmt_bids.confounds.table import motion_confounds
+from hmt_bids.confounds.artifact import Artifact
 from hmt_bids.core.acquisition import Acquisition
 from hmt_bids.core.images import Volume
-from hmt_bids.core.motion import SliceMotion
 from hmt_bids.core.settings import Settings
 from hmt_bids.numerics.threads import limited_to
 
@@ -41,16 +40,14 @@ def noise(rho=0.3):
     )
 
 
-def analyse(changes, events=EVENTS, settings=SETTINGS, nod=None, dummy_scans=0):
+def analyse(changes, events=EVENTS, settings=SETTINGS, dummy_scans=0, **known):
+    """``known`` is what has been found of the artefact."""
     n_volumes = changes.shape[3]
-    poses = np.cumsum(np.random.default_rng(1).normal(0, 0.01, (n_volumes, 1, 6)), axis=0)
-    if nod is not None:
-        poses[:, 0, 3] = nod
-    motion = SliceMotion(poses, np.zeros(3), np.zeros((n_volumes, 1), int), "v2v", slice_level=False)
+    wandering = np.cumsum(np.random.default_rng(1).normal(size=(n_volumes - dummy_scans, 3)), axis=0)
+    artifact = replace(Artifact.not_judged(n_volumes - dummy_scans), **{"courses": wandering} | known)
     acquisition = Acquisition(np.linspace(0, 1.8, SHAPE[2]), 2.0 * np.arange(n_volumes), 2.0)
     series = np.asfortranarray(1000 + changes, np.float32)
-    confounds = motion_confounds(motion, MASK, dummy_scans)
-    return analyse_run(series, MASK, acquisition, dummy_scans, events, confounds, settings)
+    return analyse_run(series, MASK, acquisition, dummy_scans, events, artifact, settings)
 
 
 def false_positive_rates(result, alpha):
@@ -86,18 +83,47 @@ def test_the_false_positive_rate_holds_when_motion_and_noise_follow_the_task():
     moving = response("go right", delayed=False)
     edges = np.random.default_rng(2).normal(0, 30, (*SHAPE, 1))
     spin_history = np.convolve(np.diff(moving, prepend=0), [0.3, 1.0])[:VOLUMES]
-    result = analyse(noise() * (1 + 4 * moving) + edges * (moving + spin_history), nod=0.1 * moving)
+    courses = np.column_stack([moving, np.diff(moving, prepend=0), np.diff(moving, prepend=[0, 0])[:-1]])
+    changes = noise() * (1 + 4 * moving) + edges * (moving + spin_history)
+    result = analyse(changes, courses=courses, weights=(1 + 4 * moving) ** -2)
     assert max(false_positive_rates(result, 0.005)) < 0.01
 
 
-def test_spoilt_volumes_lose_their_weight():
-    clean = analyse(planted(noise()))
+def test_motion_columns_take_the_artefact_where_it_is_and_leave_the_activation_elsewhere():
+    moving = response("go right", delayed=False)
+    courses = np.column_stack([moving, np.diff(moving, prepend=0), np.roll(np.diff(moving, prepend=0), 1)])
+    rim = np.s_[-2:]
+    changes = planted(noise(), 2.0)
+    silent = analyse(changes, courses=courses[:, :0]).maps["side"].z
+    changes[rim] += np.random.default_rng(2).normal(0, 25, (2, *SHAPE[1:], 1)) * moving
+    with_columns, without = (
+        analyse(changes, courses=each).maps["side"].z for each in (courses, courses[:, :0])
+    )
+    assert with_columns[ACTIVE].mean() > 0.9 * silent[ACTIVE].mean()
+    assert np.mean(np.abs(with_columns[rim]) > 3.29) < 0.01 < 0.1 < np.mean(np.abs(without[rim]) > 3.29)
+
+
+def test_censored_volumes_count_for_nothing_and_borrowed_signal_costs_degrees_of_freedom():
+    weights = np.where(np.arange(VOLUMES) % 10 == 0, 0.0, 1.0)
+    whole, clean = analyse(planted(noise())), analyse(planted(noise()), weights=weights)
     changes = planted(noise())
-    changes[..., ::10] += np.random.default_rng(2).normal(0, 150, (*SHAPE, 12))
-    spoilt = analyse(changes)
-    # With equal weights the noise would be five times as large, and t a fifth.
-    assert spoilt.maps["side"].t[ACTIVE].mean() > 0.8 * clean.maps["side"].t[ACTIVE].mean()
-    assert spoilt.volume_weights[::10].max() < 0.02 and (spoilt.volume_weights[1::10] == 1).all()
+    spikes = np.random.default_rng(2).normal(0, 150, (*SHAPE, 12))
+    changes[..., ::10] += spikes - spikes.mean(axis=3, keepdims=True)
+    spoilt = analyse(changes, weights=weights)
+    np.testing.assert_allclose(spoilt.maps["side"].t, clean.maps["side"].t, atol=0.01)
+    np.testing.assert_allclose(spoilt.permutation["side"].t, clean.permutation["side"].t, atol=0.01)
+    assert false_positive_rates(analyse(noise(0.5), weights=weights), 0.05) == pytest.approx(
+        [0.05] * 2, abs=0.015
+    )
+    borrowing = analyse(changes, weights=weights, borrowed=np.full(VOLUMES, 1 / 36))
+    assert [whole.maps["side"].dof - each.maps["side"].dof for each in (spoilt, borrowing)] == [12, 15]
+
+
+def test_a_task_whose_responses_are_censored_is_declared_unusable():
+    result = analyse(planted(noise()), weights=1.0 * (response("go right") < 0.3))
+    assert not result.maps
+    (note,) = result.notes
+    assert "unusable for contrast 'side'" in note.text and note.severity == "warning"
 
 
 def test_dummy_scans_and_the_number_of_threads_change_nothing():
@@ -127,7 +153,7 @@ def test_six_volumes_give_maps_or_say_why_not(conditions, labels):
     result = analyse(noise()[..., :6], events, Settings())
     assert list(result.maps) == labels
     assert all(np.isfinite(maps.z).all() for maps in result.maps.values())
-    assert any("too few" in note.text for note in result.notes)
+    assert any(("only 4 degrees" if labels else "too few") in note.text for note in result.notes)
 
 
 @pytest.mark.parametrize(("block_s", "warned"), [(16.0, False), (100.0, True)])

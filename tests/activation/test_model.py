@@ -7,15 +7,11 @@ from nilearn.image import smooth_img
 from scipy import linalg, stats
 from scipy.signal import lfilter
 
-from hmt_bids.activation import design, noise, regions
-from hmt_bids.activation.design import build_design
-from hmt_bids.activation.events import Events
-from hmt_bids.activation.glm import fit_contrasts
+from hmt_bids.activation import design, noise, regions, shrinkage
+from hmt_bids.activation.glm import estimate
 from hmt_bids.activation.maps import z_from_t
 from hmt_bids.bids.raw.events import read_events
-from hmt_bids.confounds.table import Confounds
 from hmt_bids.core.acquisition import Acquisition
-from hmt_bids.core.geometry import POSE_NAMES
 from hmt_bids.core.images import Volume
 from hmt_bids.core.settings import Settings
 from tests.datasets import make_dataset, only_run
@@ -62,51 +58,68 @@ def test_frame_times_follow_the_slice_time_correction(offsets, settings, expecte
     )
 
 
-def test_the_fit_is_generalised_least_squares_even_with_a_repeated_column():
-    data, contrast = ar_noise(0.4, (100, 6)), np.eye(12)[3] - np.eye(12)[5]
+EVERY = np.arange(100)
+WITH_GAPS = np.delete(EVERY, [0, 20, 21, 22, 50, 52, 70, 71, 99])
+each_censoring = pytest.mark.parametrize("kept", [EVERY, WITH_GAPS], ids=["whole", "censored"])
+
+
+def correlations(rho, kept):
+    return linalg.toeplitz(rho ** np.arange(100))[np.ix_(kept, kept)]
+
+
+@each_censoring
+def test_the_fit_is_generalised_least_squares_even_with_a_repeated_column(kept):
+    data, columns = ar_noise(0.4, (100, 6))[kept], SLOW_DESIGN[kept]
+    contrast, dof = np.eye(12)[3] - np.eye(12)[5], len(kept) - 14
     rho = np.array([0.4, 0.4, 0.0, -0.2, 0.7, 0.0])
-    repeated = np.column_stack([SLOW_DESIGN, 3 * SLOW_DESIGN[:, 0]])
-    effects, variances = fit_contrasts(data, repeated, rho, np.append(contrast, 0)[None])
+    repeated = np.column_stack([columns, 3 * columns[:, 0]])
+    found = estimate(data, repeated, rho, kept, np.append(contrast, 0)[None], dof)
     for voxel, values in enumerate(data.T):
-        precision = np.linalg.inv(linalg.toeplitz(rho[voxel] ** np.arange(100)))
-        covariance = np.linalg.inv(SLOW_DESIGN.T @ precision @ SLOW_DESIGN)
-        beta = covariance @ SLOW_DESIGN.T @ precision @ values
-        errors = values - SLOW_DESIGN @ beta
-        assert effects[0, voxel] == pytest.approx(contrast @ beta)
-        assert variances[0, voxel] == pytest.approx(
-            errors @ precision @ errors / 88 * contrast @ covariance @ contrast
+        precision = np.linalg.inv(correlations(rho[voxel], kept))
+        covariance = np.linalg.inv(columns.T @ precision @ columns)
+        beta = covariance @ columns.T @ precision @ values
+        errors = values - columns @ beta
+        assert found.values[0, voxel] == pytest.approx(contrast @ beta)
+        assert found.noise[voxel] * found.covariances[rho[voxel]].item() == pytest.approx(
+            errors @ precision @ errors / dof * contrast @ covariance @ contrast
         )
 
 
+def test_shrunk_motion_columns_are_random_effects_in_generalised_least_squares(monkeypatch):
+    rng = np.random.default_rng(0)
+    fixed, motion = (
+        SLOW_DESIGN[WITH_GAPS, :5],
+        (SLOW_DESIGN[:, 2:5] + rng.normal(0, 0.3, (100, 3)))[WITH_GAPS],
+    )
+    data, rho = rng.normal(size=(len(fixed), 4)), np.array([0.3, 0.3, 0.0, 0.5])
+    strength = np.array([0.0, 0.01, 1, 1e4])
+    monkeypatch.setattr(shrinkage, "_strength", lambda *_: strength)
+    found = estimate(data, np.hstack([fixed, motion]), rho, WITH_GAPS, np.eye(8)[[3, 5, 6, 7]], 80)
+    effects, variances = shrinkage.shrunk_contrasts(found, 1, 80, None, None)
+    for voxel, values in enumerate(data.T):
+        innovations = correlations(rho[voxel], WITH_GAPS) / (1 - rho[voxel] ** 2)
+        precision = np.linalg.inv(innovations + strength[voxel] * motion @ motion.T)
+        covariance = np.linalg.inv(fixed.T @ precision @ fixed)
+        assert effects[0, voxel] == pytest.approx((covariance @ fixed.T @ precision @ values)[3], rel=1e-4)
+        assert variances[0, voxel] == pytest.approx(found.noise[voxel] * covariance[3, 3], rel=1e-4)
+
+
+@each_censoring
 @pytest.mark.parametrize("rho", [0.0, 0.3, 0.6])
-def test_autocorrelation_is_not_understated_by_a_slow_design(rho):
-    data = ar_noise(rho, (100, 2000))
-    estimates = noise.Autocorrelation.learn(data, SLOW_DESIGN).of_voxels(data)
+def test_autocorrelation_is_not_understated_by_a_slow_design(rho, kept):
+    data = ar_noise(rho, (100, 2000))[kept]
+    estimates = noise.Autocorrelation.learn(data, SLOW_DESIGN[kept], kept).of_voxels(data)
     assert estimates.mean() == pytest.approx(rho, abs=0.03)
     assert estimates.std() < 0.05
 
 
-def test_the_expected_lag_one_correlation_is_the_ratio_of_two_traces():
-    basis = np.linalg.qr(np.column_stack([SLOW_DESIGN, ar_noise(0.0, (100, 3))]))[0]
-    former = np.eye(100) - basis @ basis.T
-    covariances = [former @ linalg.toeplitz(rho ** np.arange(100)) @ former for rho in noise._AR_GRID]
-    np.testing.assert_allclose(
-        noise._expected_lag_one(basis), [np.trace(c, 1) / np.trace(c) for c in covariances]
-    )
-
-
-def test_volume_variances_find_bad_volumes_even_where_most_are():
-    truth = np.where(np.arange(100) % 10 < 6, 25.0, 1.0)
-    data = np.sqrt(truth)[:, None] * ar_noise(0.0, (100, 1000))
-    variances = noise.volume_variances(data, SLOW_DESIGN, np.zeros(100))
-    assert (variances[truth == 1] == 1).all()
-    np.testing.assert_allclose(variances[truth > 1], 25 / noise.TOLERATED_VARIANCE, rtol=0.25)
-
-
-def test_outlier_slices_cost_weight_even_where_the_residuals_look_good():
-    share = np.where(np.arange(100) == 30, 0.75, 0.0)
-    variances = noise.volume_variances(ar_noise(0.0, (100, 1000)), SLOW_DESIGN, share)
-    np.testing.assert_array_equal(variances, np.where(share > 0, 4, 1))
+@each_censoring
+def test_the_expected_lag_one_correlation_is_the_ratio_of_two_traces(kept):
+    basis = np.linalg.qr(np.column_stack([SLOW_DESIGN, ar_noise(0.0, (100, 3))])[kept])[0]
+    former = np.eye(len(kept)) - basis @ basis.T
+    covariances = [former @ correlations(rho, kept) @ former for rho in noise._AR_GRID]
+    expected = [np.diag(each, 1)[np.diff(kept) == 1].sum() / np.trace(each) for each in covariances]
+    np.testing.assert_allclose(noise._expected_lag_one(basis, kept), expected)
 
 
 def test_regions_smooth_as_nilearn_smooths_the_whole_masked_series():
@@ -128,34 +141,6 @@ def test_z_has_the_tail_area_of_t_and_stays_finite():
     np.testing.assert_allclose(stats.norm.sf(np.abs(z := z_from_t(t, 20))), stats.t.sf(np.abs(t), 20))
     assert (np.sign(z) == np.sign(t)).all()
     assert 30 < z_from_t(np.array([1e9]), 500)[0] < 40
-
-
-@pytest.mark.parametrize(
-    ("settings", "within_volumes", "count"),
-    [
-        (Settings(), 0.1, 4),
-        (Settings(), 0.0, 13),
-        (Settings(method="hmt"), 0.1, 13),
-        (Settings(ignore=("fieldchange",)), 0.1, 13),
-    ],
-)
-def test_where_the_artefacts_were_modelled_the_main_movements_stand_for_all_six(
-    settings, within_volumes, count
-):
-    rng, acquisition = np.random.default_rng(0), Acquisition(np.array([0.0, 1.0]), 2.0 * np.arange(120), 2.0)
-    movements = rng.normal(size=(120, 2))
-    poses = (
-        movements @ [[1, 0, 0, 0, 1, 0], [0, 1, 0, 1, 0, 0]] + rng.normal(0, 0.01, (120, 6))
-    ) / np.repeat([1, 50], 3)
-    confounds = Confounds(
-        dict(zip(POSE_NAMES, poses.T, strict=True))
-        | {"within_volume_displacement": np.full(120, within_volumes)}
-    )
-    design = build_design(
-        Events(np.array([20.0]), np.array([20.0]), ("a",)), acquisition, 0, confounds, settings
-    )
-    assert len(design.confound_names) == count
-    assert np.std(movements - design.nuisance @ (design.nuisance.T @ movements)) < 0.02
 
 
 def test_modulation_weights_the_events_as_nilearn_does(tmp_path):

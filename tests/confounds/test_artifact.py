@@ -1,6 +1,7 @@
 """What is left after correction, in cells whose signal and artefact are known."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from hmt_bids.confounds.artifact import assess, find_artifact
 from hmt_bids.confounds.causes import Causes
 from hmt_bids.confounds.cells import Cells
 from hmt_bids.confounds.drift import cosine_basis
+from hmt_bids.confounds.unrepaired import worth_keeping
 from hmt_bids.core.images import Volume
 from hmt_bids.core.settings import Settings
 from hmt_bids.pipeline.apply import apply
@@ -43,8 +45,15 @@ def causes(moves=True, **changes):
     moved = 2.0 * np.isin(np.arange(VOLUMES), JERKS) * moves
     others = smooth(np.random.default_rng(9), (VOLUMES, 4), (3, 0))
     courses = 0.3 * np.column_stack([POSTURE, others]) * (1 if moves else 0.01)
+    nothing = np.zeros(VOLUMES)
     found = Causes(
-        courses - courses.mean(axis=0), moved, moved + np.roll(moved, 1), moved < 0, 0 * moved, moved < 0
+        courses - courses.mean(axis=0),
+        courses[:, :0],
+        moved + np.roll(moved, 1),
+        nothing,
+        nothing,
+        nothing,
+        nothing > 0,
     )
     return replace(found, **changes)
 
@@ -86,17 +95,44 @@ def test_networks_breathing_and_noise_are_no_artefact(seed, size, moves):
 
 def test_a_damaged_volume_is_marked_and_one_that_only_moved_is_kept():
     percent = brain()
-    percent[..., 45:46] += 0.6 * pattern()
-    found = assessed(percent, causes())
+    percent[..., 45:46] += 1.2 * pattern()
+    found = assessed(percent, causes(error=0.5 * np.isin(np.arange(VOLUMES), [45, 70])))
     assert np.flatnonzero(found.unrepaired).tolist() == [45]
-    assert found.percent[45] == pytest.approx(0.6, rel=0.2)
+    assert found.percent[45] == pytest.approx(1.2, rel=0.2)
+
+
+@pytest.mark.parametrize("count", [8, 20, 30])
+def test_as_many_volumes_are_marked_as_are_damaged(count):
+    damaged = np.isin(np.arange(VOLUMES), 2 + 4 * np.random.default_rng(0).permutation(30)[:count])
+    percent = brain() + 1.4 * damaged * smooth(
+        np.random.default_rng(1), (*SHAPE, VOLUMES), (0.7, 0.7, 0.7, 0)
+    )
+    found = assessed(percent, causes(False, error=5.0 * damaged))
+    np.testing.assert_array_equal(found.unrepaired, damaged)
+
+
+@settings(max_examples=50)
+@given(st.lists(st.sampled_from([1, 1, 1.7, 2.6, 4.3, 31]), min_size=1, max_size=8))
+def test_no_other_choice_of_volumes_has_a_mean_that_errs_less(variances):
+    variances = np.array(variances)
+    choices = [np.array(each) for each in product([False, True], repeat=len(variances)) if any(each)]
+    kept = worth_keeping(1 / variances)
+    least = min(variances[each].sum() / each.sum() ** 2 for each in choices)
+    assert variances[kept].sum() / kept.sum() ** 2 == pytest.approx(least)
+
+
+def test_copies_of_one_volume_are_no_yardstick():
+    percent = brain(size=0.2)
+    percent[..., 60:95] = percent[..., 60:61]
+    assert not assessed(percent, causes(error=np.full(VOLUMES, 2.0))).unrepaired[:95].any()
 
 
 @pytest.mark.parametrize("volume", [0, 60, VOLUMES - 1])
-def test_gross_damage_is_marked_without_any_motion(volume):
+def test_a_volume_whose_slices_have_errors_is_marked_without_any_motion(volume):
     percent = brain()
     percent[..., volume : volume + 1] += 3 * pattern()
-    assert np.flatnonzero(assessed(percent, causes(False)).unrepaired).tolist() == [volume]
+    found = assessed(percent, causes(False, error=20.0 * (np.arange(VOLUMES) == volume)))
+    assert np.flatnonzero(found.unrepaired).tolist() == [volume]
 
 
 def test_a_burst_of_the_brains_own_signal_during_a_jerk_is_kept():
@@ -111,21 +147,42 @@ def test_a_burst_of_the_brains_own_signal_during_a_jerk_is_kept():
 def test_a_dip_of_the_whole_brain_that_is_over_with_the_jerk_is_marked():
     percent = brain()
     percent[..., 45] -= 2
-    assert assessed(percent, causes()).unrepaired[45]
+    assert assessed(percent, causes(error=0.5 * (np.arange(VOLUMES) == 45))).unrepaired[45]
 
 
 def test_a_volume_that_is_blurred_from_its_neighbours_is_no_success():
     percent = brain()
     percent[..., 45] = (percent[..., 44] + percent[..., 46]) / 2
-    found = assessed(percent, causes(borrowed=1.0 * (np.arange(VOLUMES) == 45)))
+    found = assessed(percent, causes(borrowed=0.7 * (np.arange(VOLUMES) == 45)))
     assert np.flatnonzero(found.unrepaired).tolist() == [45] and found.percent.argmax() == 45
+
+
+def test_a_volume_that_has_lost_signal_in_a_few_slices_is_not_fit():
+    most_borrowed = np.zeros(VOLUMES)
+    most_borrowed[[30, 50]] = 0.05, 0.4
+    found = assessed(brain(), causes(borrowed=most_borrowed / 10, most_borrowed=most_borrowed))
+    assert np.flatnonzero(found.unrepaired).tolist() == [50] and found.weights[30] < 1
+
+
+def test_more_motion_is_modelled_where_the_fit_has_not_removed_its_effects():
+    movements = 0.03 * np.random.default_rng(0).normal(size=(VOLUMES, 3))
+
+    def columns(**changes):
+        return assessed(brain(), causes(False, **changes)).courses.shape[1]
+
+    assert columns(movements=movements) == 1  # the main movement, for the brain's rim
+    assert columns(movements=movements, spin_history_removed=False) == 3
+    assert columns(movements=movements, field_change_removed=False) == 3
+    assert columns(courses=0 * movements, spin_history_removed=False) == 0
 
 
 def test_a_short_run_keeps_ten_volumes_for_each_regressor():
     rng = np.random.default_rng(3)
     courses, still = smooth(rng, (26, 6), (1, 0)), np.zeros(26)
     percent = brain(volumes=26) + smooth(rng, (*SHAPE, 6), (1, 1, 1, 0)) @ courses.T
-    assert assessed(percent, Causes(courses, still, still, still > 0, still, still > 0)).components.shape == (
+    assert assessed(
+        percent, Causes(courses, courses[:, :0], still, still, still, still, still > 0)
+    ).components.shape == (
         26,
         2,
     )
@@ -147,8 +204,8 @@ def test_a_whole_run_has_its_damaged_volume_marked_and_its_dummy_scans_left_alon
     series.data[..., 15] *= 1 + 0.03 * smooth(np.random.default_rng(0), blobs.SHAPE, 1)
     fitted = fit(series, Settings(ignore=("slicetiming", "standins")))
     found = find_artifact(fitted, replace(series, data=apply(fitted, series).to_array()))
-    assert found.unrepaired[15] and set(np.flatnonzero(found.unrepaired)) <= {15, 16}
-    assert found.percent.argmax() == 15 and not found.percent[:2].any()
+    assert found.unrepaired[15 - 2] and set(np.flatnonzero(found.unrepaired) + 2) <= {15, 16}
+    assert found.percent.argmax() == 15 - 2 and len(found.percent) == 44 - 2
 
 
 @settings(max_examples=60)
@@ -161,8 +218,17 @@ def test_any_small_or_flat_run_gets_finite_answers(volumes, side, tr, noise, mm)
         np.asfortranarray(rng.normal(100, noise, (side, side, side, volumes)), np.float32),
         mm * rng.random(volumes),
     )
-    given = Causes(mm * rng.normal(size=(volumes, 12)), moved, moved, moved > 4, moved / 10, moved > 4.5)
+    given = Causes(
+        mm * rng.normal(size=(volumes, 12)),
+        np.eye(volumes, 2),
+        moved,
+        moved,
+        moved / 10,
+        moved / 10,
+        moved > 4.5,
+    )
     with np.errstate(all="raise", under="ignore"):
         found = assess(Cells.of(data, mask), given, cosine_basis(blobs.interleaved(volumes, tr=tr), 0), tr)
     assert np.isfinite(found.percent).all() and np.isfinite(found.components).all()
+    assert np.isfinite(found.courses).all() and ((found.weights >= 0) & (found.weights <= 1)).all()
     assert 10 * found.components.shape[1] <= np.count_nonzero(~found.unrepaired)

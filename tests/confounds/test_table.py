@@ -25,7 +25,7 @@ PULSE = np.sin(1.3 * np.arange(VOLUMES))
 def table_of(data, motion, tissues):
     series = Series(data, MASK.affine, ACQUISITION, np.ones(motion.status.shape, bool), DUMMIES)
     table, nothing = motion_confounds(motion, MASK, DUMMIES), np.zeros(VOLUMES)
-    add_recommended(table, Artifact(nothing, nothing > 0, np.zeros((VOLUMES, 0))), series)
+    add_recommended(table, replace(Artifact.not_judged(VOLUMES - DUMMIES), percent=nothing[DUMMIES:]), series)
     add_signals(table, series, signal_quality(data, MASK.data, DUMMIES), MASK, nothing, tissues)
     return table
 

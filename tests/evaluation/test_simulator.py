@@ -11,6 +11,7 @@ from hmt_bids.evaluation.head import head_from_pair
 from hmt_bids.evaluation.magnet import Magnet, dipole_tensor
 from hmt_bids.evaluation.scenarios import SCENARIOS
 from hmt_bids.evaluation.simulator import simulate
+from hmt_bids.evaluation.trajectories import TRAJECTORIES, mouth_ml
 from tests import blobs
 
 SMALL = {"shape": (36, 40, 16), "voxel_mm": (4.0, 4.0, 4.0), "n_volumes": 12, "t1w_voxel_mm": (2.0, 2.0, 2.0)}
@@ -80,6 +81,26 @@ def test_the_field_moves_signal_toward_lower_rows_for_j_minus_and_conserves_it(w
     )
     expected = -0.032 * (with_field[0].field_hz[4:-4] * straight).sum(axis=1) / straight.sum(axis=1)
     assert np.polyfit(expected[full], found[full], 1)[0] == pytest.approx(1, abs=0.1)
+
+
+def test_the_open_mouth_has_the_field_of_a_ball_of_air_in_tissue():
+    offsets = np.moveaxis(np.indices((48, 48, 48)), 0, -1) - 24.0
+    air = ndimage.gaussian_filter((np.linalg.norm(offsets, axis=-1) < 7).astype(np.float32), 0.7)
+    affine = np.diag([2.0, 2, 2, 1])
+    magnet = Magnet(dipole_tensor(-air, 2.0), affine, np.zeros(3), np.zeros(9), mouth=np.full(3, 48.0))
+    pose = matrix_from_pose(np.array([1, -2, 1, 0.2, -0.3, 0.2]), np.full(3, 40.0))
+    points = 48 + np.array([[0, 0, 32], [30, 0, 0], [5, 20, 25]])
+    found = magnet.mouth_hz_per_ml(points, pose) * air.sum() * 8 / 1000
+    np.testing.assert_allclose(found, magnet.field_at(points, pose), atol=3)
+
+
+def test_the_mouth_opens_with_the_nods_and_only_in_the_task():
+    times, rng = np.arange(0, 80, 0.05), np.random.default_rng(0)
+    air = mouth_ml(times, SCENARIOS["speech"], rng)
+    pitch = TRAJECTORIES["speech"](times, SCENARIOS["speech"], rng)[:, 3]
+    speaking = (times > 22) & (times < 40)
+    assert np.corrcoef(air[speaking], pitch[speaking])[0, 1] > 0.95
+    assert 12 < air.max() < 18 and air[(times % 40 > 1) & (times % 40 < 20)].max() < 1e-6
 
 
 def test_the_dipole_field_of_a_sphere_is_the_textbook_one():

@@ -70,14 +70,11 @@ def test_global_signal_stays_and_is_moved_to_the_reference_time():
     np.testing.assert_allclose(corrected[..., 0], series.data[..., 0], atol=0.05)
 
 
-def test_missing_and_corrupt_slices_are_filled_from_their_neighbours():
+def test_a_missing_slice_is_filled_from_its_neighbours():
     series, truth = blobs.scan(blobs.interleaved(8), blobs.still, noise=0)
     series.data[..., 3] *= 1.05
     series.data[:, :, 6, 3], series.usable[3, 6] = 0, False
-    series.data[:, :, 11, 3] *= 0.5
-    residual = np.ones(series.usable.shape)
-    residual[3, 11] = 50
-    corrected = correct(series, replace(truth, relative_residual=residual), SPATIAL).to_array()
+    corrected = correct(series, truth, SPATIAL).to_array()
     assert rms((corrected[..., 3] / HEAD - 1.05)[INSIDE]) < 0.005
 
 

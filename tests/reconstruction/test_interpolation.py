@@ -39,7 +39,7 @@ def test_a_slice_is_read_as_scipy_interpolates_it(seed):
     image = rng.normal(size=(1, 17, 19)).astype(np.float32)
     starts = rng.uniform([-0.5, -0.5, 0], [18.5, 16.5, 0], (40, 3)).astype(np.float32)
     values, _ = read_slices(
-        in_plane_coefficients(image), flat_slices([0]), np.zeros(1), np.zeros(1), Lines(starts, 1)
+        in_plane_coefficients(image), flat_slices([0]), np.ones(1, bool), np.zeros(1), Lines(starts, 1)
     )
     np.testing.assert_allclose(
         values[0], ndimage.map_coordinates(image[0].T, starts.T[:2], mode="reflect"), atol=1e-4
@@ -50,12 +50,14 @@ def test_a_slice_is_read_as_scipy_interpolates_it(seed):
 @given(seeds, st.integers(5, 12))
 def test_slices_in_any_order_are_joined_by_scipys_smoothing_spline(seed, count):
     rng = np.random.default_rng(seed)
-    depths = np.cumsum(rng.uniform(1.0, 2.0, count)).astype(np.float32)
-    values, smoothing, order = rng.normal(size=count), rng.uniform(0.001, 1, count), rng.permutation(count)
+    depths = np.cumsum(rng.uniform(0.3, 2.0, count)).astype(np.float32)
+    values, order = rng.normal(size=count), rng.permutation(count)
+    overlaps = np.maximum(1 - np.diff(depths), 0)
+    smoothing = 0.04 * np.convolve(overlaps**2, [1, 1]) + 1e-7
     planes = (np.ones((count, 8, 8)) * values[order, None, None]).astype(np.float32)
     lines = Lines(np.float32([[1, 1, depths[0] + 0.01]]), int(depths[-1] - depths[0] - 0.01) + 1)
     read, when = read_slices(
-        planes, flat_slices(depths[order]), smoothing[order], 2.0 * depths[order].astype(float), lines
+        planes, flat_slices(depths[order]), np.ones(count, bool), 2.0 * depths[order].astype(float), lines
     )
     at = lines.starts[0, 2] + np.arange(lines.count)
     spline = interpolate.make_smoothing_spline(depths, values, w=1 / smoothing, lam=1.0)
@@ -71,10 +73,10 @@ def test_a_line_is_read_the_same_whatever_its_neighbours_meet(seed):
     poses = rng.uniform(-12, 12, (10, 6)) * MM_AND_DEGREE
     crossing = crossings(pixel_matrices(matrix_from_pose(poses, blobs.CENTRE), blobs.AFFINE, np.arange(10)))
     planes = rng.normal(size=(10, 24, 22)).astype(np.float32)
-    smoothing, times = rng.choice([0, 0.3, np.inf], 10, p=[0.6, 0.3, 0.1]), rng.random(10)
+    usable, times = rng.random(10) > 0.1, rng.random(10)
     starts = rng.uniform([-4, -4, -8], [22, 24, 8], (21, 3)).astype(np.float32)
-    together = read_slices(planes, crossing, smoothing, times, Lines(starts, 9))
-    alone = [read_slices(planes, crossing, smoothing, times, Lines(start[None], 9)) for start in starts]
+    together = read_slices(planes, crossing, usable, times, Lines(starts, 9))
+    alone = [read_slices(planes, crossing, usable, times, Lines(start[None], 9)) for start in starts]
     assert np.abs(together[0]).max() > 0.1
     np.testing.assert_allclose(together, np.concatenate(alone, axis=2), atol=1e-4)
 
@@ -108,7 +110,7 @@ def test_the_reference_is_the_least_squares_spline_on_each_line(seed):
 def test_slices_that_coincide_are_averaged_and_do_not_ring():
     planes = np.ones((4, 8, 8), np.float32) * np.float32([0, 1, -1, 0])[:, None, None]
     lines = Lines(np.float32([[1, 1, 0.5]]), 2)
-    read, _ = read_slices(planes, flat_slices([0, 1, 1.001, 2]), np.zeros(4), np.zeros(4), lines)
+    read, _ = read_slices(planes, flat_slices([0, 1, 1.001, 2]), np.ones(4, bool), np.zeros(4), lines)
     assert np.abs(read).max() < 0.15
 
 

@@ -18,6 +18,8 @@ RELEASES = sorted(
     (path.parent for path in Path(__file__).parent.glob("*/interface.json")),
     key=lambda folder: [int(number) for number in folder.name.split(".")],
 )
+#: Columns of the design, which no manual named. ``docs/upgrading.md`` has the step.
+RETIRED = ("main_step", "Regressors.main_step")
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 
@@ -29,7 +31,10 @@ def lost(release, part, now):
     """What the release had, and ``now`` lacks."""
     then = recorded(release).get(part, {})
     return [name for name in then if name not in now] + [
-        (name, field) for name in then.keys() & now.keys() for field in then[name] if field not in now[name]
+        (name, field)
+        for name in then.keys() & now.keys()
+        for field in then[name]
+        if field not in now[name] and not field.startswith(RETIRED)
     ]
 
 

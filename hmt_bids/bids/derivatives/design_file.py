@@ -19,7 +19,9 @@ def write_design(path: Path, activation: RunActivation, kept: KeptVolumes) -> No
         name, values = each.name, each.values
         while name in columns:  # a condition has taken it
             name += "_"
-        columns[name] = kept.restore_with(np.pad(values, (len(weights) - len(values), 0)), 0.0)
+        columns[name] = kept.restore_with(
+            np.pad(values * (design.weights > 0), (len(weights) - len(values), 0)), 0.0
+        )
         described[name] = {"LongName": each.long_name, "Kind": each.kind}
     common = {
         "Description": "The GLM's regressors before weighting and whitening. Rows of 0 are volumes that it leaves out",

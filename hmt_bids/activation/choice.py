@@ -1,0 +1,88 @@
+"""Which contrasts a run's model can give, and what to say of the others."""
+
+import numpy as np
+
+from hmt_bids.activation.contrasts import Contrast, plan_contrasts
+from hmt_bids.activation.design import Design, is_estimable, unexplained
+from hmt_bids.activation.events import Events
+from hmt_bids.activation.fixed_effects import LEAST_DOF_TO_COMBINE
+from hmt_bids.confounds.drift import HIGH_PASS_PERIOD_S
+from hmt_bids.core.notes import Note, remark, warn
+from hmt_bids.core.settings import Settings
+
+MIN_DOF = 3
+
+#: Shares of a contrast's variance. Beyond them, its loss to the high-pass or to the other conditions is warned of.
+MOST_LOST_TO_DRIFT, MOST_LOST_TO_CONDITIONS = 0.5, 0.95
+
+#: With less of its responses in volumes that are fit, a contrast would rest on the responses' tails, of which the
+#: model is least sure, and on the volumes next to the worst artefact.
+LEAST_RESPONSE_KEPT = 1 / 3
+
+
+def choose_contrasts(design: Design, events: Events, settings: Settings) -> tuple[list[Contrast], list[Note]]:
+    notes = [
+        Note(f"Condition {name!r} was left out: it evokes no response during the steady volumes.")
+        for name in events.names
+        if name not in design.conditions
+    ]
+    if design.dof < MIN_DOF:
+        volumes, conditions = len(design.kept), len(design.conditions)
+        too_few = f"No activation maps: {volumes} usable volumes are too few for {conditions} conditions."
+        return [], [*notes, Note(too_few)]
+    planned, left_out = plan_contrasts(design.conditions, settings.contrasts)
+    # Where none of the contrasts applies, they were meant for another task.
+    notes += map(remark if len(left_out) == len(settings.contrasts) else Note, left_out)
+    contrasts = []
+    for contrast in planned:
+        weights = weights_of(contrast, design)
+        if (share := _response_kept(weights, design)) < LEAST_RESPONSE_KEPT:
+            unusable = f"The task is unusable for contrast {contrast.name!r}, which has no map"
+            notes.append(
+                Note(f"{unusable}: {1 - share:.0%} of a condition's response fell on censored volumes.")
+            )
+        elif is_estimable(design.weighted(design.responses), weights, design.nuisance):
+            contrasts.append(contrast)
+            notes += _notes_on_precision(contrast, design)
+        else:
+            warn(
+                notes,
+                f"Contrast {contrast.name!r} was left out: the rest of the model cannot be told from it.",
+            )
+    if contrasts and design.dof < LEAST_DOF_TO_COMBINE:
+        warn(
+            notes,
+            f"The maps rest on only {design.dof} degrees of freedom, as in an aborted run. Where the subject has "
+            "longer runs, this one is left out of the fixed effects and the group.",
+        )
+    return contrasts, notes
+
+
+def _response_kept(weights: np.ndarray, design: Design) -> float:
+    """The share of the squared response that lies in kept volumes, for the contrast's condition that has least."""
+    squares = np.square(design.responses[:, weights != 0])
+    return float((squares[design.kept].sum(axis=0) / squares.sum(axis=0)).min(initial=1))
+
+
+def _notes_on_precision(contrast: Contrast, design: Design) -> list[Note]:
+    weights, constant = weights_of(contrast, design), np.ones((len(design.drift), 1))
+    alone = np.var(design.responses @ weights / (weights @ weights)) * len(constant)
+    beside_others, filtered = (
+        unexplained(design.responses, weights, each) for each in (constant, design.drift)
+    )
+    texts = []
+    if (lost := 1 - filtered / beside_others) > MOST_LOST_TO_DRIFT:
+        texts.append(
+            f"The high-pass filter of {HIGH_PASS_PERIOD_S:g} s takes {lost:.0%} of the variance of contrast "
+            f"{contrast.name!r}, whose conditions change too slowly. Its map may miss real activation."
+        )
+    if (lost := 1 - beside_others / alone) > MOST_LOST_TO_CONDITIONS:
+        texts.append(
+            f"The other conditions explain {lost:.0%} of contrast {contrast.name!r}, so its map is imprecise. If they "
+            "fill the run, set one against another with --contrast, or remove the baseline's rows."
+        )
+    return list(map(Note, texts))
+
+
+def weights_of(contrast: Contrast, design: Design) -> np.ndarray:
+    return np.array([contrast.weights.get(name, 0.0) for name in design.conditions])
