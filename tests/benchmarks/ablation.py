@@ -50,10 +50,9 @@ def distance(simulation, options):
     )
 
 
-def dvars(series, options, slice_weights=True):
+def dvars(series, options, settings=SPATIAL):
     motion, model = track_refined(series, initialise(series, options))
-    motion = motion if slice_weights else replace(motion, relative_residual=None)
-    fitted = fit(series, SPATIAL, tracking=Tracking(motion, model))
+    fitted = fit(series, settings, tracking=Tracking(motion, model))
     values = smoothed(apply(fitted, series).to_array(), series)[fitted.mask.data]
     return tsnr_and_dvars(values[:, series.dummy_scans :])[1]
 
@@ -74,8 +73,12 @@ def main():
     for name, options in WITHOUT.items():
         distances = (f"{distance(each, options):.3f}" for each in simulations)
         print_row(name, *distances, *(f"{dvars(each, options):.2f}" for each in real))
-    unweighted = (f"{dvars(each, TrackerOptions(), slice_weights=False):.2f}" for each in real)
-    print_row("slice weights in reconstruction", *[""] * len(simulations), *unweighted)
+    without = replace(SPATIAL, ignore=(*SPATIAL.ignore, "standins"))
+    print_row(
+        "stand-ins",
+        *[""] * len(simulations),
+        *(f"{dvars(each, TrackerOptions(), without):.2f}" for each in real),
+    )
 
 
 if __name__ == "__main__":

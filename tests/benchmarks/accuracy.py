@@ -11,22 +11,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from hmt_bids.activation.analysis import analyse_run
-from hmt_bids.activation.events import Events
-from hmt_bids.confounds.table import motion_confounds
 from hmt_bids.core.geometry import pose_from_matrix
-from hmt_bids.core.images import Volume
 from hmt_bids.core.settings import Settings
-from hmt_bids.evaluation.compare import TRUTH, score, series_in_true_frame
+from hmt_bids.evaluation.compare import TRUTH, score
 from hmt_bids.evaluation.dataset import read_simulation
 from hmt_bids.evaluation.distance import in_true_frame, mean_distance, t1w_distances, voxel_distances
 from hmt_bids.numerics.threads import limited_to
 from hmt_bids.pipeline.fit import fit
 from hmt_bids.registration.coregistration import coregister
+from tests.benchmarks.activation import false_positives
 from tests.benchmarks.common import add_data_arguments, print_header, print_row, simulated
 
 SCENARIOS = ("paper", "jerks", "tremor", "multiband", "still")
-Z_AT_P_0_005 = 2.807
 
 
 def coverage(motion, simulation):
@@ -47,18 +43,6 @@ def pose_errors(simulation):
         t1w_distances(placed, simulation),
     )
     return *(f"{mean_distance(each):.3f}" for each in distances), f"{coverage(motion, simulation):.0%}"
-
-
-def false_positives(simulation):
-    series, settings = simulation.series, Settings()
-    fitted = fit(series, settings)
-    motion = in_true_frame(fitted.motion, simulation)
-    onsets, mask = simulation.block_onsets_s, Volume(simulation.brain, series.affine)
-    events = Events(onsets, np.full(len(onsets), simulation.scenario.block_s), ("task",) * len(onsets))
-    corrected, confounds = series_in_true_frame(fitted, simulation), motion_confounds(motion, mask, 0)
-    found = analyse_run(corrected, mask, series.acquisition, 0, events, confounds, settings)
-    hits = np.abs(found.maps["task"].z) > Z_AT_P_0_005, found.permutation["task"].p < 0.005
-    return (f"{each[simulation.brain].mean():.2%}" for each in hits)
 
 
 def main():
@@ -83,8 +67,8 @@ def main():
             detection = score(simulation, method, Settings()).detection
             print_row(method, seed, f"{detection.roc.area:.4f}", f"{detection.reliability.p_active:.3f}")
     print_header("`task-locked`", "false positives, GLM", "permutation test")
-    for seed, simulation in runs("task-locked"):
-        print_row(f"seed {seed}", *false_positives(simulation))
+    for seed in arguments.seeds:
+        print_row(f"seed {seed}", *false_positives(simulated(arguments, "task-locked", seed)))
 
 
 if __name__ == "__main__":

@@ -6,6 +6,8 @@ from pathlib import Path
 
 from hmt_bids.evaluation.dataset import simulated_subjects
 
+STILL = ("--motion-scale", "0")
+
 
 def tool(name):
     return str(Path(sys.executable).with_name(name))

@@ -16,20 +16,16 @@ import numpy as np
 
 from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.bids.raw.series import load_series
-from hmt_bids.confounds.artifact import find_artifact
 from hmt_bids.confounds.displacement import framewise_displacement
 from hmt_bids.core.settings import Settings
-from hmt_bids.evaluation.connectivity import Twins, corrected_twins, recommended, usual_strategies
+from hmt_bids.evaluation.connectivity import Corrected, Twins, corrected_twins, recommended, usual_strategies
 from hmt_bids.evaluation.scenarios import SCENARIOS
 from hmt_bids.numerics.threads import limited_to
-from hmt_bids.pipeline.apply import apply
-from hmt_bids.pipeline.fit import fit
 from hmt_bids.workflows.plan import make_plan
-from tests.benchmarks.common import add_data_arguments, print_header, print_row, simulated
-from tests.benchmarks.distortion import STILL
+from tests.benchmarks.common import STILL, add_data_arguments, print_header, print_row, simulated
 from tests.benchmarks.real import niimath, smoothed
 
-WITH_NETWORKS = [name for name, scenario in SCENARIOS.items() if scenario.networks]
+WITH_NETWORKS = [name for name, scenario in SCENARIOS.items() if scenario.networks and name != "speech"]
 GLOBAL = ("--global-signal", "0.3")
 
 
@@ -37,26 +33,30 @@ def runs_in(root):
     return make_plan(root.resolve(), Selection(), Settings(motion_only=True)).runs
 
 
+def niimath_at_best(files, still):
+    """Its least connectivity error on a run and its twin, and the strategy that gives it."""
+    (moving, poses), (twin, _) = (niimath(each.bold, runs_in(each.root)[0].storage) for each in files)
+    twins = Twins.of(moving, replace(still, data=twin))
+    usual = {name: each for name, each in usual_strategies(poses).items() if each[0].size}
+    best = min(usual, key=lambda name: np.nan_to_num(twins.error(usual[name]), nan=np.inf))
+    return twins.error(usual[best]), f"{best}, {usual[best][1].mean():.0%}"
+
+
 def simulation(arguments, name, seed):
     files = [simulated(arguments, name, seed, *GLOBAL, *flags) for flags in ((), STILL)]
     moving, still = corrected_twins(*files)
-    (theirs, poses), (their_twin, _) = (niimath(each.bold, runs_in(each.root)[0].storage) for each in files)
-    peer, ours = (
-        Twins.of(theirs, replace(still.series, data=their_twin)),
-        Twins.of(moving.series.data, still.series),
-    )
-    usual = {key: each for key, each in usual_strategies(poses).items() if each[0].size}
-    best = min(usual, key=lambda key: np.nan_to_num(peer.error(usual[key]), nan=np.inf))
+    ours = Twins.of(moving.series.data, still.series)
+    peer_error, peer_strategy = niimath_at_best(files, still.series)
     own_poses, strategy = moving.fitted.motion.poses.mean(axis=1), recommended(moving.artifact)
     measures = moving.artifact.percent, framewise_displacement(own_poses), ours.dvars
     six_poses = usual_strategies(own_poses)["6 poses"]
     print_row(
         f"`{name}`",
         seed,
-        f"{peer.error(usual[best]):.3f} ({best}, {usual[best][1].mean():.0%})",
+        f"{peer_error:.3f} ({peer_strategy})",
         f"{ours.error(six_poses):.3f}",
         f"{ours.error(strategy):.3f}",
-        f"{ours.error(strategy) / peer.error(usual[best]):.2f}",
+        f"{ours.error(strategy) / peer_error:.2f}",
         f"{strategy[1].mean():.0%}",
         strategy[0].shape[1],
         *(f"{np.corrcoef(each[1:], ours.artifact[1:])[0, 1]:.2f}" for each in measures),
@@ -68,14 +68,11 @@ def simulation(arguments, name, seed):
 
 
 def real(run):
-    series = load_series(run)[0]
-    fitted, first = fit(series, Settings()), series.dummy_scans
-    series = replace(series, data=apply(fitted, series).to_array())
-    artifact = find_artifact(fitted, series)
-    moved_mm, unfit = (
-        framewise_displacement(fitted.motion.poses.mean(axis=1))[first + 1 :],
-        artifact.unrepaired[first:],
-    )
+    corrected = Corrected.of_series(load_series(run)[0])
+    fitted, series, artifact = corrected.fitted, corrected.series, corrected.artifact
+    first = series.dummy_scans
+    moved_mm = framewise_displacement(fitted.motion.poses.mean(axis=1))[first + 1 :]
+    unfit = artifact.unrepaired
     quiet, rescued = moved_mm < max(0.2, np.percentile(moved_mm, 25)), (moved_mm > 0.5) & ~unfit[1:]
     ratios = []
     for data in (smoothed(series.data, series), series.data):

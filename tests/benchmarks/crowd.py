@@ -9,6 +9,8 @@ that is drawn. Develop on some, and report on others that you have not looked at
 
 The worst 1% is the 99th percentile of the slices' voxel distances. Leftover is the brain's median standard deviation
 of what the planted signals do not explain, after 6 mm of smoothing, over that of the same head lying still.
+Connectivity is the error of `connectivity`, over niimath's at its best. Trial is the least share of a planted trial
+that comes back, as in `activation`.
 """
 
 import argparse
@@ -24,7 +26,7 @@ from hmt_bids.bids.images import load_volume
 from hmt_bids.confounds.displacement import framewise_displacement
 from hmt_bids.core.geometry import grid_points, matrix_from_pose, transform
 from hmt_bids.core.images import Volume
-from hmt_bids.evaluation.connectivity import Corrected
+from hmt_bids.evaluation.connectivity import Corrected, Twins, fieldmap_of, recommended
 from hmt_bids.evaluation.dataset import SubjectFiles, read_simulation, write_dataset
 from hmt_bids.evaluation.distance import joining_matrix, mean_distance, voxel_distances
 from hmt_bids.evaluation.fluctuations import Fluctuations
@@ -32,7 +34,9 @@ from hmt_bids.evaluation.head import head_from_pair, template_head, values_at
 from hmt_bids.evaluation.simulator import task_response
 from hmt_bids.numerics.threads import limited_to
 from hmt_bids.registration.masks import epi_brain_mask
+from tests.benchmarks.activation import trials_kept
 from tests.benchmarks.common import add_data_arguments, print_header, print_row
+from tests.benchmarks.connectivity import niimath_at_best
 from tests.benchmarks.crowd_heads import Member, read_traces
 from tests.benchmarks.real import niimath, smoothed
 
@@ -123,12 +127,14 @@ class Score:
     niimath_leftover: float
     censored: float
     failed: float  # the share of the volumes in which tracking is said to have failed
+    connectivity: float
+    least_trial: float
 
     @classmethod
     def of(cls, folder, number):
         left, runs = [], []
-        for subject in ("01", "02"):
-            files = SubjectFiles(folder, subject)
+        both = [SubjectFiles(folder, subject) for subject in ("01", "02")]
+        for files in both:
             simulation = read_simulation(files)
             run = Corrected.of(files, simulation)
             true_from_own = joining_matrix(run.fitted.motion, simulation)
@@ -139,6 +145,7 @@ class Score:
             voxel_distances(moving.fitted.motion, simulation),
             moving.fitted.model.profile_fit,
         )
+        error = Twins.of(moving.series.data, still.series).error(recommended(moving.artifact))
         return cls(
             number,
             simulation.scenario,
@@ -151,6 +158,8 @@ class Score:
             float((folder / "niimath.txt").read_text()) / left[1],
             moving.artifact.unrepaired.mean(),
             moving.fitted.motion.failed_volumes.mean(),
+            error / niimath_at_best(both, still.series)[0],
+            trials_kept(moving, fieldmap_of(both[0])).min(),
         )
 
     @property
@@ -159,11 +168,20 @@ class Score:
 
     @property
     def figures(self):
-        return self.mean_mm, self.worst_mm, self.leftover, self.niimath_leftover, self.censored, self.failed
+        return (
+            self.mean_mm,
+            self.worst_mm,
+            self.leftover,
+            self.niimath_leftover,
+            self.censored,
+            self.failed,
+            self.connectivity,
+            self.least_trial,
+        )
 
 
 def formatted(figures):
-    return map(format, figures, (".2f", ".2f", ".2f", ".1f", ".0%", ".0%"))
+    return map(format, figures, (".2f", ".2f", ".2f", ".1f", ".0%", ".0%", ".2f", ".2f"))
 
 
 def score(folder, number):
@@ -186,7 +204,7 @@ def main():
 
     print_header(
         *("head", "motion", "FD, mm", "TR, s", "bands", "readout, ms", "field map", "width", "learnt"),
-        *("mean, mm", "worst 1%, mm", "leftover", "niimath's", "censored", "failed"),
+        *("mean, mm", "worst 1%, mm", "leftover", "niimath's", "censored", "failed", "connectivity", "trial"),
     )
     scores = []
     jobs = (delayed(score)(folder_of(arguments.work, number), number) for number in numbers)
@@ -205,7 +223,7 @@ def main():
         scores.append(each)
     figures = np.array([each.figures for each in scores])
     print_row("median", *[""] * 8, *formatted(np.median(figures, axis=0)))
-    print_row("worst", *[""] * 8, *formatted(figures.max(axis=0)))
+    print_row("worst", *[""] * 8, *formatted([*figures[:, :-1].max(axis=0), figures[:, -1].min()]))
 
     print_header("heads", "of", "that")
     for claim, holds in {
@@ -214,6 +232,8 @@ def main():
         "have none learnt when still": lambda each: not each.twin_has_spin_history,
         f"have the width within {_WIDTH_TOLERANCE:.0%}": lambda each: each.width_error <= _WIDTH_TOLERANCE,
         "keep less leftover than after niimath": lambda each: each.leftover <= each.niimath_leftover,
+        "keep 80% of their volumes": lambda each: each.censored <= 0.2,
+        "keep 0.9 of every trial": lambda each: each.least_trial >= 0.9,
     }.items():
         print_row(sum(map(holds, scores)), len(scores), claim)
 

@@ -14,23 +14,18 @@ from pathlib import Path
 
 import numpy as np
 
-from hmt_bids.activation.analysis import analyse_run
-from hmt_bids.activation.events import Events
 from hmt_bids.bids.images import load_volume, read_array
 from hmt_bids.cli.app import main as hmt_bids
-from hmt_bids.confounds.table import motion_confounds
 from hmt_bids.core.geometry import grid_points, transform
 from hmt_bids.core.images import Volume
-from hmt_bids.core.settings import Settings
 from hmt_bids.evaluation.dataset import read_motion, read_simulation
 from hmt_bids.evaluation.distance import joining_matrix, mean_distance, voxel_distances
 from hmt_bids.evaluation.simulator import task_response
 from hmt_bids.registration.volumes import sample
-from tests.benchmarks.accuracy import Z_AT_P_0_005
-from tests.benchmarks.common import add_data_arguments, print_header, print_row, simulated
+from tests.benchmarks.activation import false_positives
+from tests.benchmarks.common import STILL, add_data_arguments, print_header, print_row, simulated
 from tests.benchmarks.real import smoothed
 
-STILL = ("--motion-scale", "0")
 TWIN = (*STILL, "--volumes", "40")
 
 
@@ -93,22 +88,6 @@ class Result:
             for hz in (true, found - true)
         )
 
-    def false_positives(self):
-        simulation, mask = self.simulation, Volume(self.mask, self.simulation.series.affine)
-        onsets = simulation.block_onsets_s
-        events = Events(onsets, np.full(len(onsets), simulation.scenario.block_s), ("task",) * len(onsets))
-        found = analyse_run(
-            self.data,
-            mask,
-            simulation.series.acquisition,
-            0,
-            events,
-            motion_confounds(self.motion, mask, 0),
-            Settings(),
-        )
-        hits = np.abs(found.maps["task"].z) > Z_AT_P_0_005, found.permutation["task"].p < 0.005
-        return *(f"{each[self.mask].mean():.2%}" for each in hits), len(found.design.confound_names)
-
 
 def main():
     parser = argparse.ArgumentParser(
@@ -125,14 +104,11 @@ def main():
             files = simulated(arguments, "restless", seed, *STILL, "--volumes", "12", "--fieldmap", kind)
             print_row(kind, seed, *Result(files).shift_errors_mm())
 
-    print_header(
-        "`task-locked-field`", "activation kept", "false positives, GLM", "permutation test", "motion columns"
-    )
+    print_header("`task-locked-field`", "activation kept", "false positives, GLM", "permutation test")
     for seed in arguments.seeds:
-        active, null = (
-            Result(simulated(arguments, "task-locked-field", seed, *flags)) for flags in ((), ("--null",))
-        )
-        print_row(f"seed {seed}", active.signals()[2], *null.false_positives())
+        active = Result(simulated(arguments, "task-locked-field", seed))
+        null = simulated(arguments, "task-locked-field", seed, "--null")
+        print_row(f"seed {seed}", active.signals()[2], *false_positives(null))
 
     print_header(
         "scenario", "seed", "`--ignore`", "distance, mm", "leftover", "networks kept", "activation kept"

@@ -24,8 +24,8 @@ from hmt_bids.activation.design import frame_times, response_basis
 from hmt_bids.bids.images import load_volume, read_array
 from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.bids.raw.series import load_series
+from hmt_bids.confounds.artifact import find_artifact
 from hmt_bids.confounds.drift import cosine_basis
-from hmt_bids.confounds.table import motion_confounds
 from hmt_bids.core.geometry import grid_points, transform, voxel_sizes
 from hmt_bids.core.images import Volume
 from hmt_bids.core.settings import METHODS_THAT_NEED_T1W, Settings
@@ -101,17 +101,14 @@ def planted_share(series, motion, corrected, mask):
     return np.polyfit(signs, (again[ball] - corrected[ball]).sum(axis=0) / corrected[ball].sum(axis=0), 1)[0]
 
 
-def our_t_map(data, run, series, motion, mask, contrast):
-    settings, brain = (
-        replace(SPATIAL, contrasts=(("c", contrast),), permutations=1),
-        Volume(mask, series.affine),
+def our_t_map(data, run, series, fitted, contrast):
+    """None where the task is unusable."""
+    settings = replace(SPATIAL, contrasts=(("c", contrast),), permutations=1)
+    artifact = find_artifact(fitted, replace(series, data=data))
+    found = analyse_run(
+        data, fitted.mask, series.acquisition, series.dummy_scans, run.events, artifact, settings
     )
-    confounds = motion_confounds(motion, brain, series.dummy_scans)
-    return (
-        analyse_run(data, brain, series.acquisition, series.dummy_scans, run.events, confounds, settings)
-        .maps["c"]
-        .t
-    )
+    return found.maps["c"].t if found.maps else None
 
 
 def measure(run, methods, contrast):
@@ -138,8 +135,8 @@ def measure(run, methods, contrast):
             cells[:2] = f"{np.sort(t)[-100:].mean():.2f}", f"{effects[np.argsort(sharp_t)[-100:]].mean():.1f}"
             maps["plain GLM"] = np.zeros(mask.shape)
             maps["plain GLM"][mask] = t
-            if motion and contrast:
-                maps["our GLM"] = our_t_map(data, run, series, motion, mask, contrast)
+            if motion and contrast and (ours := our_t_map(data, run, series, fitted, contrast)) is not None:
+                maps["our GLM"] = ours
         if method == "hmt-refined":
             cells[2] = f"{planted_share(series, motion, data, mask):.0%}"
         print_row(run.stem, method, f"{tsnr_and_dvars(sharp)[0]:.1f}", f"{tsnr:.1f}", f"{dvars:.2f}", *cells)

@@ -8,6 +8,7 @@ under 0.2 mm of framewise displacement; the worst is sought from the third stead
 
 import argparse
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,26 +17,27 @@ from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.bids.raw.series import load_series
 from hmt_bids.confounds.displacement import framewise_displacement
 from hmt_bids.core.settings import Settings
+from hmt_bids.evaluation.connectivity import Corrected
 from hmt_bids.evaluation.head import template_head
 from hmt_bids.evaluation.scenarios import DEMO, SCENARIOS, Pulse
 from hmt_bids.evaluation.simulator import simulate
 from hmt_bids.numerics.threads import limited_to
-from hmt_bids.pipeline.apply import apply
 from hmt_bids.pipeline.fit import fit
 from hmt_bids.workflows.plan import make_plan
 from tests.benchmarks.common import add_data_arguments, print_header, print_row, simulated
 from tests.benchmarks.distortion import TWIN, Result
 from tests.benchmarks.real import smoothed
 
-WITH_PULSES = [name for name, scenario in SCENARIOS.items() if scenario.pulse]
+WITH_PULSES = [name for name, scenario in SCENARIOS.items() if scenario.pulse and name != "speech"]
 
 
-def worst_dvars(data, series, mask, motion):
-    """Over a quiet volume's: of all volumes, and of those that moved by 0.5 mm or follow one that did."""
+def worst_dvars(data, series, mask, motion, fit=True):
+    """Over a quiet volume's: of all volumes, and of those ``fit`` that moved by 0.5 mm or follow one that did."""
     first = series.dummy_scans + 2
     dvars = np.sqrt(np.mean(np.diff(smoothed(data, series)[mask]) ** 2, axis=0))[first - 1 :]
     moved_mm = framewise_displacement(motion.poses.mean(axis=1))[first:]
     moved = np.convolve(moved_mm > 0.5, [1, 1])[:-1] > 0
+    moved &= np.broadcast_to(fit, data.shape[3])[first:]
     quiet = np.median(dvars[moved_mm < max(0.2, np.percentile(moved_mm, 25))])
     return f"{dvars.max() / quiet:.2f}", f"{dvars[moved].max(initial=0) / quiet:.2f}"
 
@@ -66,21 +68,21 @@ def widths(arguments):
 
 
 def real(arguments):
-    print_header("run", "`--ignore`", "worst DVARS", "if moved", "stood in for", "profile")
+    print_header("run", "worst DVARS", "if moved", "and fit", "censored", "stood in for", "profile")
     for root in arguments.real:
         for run in make_plan(root.resolve(), Selection(), Settings(motion_only=True)).runs:
-            series = load_series(run)[0]
-            for ignore in ((), ("standins",)):
-                fitted = fit(series, Settings(ignore=ignore))
-                worst = worst_dvars(apply(fitted, series).to_array(), series, fitted.mask.data, fitted.motion)
-                found = fitted.model.profile_fit
-                print_row(
-                    run.stem,
-                    *(ignore or [""]),
-                    *worst,
-                    f"{fitted.stand_in_fraction.mean():.1%}",
-                    found and found.profile,
-                )
+            corrected = Corrected.of_series(load_series(run)[0])
+            fitted, series, unfit = corrected.fitted, corrected.series, corrected.artifact.unrepaired
+            worst = partial(worst_dvars, series.data, series, fitted.mask.data, fitted.motion)
+            found = fitted.model.profile_fit
+            print_row(
+                run.stem,
+                *worst(),
+                worst(np.pad(~unfit, (series.dummy_scans, 0)))[1],
+                f"{unfit.sum()} of {len(unfit)}",
+                f"{fitted.stand_in_fraction.mean():.1%}",
+                found and found.profile,
+            )
 
 
 def main():
