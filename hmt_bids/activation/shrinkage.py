@@ -7,7 +7,7 @@ not explain.
 """
 
 import numpy as np
-from scipy import ndimage
+from scipy import linalg, ndimage
 
 from hmt_bids.activation.glm import Estimates
 from hmt_bids.activation.noise import Autocorrelation, whiten
@@ -19,6 +19,8 @@ _NEIGHBOURHOOD_FWHM_MM = 8.0
 #: Of the brain's mean strength. A neighbourhood holds few independent voxels, so it cannot show that there is none.
 #: At a third of this, false positives in the task-locked simulations reach the nominal rate.
 _LEAST_STRENGTH = 0.15
+#: Of a coefficient's error variance: what the brain's own signal can add over the whole brain, by following a column.
+_BY_CHANCE = 0.3
 
 
 def independent_beside(motion: np.ndarray, fixed: np.ndarray, usual: Autocorrelation) -> np.ndarray:
@@ -42,10 +44,11 @@ def shrunk_contrasts(
     effects = estimates.values[:count].copy()
     variances = np.empty_like(effects)
     coefficients = estimates.values[count:]
-    strength = _strength(estimates, count, dof, mask, voxels)
+    sizes, strength = _prior(estimates, count, dof, mask, voxels)
     for rho, covariance in estimates.covariances.items():
         chosen = estimates.rho == rho
-        errors, directions = np.linalg.eigh(covariance[count:, count:])
+        # In these directions the coefficients' errors are independent, and their true values alike.
+        errors, directions = linalg.eigh(covariance[count:, count:], np.diag(sizes))
         precision = 1 / (errors[:, None] + strength[chosen])
         leverage = covariance[:count, count:] @ directions
         effects[:, chosen] -= leverage @ (precision * (directions.T @ coefficients[:, chosen]))
@@ -53,8 +56,10 @@ def shrunk_contrasts(
     return effects, variances * estimates.noise
 
 
-def _strength(estimates: Estimates, count: int, dof: int, mask: Volume, voxels: np.ndarray) -> np.ndarray:
-    """(voxels,): the variance of the coefficients' true values, in units of the noise."""
+def _prior(
+    estimates: Estimates, count: int, dof: int, mask: Volume, voxels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The variance of a coefficient's true value, in units of the noise: its column's size times its voxel's strength."""
     # The inverse of an estimated variance is too large by dof / (dof - 2).
     squares = np.square(estimates.values[count:]) / (estimates.noise * dof / (dof - 2) + 1e-30)
     by_chance = np.empty_like(squares)
@@ -63,10 +68,13 @@ def _strength(estimates: Estimates, count: int, dof: int, mask: Volume, voxels: 
     excess = squares / by_chance - 1
     precision = np.mean(1 / by_chance, axis=1)
     usual = max(excess.mean(axis=1).sum(), 0) / (precision.sum() + 1e-30)
+    # A scanner may leave far more of some column's artefact than is usual. The whole brain then shows that.
+    sizes = np.maximum((excess.mean(axis=1) - _BY_CHANCE) / (usual * precision + 1e-30), 1)
+    precision = precision * sizes
     # Each coefficient counts by how surely it shows the strength.
     weights = precision / np.square(1 + usual * precision)
     own = _in_neighbourhood(weights @ excess / (weights @ precision + 1e-30), mask, voxels)
-    return own.clip(0) + _LEAST_STRENGTH * usual
+    return sizes, own.clip(0) + _LEAST_STRENGTH * usual
 
 
 def _in_neighbourhood(values: np.ndarray, mask: Volume, voxels: np.ndarray) -> np.ndarray:

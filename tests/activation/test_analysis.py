@@ -103,6 +103,16 @@ def test_motion_columns_take_the_artefact_where_it_is_and_leave_the_activation_e
     assert np.mean(np.abs(with_columns[rim]) > 3.29) < 0.01 < 0.1 < np.mean(np.abs(without[rim]) > 3.29)
 
 
+def test_a_column_that_was_expected_to_be_weak_is_fitted_where_the_whole_brain_shows_it():
+    moving = response("go right", delayed=False)
+    others = np.random.default_rng(3).normal(size=VOLUMES)
+    maps = np.random.default_rng(2).normal(0, 12, (2, *SHAPE, 1))
+    result = analyse(
+        noise() + maps[0] * moving + maps[1] * others, courses=np.column_stack([others, moving / 100])
+    )
+    assert false_positive_rates(result, 0.005)[0] < 0.01
+
+
 def test_censored_volumes_count_for_nothing_and_borrowed_signal_costs_degrees_of_freedom():
     weights = np.where(np.arange(VOLUMES) % 10 == 0, 0.0, 1.0)
     whole, clean = analyse(planted(noise())), analyse(planted(noise()), weights=weights)

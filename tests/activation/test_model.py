@@ -92,13 +92,14 @@ def test_shrunk_motion_columns_are_random_effects_in_generalised_least_squares(m
         (SLOW_DESIGN[:, 2:5] + rng.normal(0, 0.3, (100, 3)))[WITH_GAPS],
     )
     data, rho = rng.normal(size=(len(fixed), 4)), np.array([0.3, 0.3, 0.0, 0.5])
+    sizes = np.array([1, 7, 2.0])
     strength = np.array([0.0, 0.01, 1, 1e4])
-    monkeypatch.setattr(shrinkage, "_strength", lambda *_: strength)
+    monkeypatch.setattr(shrinkage, "_prior", lambda *_: (sizes, strength))
     found = estimate(data, np.hstack([fixed, motion]), rho, WITH_GAPS, np.eye(8)[[3, 5, 6, 7]], 80)
     effects, variances = shrinkage.shrunk_contrasts(found, 1, 80, None, None)
     for voxel, values in enumerate(data.T):
         innovations = correlations(rho[voxel], WITH_GAPS) / (1 - rho[voxel] ** 2)
-        precision = np.linalg.inv(innovations + strength[voxel] * motion @ motion.T)
+        precision = np.linalg.inv(innovations + strength[voxel] * motion @ np.diag(sizes) @ motion.T)
         covariance = np.linalg.inv(fixed.T @ precision @ fixed)
         assert effects[0, voxel] == pytest.approx((covariance @ fixed.T @ precision @ values)[3], rel=1e-4)
         assert variances[0, voxel] == pytest.approx(found.noise[voxel] * covariance[3, 3], rel=1e-4)
