@@ -59,7 +59,7 @@ def shrunk_contrasts(
 def _prior(
     estimates: Estimates, count: int, dof: int, mask: Volume, voxels: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The variance of a coefficient's true value, in units of the noise: its column's size times its voxel's strength."""
+    """Each column's size and each voxel's strength. Their product is a coefficient's variance over the noise's."""
     # The inverse of an estimated variance is too large by dof / (dof - 2).
     squares = np.square(estimates.values[count:]) / (estimates.noise * dof / (dof - 2) + 1e-30)
     by_chance = np.empty_like(squares)
