@@ -67,7 +67,7 @@ def _prior(
         by_chance[:, estimates.rho == rho] = np.diag(covariance)[count:, None]
     excess = squares / by_chance - 1
     precision = np.mean(1 / by_chance, axis=1)
-    usual = max(excess.mean(axis=1).sum(), 0) / (precision.sum() + 1e-30)
+    usual = excess.mean(axis=1).clip(0).sum() / (precision.sum() + 1e-30)
     # A scanner may leave far more of some column's artefact than is usual. The whole brain then shows that.
     sizes = np.maximum((excess.mean(axis=1) - _BY_CHANCE) / (usual * precision + 1e-30), 1)
     precision = precision * sizes

@@ -24,7 +24,7 @@ _CALM_MM = 0.5
 #: The weaker patterns of a moving run are partly its artefact, whose maps would shrink with each one that is removed.
 _VOLUMES_PER_PATTERN = 8
 _LEAST_CAUSE = 0.25  # of a cell's variance: a cause whose usual artefact has less is not fitted
-_FADES_BELOW = 5.0  # likewise
+_FADES_BELOW = 5.0  # of a cell's variance too: below it a cause counts for ever less in the GLM
 _ON_THE_RIM = 25.0  # times the usual variance of the artefact
 
 #: A regressor takes with it the brain's signal of a second or so. Its artefact's share of the run must be worth

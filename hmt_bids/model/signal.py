@@ -67,7 +67,8 @@ class SignalModel:
         if box:
             data, pixels = data[:, *box], np.arange(data[0].size).reshape(data[:1].shape)[:, *box]
         predicted = self.predict(volume, slices.voxel_from_pixel[volume], pixels=pixels)
-        return data / predicted.factor - predicted.reference, predicted.shift
+        # A view of the shift would keep all of the prediction in memory.
+        return data / predicted.factor - predicted.reference, predicted.shift.copy()
 
     def cell_gains(self, slices: PlacedSlices) -> CellGains | None:
         return CellGains.measure(slices, self.predict, tissue_level(self.on_grid().T))

@@ -1,7 +1,7 @@
 """The corrected series: the reference, plus each volume's own residual, moved back into place.
 
 The reference carries the anatomy, which one volume's slices sample too coarsely to interpolate well, and fills
-what no slice saw. The residual is not shrunk, so real signal keeps its size, except where ``stand_ins`` replace it.
+what no slice saw. The residual is not shrunk, so real signal keeps its size, except where ``stand_ins`` mend it.
 A static distortion is undone in the same reading.
 """
 

@@ -31,9 +31,8 @@ _WITHOUT_DATA = 1e6
 
 @dataclass(frozen=True, eq=False)
 class SliceErrors:
-    variance: (
-        np.ndarray
-    )  # (volumes, slices): of the artefact, in units of the usual noise. 0 for a sound slice
+    #: (volumes, slices): of the artefact, in units of the usual noise. 0 for a sound slice.
+    variance: np.ndarray
     noise: float  # the usual deviation of a block, as a share of the signal
 
     def of_empty_slices(self) -> "SliceErrors":
