@@ -27,6 +27,7 @@ from hmt_bids.numerics.splines import between, blend
 _SUM_SD, _CSF_SD = 0.4, 0.5
 _SIGMA_MM = 2.0
 _BROAD_SIGMA_MM = 3.0  # across slices
+_LEAST_BROAD_SIGMA = 0.8  # slices. Less would count stripes as broad
 _LEAST_FACTOR = 0.2
 
 
@@ -68,7 +69,7 @@ class SpinHistory(NamedTuple):
         """With the shares that ``count`` volumes' residuals show. ``predict`` must include this spin history."""
         series, weights = slices.series, slices.weights
         volumes = spread_out(np.linalg.norm(self.load(), axis=1) * weights.any(axis=1), count)
-        broad_sigma = _BROAD_SIGMA_MM / voxel_sizes(series.affine)[2]
+        broad_sigma = max(_BROAD_SIGMA_MM / voxel_sizes(series.affine)[2], _LEAST_BROAD_SIGMA)
 
         def add(volume: int, sums: np.ndarray) -> None:
             own = predict(volume, slices.voxel_from_pixel[volume])
@@ -76,9 +77,9 @@ class SpinHistory(NamedTuple):
             data = series.data.T[volume]
             # What neighbouring slices' residuals share may be the brain's own signal, which free shares would take up.
             broad = ndimage.gaussian_filter1d(data - own.signal, broad_sigma, axis=0)
-            _add_regression(data - broad, own.signal, changes, own.voxel, np.sqrt(weights[volume]), sums)
+            _add_regression(data, broad, own.signal, changes, own.voxel, np.sqrt(weights[volume]), sums)
 
-        *sums, squares = sum_into_maps(add, volumes, series, _SIGMA_MM, 6).astype(float)
+        *sums, squares = sum_into_maps(add, volumes, series, _SIGMA_MM, 8).astype(float)
         return self._replace(
             shares=trust * _most_probable_shares(*sums, noise=squares / max(len(volumes), 1))
         )
@@ -86,7 +87,7 @@ class SpinHistory(NamedTuple):
 
 def _most_probable_shares(*sums: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Each voxel's two normal equations, with a prior about the solution for the whole head."""
-    tt, tc, cc, ty, cy = sums
+    tt, tc, cc, ty, cy, tissue_broad, csf_broad = sums
     whole = np.array([[tt.sum(), tc.sum()], [tc.sum(), cc.sum()]])
     ridge = 1e-4 * np.trace(whole) + 1e-30
     usual = np.linalg.solve(
@@ -99,7 +100,9 @@ def _most_probable_shares(*sums: np.ndarray, noise: np.ndarray) -> np.ndarray:
     ty, cy = ty - tt * usual[0] - tc * usual[1], cy - tc * usual[0] - cc * usual[1]
     tt, tc, cc = tt + a, tc + b, cc + c
     own = np.stack([cc * ty - tc * cy, tt * cy - tc * ty], axis=-1) / (tt * cc - tc * tc)[..., None]
-    return np.clip(usual + own, -0.5, 2.5).astype(np.float32)
+    # No brain's signal follows the prediction over the whole head, so there the broad part counts too.
+    of_broad = np.linalg.solve(whole + ridge * np.eye(2), [tissue_broad.sum(), csf_broad.sum()])
+    return np.clip(usual + of_broad + own, -0.5, 2.5).astype(np.float32)
 
 
 NO_SPIN_HISTORY = SpinHistory(
@@ -136,13 +139,17 @@ def apply_spin_history(
 @kernel
 def _add_regression(
     data: np.ndarray,
+    broad: np.ndarray,
     signal: np.ndarray,
     changes: tuple,
     voxel: np.ndarray,
     weights: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Of the residual without spin history, on the two changes; and the squared residual with it."""
+    """Of the residual without spin history, on the two changes, with its ``broad`` part apart.
+
+    Last comes the squared residual with it.
+    """
     factor, tissue_change, csf_change = changes
     for k in range(len(data)):
         weight = np.float32(weights[k])
@@ -150,10 +157,13 @@ def _add_regression(
             for i in range(data.shape[2]):
                 at, steady = voxel[k, j, i], signal[k, j, i] / factor[k, j, i]
                 tissue, csf = steady * tissue_change[k, j, i], steady * csf_change[k, j, i]
-                y, left = data[k, j, i] - steady, data[k, j, i] - signal[k, j, i]
+                fine = data[k, j, i] - broad[k, j, i]
+                y, left = fine - steady, fine - signal[k, j, i]
                 sums[at, 0] += weight * tissue * tissue
                 sums[at, 1] += weight * tissue * csf
                 sums[at, 2] += weight * csf * csf
                 sums[at, 3] += weight * tissue * y
                 sums[at, 4] += weight * csf * y
-                sums[at, 5] += weight * left * left
+                sums[at, 5] += weight * tissue * broad[k, j, i]
+                sums[at, 6] += weight * csf * broad[k, j, i]
+                sums[at, 7] += weight * left * left

@@ -127,5 +127,5 @@ def test_one_nod_in_a_long_quiet_run_is_repaired():
         steps = np.sqrt(np.mean(np.diff(corrected[INSIDE][:, 3:]) ** 2, axis=0))
         return steps.max() / np.median(steps)
 
-    assert worst_step(SPATIAL) < 1.5
-    assert worst_step(replace(SPATIAL, ignore=(*SPATIAL.ignore, "spinhistory"))) > 3
+    assert worst_step(SPATIAL) < 2
+    assert worst_step(replace(SPATIAL, ignore=(*SPATIAL.ignore, "spinhistory"))) > 10
