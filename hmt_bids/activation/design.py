@@ -66,7 +66,7 @@ class Design:
         """(kept volumes, n), weighted."""
         return np.hstack([self.weighted(self.responses), self.nuisance])
 
-    @property
+    @cached_property
     def dof(self) -> int:
         return round(len(self.kept) - self.borrowed) - orthonormal_basis(self.columns).shape[1]
 
