@@ -15,22 +15,27 @@ from typing import TYPE_CHECKING, Any, Literal
 import nibabel as nib
 import numpy as np
 
-from hmt_bids.bids.derivatives.confounds_file import read_confounds_of
+from hmt_bids.bids.derivatives.confounds_file import read_regressors
+from hmt_bids.bids.derivatives.fit_file import StoredFit, read_fit, write_fit
 from hmt_bids.bids.derivatives.slice_table import slice_table
 from hmt_bids.bids.derivatives.writers import FileGrid, series_header
 from hmt_bids.bids.headers import Storage, describe_shape, storage_of
 from hmt_bids.bids.raw.fieldmap_scans import given_fieldmap, linked_fieldmap
 from hmt_bids.bids.raw.order_notes import notes_on_order
 from hmt_bids.bids.raw.single_image import ImageLike, SingleImage
-from hmt_bids.confounds.recommended import Regressors
-from hmt_bids.core.acquisition import Acquisition
 from hmt_bids.core.errors import BadDataError, UsageError
-from hmt_bids.core.kept import KeptVolumes
 from hmt_bids.core.notes import Note
-from hmt_bids.core.settings import IGNORABLE, METHODS, SLICE_ORDERS, STRATEGIES, Settings
+from hmt_bids.core.settings import (
+    IGNORABLE,
+    IGNORED_IN_RESAMPLING,
+    METHODS,
+    SLICE_ORDERS,
+    STRATEGIES,
+    Settings,
+)
 from hmt_bids.numerics.threads import limited_to
 from hmt_bids.pipeline.apply import apply, notes_on_echo
-from hmt_bids.pipeline.fit import Fitted, fit
+from hmt_bids.pipeline.fit import fit
 from hmt_bids.runtime.resources import allowed_resources
 
 if TYPE_CHECKING:
@@ -39,7 +44,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Motion:
-    """The head's pose at every slice of a run, as ``track`` returns it. It can be pickled.
+    """The head's pose at every slice of a run, as ``track`` returns it, and all else that ``correct`` needs.
 
     A pose takes a point ``x`` of an acquired slice, in the image's world coordinates, to where that tissue lies in
     the corrected series: ``R (x - c) + c + t``, with ``R = Rz(rot_z) Ry(rot_y) Rx(rot_x)``.
@@ -57,28 +62,44 @@ class Motion:
         False where each volume has one pose.
     """
 
-    _fitted: Fitted  # of the kept volumes
-    _kept: KeptVolumes
-    _storage: Storage
-    _acquisition: Acquisition  # of all volumes
+    _stored: StoredFit
 
     @property
     def poses(self) -> np.ndarray:
-        return _read_only(
-            self._kept.restore_by_repeating(self._fitted.motion.poses)[:, self._storage.stored_slices]
-        )
+        return _read_only(self._stored.motion.poses[:, self._stored.storage.stored_slices])
 
     @property
     def rotation_center(self) -> np.ndarray:
-        return _read_only(self._fitted.motion.centre.copy())
+        return _read_only(self._stored.fitted.motion.centre.copy())
 
     @property
     def method(self) -> str:
-        return self._fitted.motion.method
+        return self._stored.fitted.motion.method
 
     @property
     def slice_level(self) -> bool:
-        return self._fitted.motion.slice_level
+        return self._stored.fitted.motion.slice_level
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write it to one file, of arrays and JSON, that later releases open too.
+
+        Parameters
+        ----------
+        path : path
+            Used as it is given. The usual extension is ``.npz``.
+        """
+        write_fit(_path(path), self._stored)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> Motion:
+        """Read a file that ``save`` wrote, or one of the command's in ``OUTPUT_DIR/fits``.
+
+        Raises
+        ------
+        HmtError
+            If the file is missing or damaged, or is no fit.
+        """
+        return cls(read_fit(_path(path)))
 
     def to_frame(self) -> pd.DataFrame:
         """The slice table, as the command writes it.
@@ -91,9 +112,8 @@ class Motion:
         """
         import pandas as pd
 
-        return pd.DataFrame(
-            slice_table(self._kept.restore_motion(self._fitted.motion), self._acquisition, self._storage)
-        )
+        stored = self._stored
+        return pd.DataFrame(slice_table(stored.motion, stored.acquisition, stored.storage))
 
     def __repr__(self) -> str:
         volumes, slices = self.poses.shape[:2]
@@ -166,10 +186,9 @@ def track(
     UserWarning
         For each warning and fallback that the command would log.
     """
-    ignored = tuple(sorted({ignore} if isinstance(ignore, str) else set(ignore)))
+    ignored = _ignored(ignore, IGNORABLE)
     _check_choices("method", [method], METHODS)
     _check_choices("slice_order", [] if slice_order is None else [slice_order], SLICE_ORDERS)
-    _check_choices("ignore", ignored, IGNORABLE)
     _check_counts(0, dummy_scans=dummy_scans, random_seed=random_seed)
     is_pair = isinstance(fieldmap, tuple | list) and len(fieldmap) == 2
     if not (is_pair or fieldmap is None or (isinstance(fieldmap, str) and fieldmap == "bids")):
@@ -204,7 +223,7 @@ def track(
             *notes_on_order(fitted.order, fitted.acquisition, storage, sidecar),
             *fitted.notes,
         )
-    return Motion(fitted, damage.kept, storage, acquisition.with_inferred_timing(fitted.order))
+    return Motion(StoredFit(fitted, storage, acquisition.with_inferred_timing(fitted.order), damage))
 
 
 def correct(
@@ -213,6 +232,7 @@ def correct(
     *,
     echo_time: float | None = None,
     slice_time_ref: float = Settings.slice_time_ref,
+    ignore: Iterable[str] = (),
     n_threads: int | None = None,
 ) -> nib.Nifti1Image:
     """Reconstruct a run from its slices at their poses, in one interpolation and without smoothing.
@@ -227,8 +247,9 @@ def correct(
         Of another echo, in seconds, by which its dropout is scaled. A path brings its own ``EchoTime``. The tracked
         echo's comes from its sidecar or from ``metadata``.
     slice_time_ref : float
-        The time that a corrected volume stands for, from 0 (the first slice's) to 1 (the last one's). To leave out
-        slice-time correction, track with ``ignore=["slicetiming"]``.
+        The time that a corrected volume stands for, from 0 (the first slice's) to 1 (the last one's).
+    ignore : iterable of {"slicetiming", "standins"}
+        Corrections to leave out, besides those that ``track`` was told to.
     n_threads : int, optional
         By default, all that the process is allowed. Results do not depend on it.
 
@@ -249,16 +270,20 @@ def correct(
         raise UsageError(f"slice_time_ref is {slice_time_ref!r}. Expected a number from 0 to 1.")
     if not (echo_time is None or (isinstance(echo_time, Real) and 0 < echo_time < 1)):
         raise UsageError(f"echo_time is {echo_time!r}. Expected a time in seconds, such as 0.03.")
-    fitted, kept, acquisition = motion._fitted, motion._kept, motion._acquisition
+    stored = motion._stored
+    settings = stored.fitted.settings
+    ignored = (*settings.ignore, *_ignored(ignore, IGNORED_IN_RESAMPLING))
+    fitted = replace(stored.fitted, settings=replace(settings, ignore=ignored, slice_time_ref=slice_time_ref))
+    kept, acquisition = stored.damage.kept, stored.acquisition
     with _working(n_threads) as notes:
         source = SingleImage.of(image)
-        storage = _storage_like(source, motion._storage)
+        storage = _storage_like(source, stored.storage)
         timed = replace(
             acquisition, echo_time_s=echo_time or source.sidecar({}, notes, magnitude=False).hint("EchoTime")
         )
         series, damage = source.series(storage, timed, kept.stored_count(fitted.dummy_scans), kept)
         notes += (*damage.notes, *notes_on_echo(fitted, series))
-        reconstructor = apply(fitted, series, slice_time_ref=slice_time_ref)
+        reconstructor = apply(fitted, series)
         data = reconstructor.to_array(out=series.data)  # our own copy
         if not kept.mask.all():
             data = kept.restore_with(data.T, reconstructor.boldref.data.T).T
@@ -298,14 +323,10 @@ def load_confounds(
         raise UsageError(f"bold is a {type(bold).__name__}. Expected the path of one desc-preproc_bold file.")
     if not (isinstance(strategy, str) and strategy in STRATEGIES):
         raise UsageError(f"strategy is {strategy!r}. Expected one of {', '.join(STRATEGIES)}.")
-    table = read_confounds_of(Path(bold))
-    if "residual_artifact" not in table:
-        warnings.warn(
-            f"{bold} is from before hmt-bids 0.10.0, so it gets the six poses, and its motion outliers are censored. "
-            "Run the participant level again for the recommended confounds.",
-            stacklevel=2,
-        )
-    regressors = Regressors.choose(table, strategy)
+    notes: list[str] = []
+    regressors = read_regressors(Path(bold), strategy, notes)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
     # Without their means, so that nilearn leaves each signal its own.
     matrix = regressors.matrix - regressors.matrix[regressors.usable].sum(axis=0) / max(
         regressors.usable.sum(), 1
@@ -337,6 +358,18 @@ def _storage_like(source: SingleImage, tracked: Storage) -> Storage:
         f"{source.name}: its shape {describe_shape(shape)} or its affine is not that of the tracked run "
         f"({describe_shape((*tracked.stored_shape, tracked.n_volumes))}). Track this image itself."
     )
+
+
+def _path(path: str | PathLike[str]) -> Path:
+    if not isinstance(path, str | PathLike):
+        raise UsageError(f"path is a {type(path).__name__}. Expected the path of a file.")
+    return Path(path)
+
+
+def _ignored(ignore: Iterable[str], choices: Sequence[str]) -> tuple[str, ...]:
+    ignored = tuple(sorted({ignore} if isinstance(ignore, str) else set(ignore)))
+    _check_choices("ignore", ignored, choices)
+    return ignored
 
 
 def _check_choices(name: str, values: Iterable[str], choices: Sequence[str]) -> None:

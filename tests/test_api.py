@@ -67,6 +67,20 @@ def test_the_calls_give_the_commands_poses_and_series(study, as_path):
     assert ours.header.get_zooms() == theirs.header.get_zooms()
 
 
+def test_the_commands_fit_gives_its_series_and_others(study):
+    (path,) = study.glob("out/fits/sub-01/*_fit.npz")
+    motion, source = hmt_bids.Motion.load(path), study / "bids" / BOLD
+    theirs = nib.load(study / f"out/{STEM}_desc-preproc_bold.nii.gz").get_fdata()
+    np.testing.assert_array_equal(hmt_bids.correct(source, motion).dataobj, theirs)
+    untimed = hmt_bids.correct(source, motion, ignore="slicetiming").get_fdata()
+    np.testing.assert_array_equal(
+        untimed, hmt_bids.correct(source, hmt_bids.track(source, ignore="slicetiming")).dataobj
+    )
+    assert (untimed != theirs).any()
+    with pytest.raises(hmt_bids.HmtError, match="Expected one of slicetiming, standins"):
+        hmt_bids.correct(source, motion, ignore="spinhistory")
+
+
 @settings(max_examples=3)
 @given(st.permutations(range(3)), st.tuples(*3 * [st.sampled_from([1, -1])]))
 @example([2, 0, 1], (-1, 1, -1))

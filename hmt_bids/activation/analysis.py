@@ -1,14 +1,15 @@
 """All the statistics of one run: the GLM, the permutation test and its reliability."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
 from hmt_bids.activation import noise, reliability
-from hmt_bids.activation.choice import choose_contrasts, weights_of
+from hmt_bids.activation.choice import judge_contrast, judge_design, weights_of
 from hmt_bids.activation.contrasts import Contrast
-from hmt_bids.activation.design import Design, build_design, event_peak, is_estimable, partition
+from hmt_bids.activation.design import Design, build_design, is_estimable, partition
 from hmt_bids.activation.events import Events
 from hmt_bids.activation.glm import Estimates, estimate
 from hmt_bids.activation.maps import ContrastMaps, PermutationMaps
@@ -19,7 +20,7 @@ from hmt_bids.activation.shrinkage import independent_beside, shrunk_contrasts
 from hmt_bids.confounds.artifact import Artifact
 from hmt_bids.core.acquisition import Acquisition
 from hmt_bids.core.images import Volume
-from hmt_bids.core.notes import Note, remark, warn
+from hmt_bids.core.notes import Code, Note, remark, warn
 from hmt_bids.core.settings import Settings
 from hmt_bids.numerics.linalg import residuals
 from hmt_bids.numerics.threads import FEW_THREADS, in_threads
@@ -39,12 +40,9 @@ class RunActivation:
     maps: dict[str, ContrastMaps] = field(default_factory=dict)
     permutation: dict[str, PermutationMaps] = field(default_factory=dict)
     reliability: dict[str, Reliability] = field(default_factory=dict)
-    volume_weights: np.ndarray | None = None  # (volumes,): 1 is full weight, and 0 is left out
     design: Design | None = None
-    event_peaks: dict[str, float] = field(default_factory=dict)  # by condition
-    modulated: bool = False
-    settings: Settings = field(default_factory=Settings)
-    notes: tuple[Note, ...] = ()
+    notes: tuple[Note, ...] = ()  # on the model
+    contrast_notes: dict[str, list[Note]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,18 +65,26 @@ def analyse_run(
     acquisition: Acquisition,
     dummy_scans: int,
     events: Events,
+    contrasts: Sequence[Contrast],
     artifact: Artifact,
     settings: Settings,
 ) -> RunActivation:
     """Statistics of a corrected series (i, j, k, volume) within the mask. Its notes say what was left out."""
-    if not events.names:
-        return RunActivation(notes=(Note("No activation maps: the run has no events."),))
     design = build_design(events, acquisition, dummy_scans, artifact, settings)
-    contrasts, notes = choose_contrasts(design, events, settings)
-    if not contrasts:
+    can_be_fitted, notes = judge_design(design, events)
+    if not can_be_fitted:
         return RunActivation(notes=tuple(notes))
     if artifact.courses.size and not design.motion.size:
-        warn(notes, "The model has no motion confounds: the run has too few volumes for them.")
+        warn(
+            notes,
+            Code.NO_MOTION_CONFOUNDS,
+            "The model has no motion confounds: the run has too few volumes for them.",
+        )
+    judged = {contrast.label: judge_contrast(contrast, design) for contrast in contrasts}
+    contrast_notes = {label: own for label, (_, own) in judged.items()}
+    contrasts = [contrast for contrast in contrasts if judged[contrast.label][0]]
+    if not contrasts:
+        return RunActivation(design=design, notes=tuple(notes), contrast_notes=contrast_notes)
     steady = corrected[..., dummy_scans:]
     regions = split_brain(mask, steady.shape[3])
     read = partial(percent_signal, steady, mask, fwhm_mm=settings.smoothing_fwhm)
@@ -89,6 +95,9 @@ def analyse_run(
     voxels = np.concatenate(regions)
     estimates = Estimates.joined([each for each, _ in fits])
     effects, variances = shrunk_contrasts(estimates, len(contrasts), design.dof, mask, voxels)
+
+    for contrast in contrasts:
+        contrast_notes[contrast.label] += _notes_on_permutation(plan, contrast)
 
     def gathered(label: str, kind: str) -> np.ndarray:
         return np.concatenate([values.pop((label, kind)) for _, values in fits])
@@ -110,18 +119,15 @@ def analyse_run(
         reliability={
             label: reliability.fit_mixture(gathered(label, "detections").astype(int)) for label in plan.splits
         },
-        volume_weights=np.pad(design.weights, (dummy_scans, 0)),
         design=design,
-        modulated=events.modulation is not None,
-        event_peaks={name: event_peak(events, name, settings.hrf) for name in design.conditions},
-        settings=settings,
-        notes=(*notes, *_notes_on_permutation(plan, contrasts)),
+        notes=tuple(notes),
+        contrast_notes=contrast_notes,
     )
 
 
 def _make_plan(
     design: Design,
-    contrasts: list[Contrast],
+    contrasts: Sequence[Contrast],
     sample: np.ndarray,
     repetition_time_s: float,
     settings: Settings,
@@ -148,18 +154,15 @@ def _make_plan(
     return _Plan(design, columns, combinations, autocorrelation, weights, permuted, orders, splits)
 
 
-def _notes_on_permutation(plan: _Plan, contrasts: list[Contrast]) -> list[Note]:
-    texts = [
-        f"Contrast {contrast.name!r} has no permutation test: its events do not divide the volumes."
-        for contrast in contrasts
-        if contrast.label not in plan.permuted
-    ]
-    if plan.permuted and not plan.splits:
+def _notes_on_permutation(plan: _Plan, contrast: Contrast) -> list[Note]:
+    if contrast.label not in plan.permuted:
+        text = f"Contrast {contrast.name!r} has no permutation test: its events do not divide the volumes."
+        return [remark(Code.NO_PERMUTATION_TEST, text)]
+    if not plan.splits:
         volumes = reliability.SPLITS * reliability.MIN_SPLIT_VOLUMES
-        texts.append(
-            f"No reliability: it needs {volumes} usable volumes and {round(1 / ALPHA)} permutations."
-        )
-    return list(map(remark, texts))
+        text = f"No reliability: it needs {volumes} usable volumes and {round(1 / ALPHA)} permutations."
+        return [remark(Code.NO_RELIABILITY, text)]
+    return []
 
 
 def _fit_region(data: np.ndarray, plan: _Plan) -> tuple[Estimates, dict[tuple[str, str], np.ndarray]]:

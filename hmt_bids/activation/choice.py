@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from hmt_bids.activation.contrasts import Contrast, plan_contrasts
+from hmt_bids.activation.contrasts import Contrast
 from hmt_bids.activation.design import Design, is_estimable, unexplained
 from hmt_bids.activation.events import Events
 from hmt_bids.activation.fixed_effects import LEAST_DOF_TO_COMBINE
 from hmt_bids.confounds.drift import HIGH_PASS_PERIOD_S
-from hmt_bids.core.notes import Note, remark, warn
-from hmt_bids.core.settings import Settings
+from hmt_bids.core.notes import Code, Note, warn
 
 MIN_DOF = 3
 
@@ -20,42 +19,47 @@ MOST_LOST_TO_DRIFT, MOST_LOST_TO_CONDITIONS = 0.5, 0.95
 LEAST_RESPONSE_KEPT = 1 / 3
 
 
-def choose_contrasts(design: Design, events: Events, settings: Settings) -> tuple[list[Contrast], list[Note]]:
+def judge_design(design: Design, events: Events) -> tuple[bool, list[Note]]:
+    """Whether it can be fitted, and what to say of it."""
     notes = [
-        Note(f"Condition {name!r} was left out: it evokes no response during the steady volumes.")
+        Note(
+            Code.CONDITION_UNSEEN,
+            f"Condition {name!r} was left out: it evokes no response during the steady volumes.",
+        )
         for name in events.names
         if name not in design.conditions
     ]
     if design.dof < MIN_DOF:
         volumes, conditions = len(design.kept), len(design.conditions)
         too_few = f"No activation maps: {volumes} usable volumes are too few for {conditions} conditions."
-        return [], [*notes, Note(too_few)]
-    planned, left_out = plan_contrasts(design.conditions, settings.contrasts)
-    # Where none of the contrasts applies, they were meant for another task.
-    notes += map(remark if len(left_out) == len(settings.contrasts) else Note, left_out)
-    contrasts = []
-    for contrast in planned:
-        weights = weights_of(contrast, design)
-        if (share := _response_kept(weights, design)) < LEAST_RESPONSE_KEPT:
-            unusable = f"The task is unusable for contrast {contrast.name!r}, which has no map"
-            notes.append(
-                Note(f"{unusable}: {1 - share:.0%} of a condition's response fell on censored volumes.")
-            )
-        elif is_estimable(design.weighted(design.responses), weights, design.nuisance):
-            contrasts.append(contrast)
-            notes += _notes_on_precision(contrast, design)
-        else:
-            warn(
-                notes,
-                f"Contrast {contrast.name!r} was left out: the rest of the model cannot be told from it.",
-            )
-    if contrasts and design.dof < LEAST_DOF_TO_COMBINE:
+        return False, [*notes, Note(Code.TOO_FEW_VOLUMES, too_few)]
+    if design.conditions and design.dof < LEAST_DOF_TO_COMBINE:
         warn(
             notes,
+            Code.FEW_DEGREES_OF_FREEDOM,
             f"The maps rest on only {design.dof} degrees of freedom, as in an aborted run. Where the subject has "
             "longer runs, this one is left out of the fixed effects and the group.",
         )
-    return contrasts, notes
+    return bool(design.conditions), notes
+
+
+def judge_contrast(contrast: Contrast, design: Design) -> tuple[bool, list[Note]]:
+    """Whether it gets a map, and what to say of it."""
+    left_out = f"Contrast {contrast.name!r} was left out"
+    if unseen := [name for name in contrast.weights if name not in design.conditions]:
+        return False, [Note(Code.CONTRAST_INESTIMABLE, f"{left_out}: the run does not show {unseen[0]!r}.")]
+    weights = weights_of(contrast, design)
+    if (share := _response_kept(weights, design)) < LEAST_RESPONSE_KEPT:
+        unusable = (
+            f"The task is unusable for contrast {contrast.name!r}, which has no map: {1 - share:.0%} of a "
+            "condition's response fell on censored volumes."
+        )
+        return False, [Note(Code.CONTRAST_CENSORED, unusable)]
+    if not is_estimable(design.weighted(design.responses), weights, design.nuisance):
+        return False, [
+            Note(Code.CONTRAST_INESTIMABLE, f"{left_out}: the rest of the model cannot be told from it.")
+        ]
+    return True, _notes_on_precision(contrast, design)
 
 
 def _response_kept(weights: np.ndarray, design: Design) -> float:
@@ -70,18 +74,22 @@ def _notes_on_precision(contrast: Contrast, design: Design) -> list[Note]:
     beside_others, filtered = (
         unexplained(design.responses, weights, each) for each in (constant, design.drift)
     )
-    texts = []
+    notes: list[Note] = []
     if (lost := 1 - filtered / beside_others) > MOST_LOST_TO_DRIFT:
-        texts.append(
+        warn(
+            notes,
+            Code.CONTRAST_IMPRECISE,
             f"The high-pass filter of {HIGH_PASS_PERIOD_S:g} s takes {lost:.0%} of the variance of contrast "
-            f"{contrast.name!r}, whose conditions change too slowly. Its map may miss real activation."
+            f"{contrast.name!r}, whose conditions change too slowly. Its map may miss real activation.",
         )
     if (lost := 1 - beside_others / alone) > MOST_LOST_TO_CONDITIONS:
-        texts.append(
+        warn(
+            notes,
+            Code.CONTRAST_IMPRECISE,
             f"The other conditions explain {lost:.0%} of contrast {contrast.name!r}, so its map is imprecise. If they "
-            "fill the run, set one against another with --contrast, or remove the baseline's rows."
+            "fill the run, set one against another with --contrast, or remove the baseline's rows.",
         )
-    return list(map(Note, texts))
+    return notes
 
 
 def weights_of(contrast: Contrast, design: Design) -> np.ndarray:

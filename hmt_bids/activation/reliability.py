@@ -27,10 +27,6 @@ class Reliability:
         """Whether the two classes are active and inactive voxels. Noise alone splits into a large and a weak one."""
         return self.p_active >= 0.2 and self.p_inactive <= 0.05 and 0 < self.active_share < 0.5
 
-    @property
-    def detection_rate(self) -> float:
-        return self.active_share * self.p_active + (1 - self.active_share) * self.p_inactive
-
 
 @dataclass(frozen=True, eq=False)
 class Split:

@@ -10,6 +10,7 @@ from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.anatomy.template import Template
 from hmt_bids.anatomy.volume_change import jacobian
 from hmt_bids.core.geometry import transform
+from hmt_bids.core.notes import Code, Note, warn
 from hmt_bids.registration.volumes import box_around, resampled, sample
 
 _LEAST_CORRELATION = 0.6
@@ -28,20 +29,26 @@ def judge_warp(anatomy: Anatomy, template: Template) -> Anatomy:
     change = jacobian(warp.to_aligned)
     change = change[resampled(brain, change.shape, warp.to_aligned.affine).data > 0.5]
     strained = np.mean(np.digitize(change / change.mean(), _USUAL_JACOBIANS) != 1)
-    notes = []
+    notes: list[Note] = []
     if not fit >= _LEAST_CORRELATION:
-        notes.append(
-            f"The T1w matches the template poorly (correlation {fit:.2f}, usually above 0.7). {_CHECK}"
+        warn(
+            notes,
+            Code.WARP_DOUBTFUL,
+            f"The T1w matches the template poorly (correlation {fit:.2f}, usually above 0.7). {_CHECK}",
         )
     if strained > _MOST_STRAINED:
-        notes.append(
+        warn(
+            notes,
+            Code.WARP_DOUBTFUL,
             f"The warp to the template changes the volume of {strained:.0%} of the brain more than 2.5-fold "
-            f"(usually under 1%), as it does for very large ventricles or a lesion without a mask. {_CHECK}"
+            f"(usually under 1%), as it does for very large ventricles or a lesion without a mask. {_CHECK}",
         )
     if (missing := 1 - seen.sum() / brain.data.sum()) > 0.03:
-        notes.append(
+        warn(
+            notes,
+            Code.T1W_CROPPED,
             f"The T1w's field of view misses {missing:.0%} of the brain. Standard coordinates in that part "
-            "are extrapolated."
+            "are extrapolated.",
         )
     measures = {"StrainedFraction": round(float(strained), 4)}
     return replace(anatomy, fit=round(float(fit), 4), notes=tuple(notes), measures=measures)
@@ -49,17 +56,22 @@ def judge_warp(anatomy: Anatomy, template: Template) -> Anatomy:
 
 def judge_brain(anatomy: Anatomy, cavity_ml: float) -> Anatomy:
     """With the measures and warnings of its mask added."""
-    bright, notes = bright_outline(anatomy), []
+    bright = bright_outline(anatomy)
+    notes: list[Note] = []
     if bright > _MOST_BRIGHT_OUTLINE:
-        notes.append(
+        warn(
+            notes,
+            Code.BRAIN_MASK_DOUBTFUL,
             f"The brain mask is doubtful: {bright:.0%} of its outline runs through bright tissue (usually under "
-            f"10%), so it takes in scalp or cuts off cortex. {_CHECK} --derivatives takes a mask of your own."
+            f"10%), so it takes in scalp or cuts off cortex. {_CHECK} --derivatives takes a mask of your own.",
         )
     if cavity_ml:
-        notes.append(
+        warn(
+            notes,
+            Code.CAVITY,
             f"The T1w shows {cavity_ml:.0f} ml of fluid where the template has brain. It is left out of the tissue "
             "maps and the CSF confounds. If it is a lesion, give its mask as anat/sub-X_label-lesion_roi.nii.gz, "
-            "so that the warp does not squeeze it."
+            "so that the warp does not squeeze it.",
         )
     measures = {"BrightOutlineFraction": round(bright, 4), "CavityMillilitres": round(cavity_ml, 1)}
     return replace(anatomy, notes=(*anatomy.notes, *notes), measures=anatomy.measures | measures)

@@ -9,6 +9,7 @@ from hmt_bids.anatomy.template import STANDARD_GRID, Grid
 from hmt_bids.anatomy.warp import Warp
 from hmt_bids.core.geometry import grid_points
 from hmt_bids.core.images import Volume
+from hmt_bids.core.notes import Note
 from hmt_bids.registration.volumes import sample
 
 
@@ -26,7 +27,7 @@ class Anatomy:
     csf: np.ndarray
     warp: Warp
     fit: float  # correlation with the template inside its brain, after warping
-    notes: tuple[str, ...] = ()  # warnings for the user
+    notes: tuple[Note, ...] = ()
     lesion: Volume | None = None  # the mask that the user gave
     measures: dict[str, float] = field(
         default_factory=dict

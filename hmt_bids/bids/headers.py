@@ -14,7 +14,7 @@ from nibabel.nifti1 import Nifti1Header
 
 from hmt_bids.core.errors import BadDataError
 from hmt_bids.core.geometry import transform, voxel_sizes
-from hmt_bids.core.notes import Note, remark, warn
+from hmt_bids.core.notes import Code, Note, remark, warn
 
 MIN_VOLUMES = 4  # in steady state
 MIN_SLICES = 3
@@ -175,6 +175,7 @@ def _placement(path: Path, header: Nifti1Header, warnings: list[Note]) -> tuple[
     ):
         warn(
             warnings,
+            Code.HEADER_UNITS,
             f"{path.name} is {extent:.0f} mm across, unlike a human head. Check the unit of its voxel sizes.",
         )
     if sform is not None and qform is not None:
@@ -185,6 +186,7 @@ def _placement(path: Path, header: Nifti1Header, warnings: list[Note]) -> tuple[
         if apart_mm > _FORMS_AGREE_MM:
             warn(
                 warnings,
+                Code.HEADER_AFFINES,
                 f"The qform and sform of {path.name} are up to {apart_mm:.1f} mm apart. The sform was used.",
             )
     return affine, int(code)
@@ -198,11 +200,15 @@ def _unit_mm(path: Path, header: Nifti1Header, sizes: np.ndarray, warnings: list
     if _is_plausible(sizes):
         warn(
             warnings,
+            Code.HEADER_UNITS,
             f"The header of {path.name} says {name}, but only millimetres can be right, and were used.",
         )
         return 1.0
     warnings.append(
-        remark(f"{path.name} is in {name}, and was converted to millimetres, as all outputs are.")
+        remark(
+            Code.HEADER_UNITS,
+            f"{path.name} is in {name}, and was converted to millimetres, as all outputs are.",
+        )
     )
     return length
 

@@ -6,8 +6,8 @@ import struct
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from io import BufferedIOBase
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 from isal import igzip, igzip_lib
@@ -35,7 +35,7 @@ def read_header(path: Path) -> Nifti1Header:
         raise BadDataError(
             f"{path}: {found}, against what its name says. Correct its extension, or copy it again."
         )
-    with _opened(path) as file:
+    with opened(path) as file:
         block = file.read(Nifti2Header.sizeof_hdr)
     for kind in (Nifti1Header, Nifti2Header):
         if kind.may_contain_header(block):
@@ -67,7 +67,7 @@ def check_complete(path: Path, header: Nifti1Header) -> None:
             raw.seek(-4, 2)
             if struct.unpack("<I", raw.read(4))[0] == expected % 2**32:  # gzip ends with the unpacked size
                 return
-        with _opened(path) as file:  # padded, or packed in several members, or really cut short
+        with opened(path) as file:  # padded, or packed in several members, or really cut short
             found = sum(map(len, iter(lambda: file.read(2**22), b"")))
     if found < expected:
         raise BadDataError(
@@ -81,7 +81,7 @@ def read_volumes(path: Path, header: Nifti1Header) -> Iterator[np.ndarray]:
     shape, dtype = header.get_data_shape(), header.get_data_dtype()
     slope, intercept = header.get_slope_inter()
     size = math.prod(shape[:3]) * dtype.itemsize
-    with _opened(path) as file:
+    with opened(path) as file:
         file.seek(_offset(header))
         for _ in range(math.prod(shape[3:])):
             block = file.read(size)
@@ -97,7 +97,8 @@ def _offset(header: Nifti1Header) -> int:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[BinaryIO]:
+def opened(path: Path) -> Iterator[BufferedIOBase]:
+    """Unpacked, if its name says so."""
     with (
         explained_read_errors(path),
         igzip.open(path, "rb") if path.suffix == ".gz" else path.open("rb") as file,

@@ -3,7 +3,7 @@
 import numpy as np
 from nibabel.nifti1 import Nifti1Header
 
-from hmt_bids.core.notes import Note
+from hmt_bids.core.notes import Code, Note
 
 
 def unwrap(data: np.ndarray, header: Nifti1Header) -> int:
@@ -37,4 +37,4 @@ def unwrap(data: np.ndarray, header: Nifti1Header) -> int:
 
 def overflow_note(name: str, count: int) -> list[Note]:
     found = f"{name} has an integer overflow: {count:,} unsigned values were stored as signed ones, and wrapped around."
-    return [Note(f"{found} They were unwrapped.")] if count else []
+    return [Note(Code.INTEGER_OVERFLOW, f"{found} They were unwrapped.")] if count else []

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from hmt_bids.core.errors import BadDataError, MissingInputError
-from hmt_bids.core.notes import Note, warn
+from hmt_bids.core.notes import Code, Note, warn
 
 #: UTF-32 comes first, because its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -49,6 +49,7 @@ def read_text(path: Path, warnings: list[Note]) -> str:
         text = content.decode("cp1252", errors="replace")
         warn(
             warnings,
+            Code.TEXT_ENCODING,
             f"{path.name} is not UTF-8 and was read as Windows-1252. If accented letters look wrong, save it as "
             "UTF-8.",
         )

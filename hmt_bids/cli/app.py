@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hmt_bids import __version__
+from hmt_bids.bids.derivatives.folder import OutputFolder
 from hmt_bids.bids.raw.selection import Selection, read_filters
 from hmt_bids.cli.console import keep_log_in, run_command, show
 from hmt_bids.cli.parser import make_parser, settings_from
@@ -90,7 +91,7 @@ def participant_level(
 
     can_fork = is_ours() and resources.cpus > 1 and "numpy" not in sys.modules  # whose BLAS may have threads
     with aside.importing("bids") if can_fork else nullcontext():
-        from hmt_bids.bids.derivatives.dataset import describe_dataset
+        from hmt_bids.bids.derivatives.dataset import describe_analysis, describe_dataset
         from hmt_bids.cli import summary
         from hmt_bids.workflows.participant import run_participants
         from hmt_bids.workflows.plan import make_plan
@@ -98,47 +99,55 @@ def participant_level(
         plan = make_plan(
             bids_dir, selection, settings, resources.memory_bytes, not arguments.skip_bids_validation
         )
+    output = OutputFolder(output_dir, arguments.analysis, arguments.command)
     if arguments.dry_run:
-        show(summary.describe_plan(plan, output_dir, settings, resources, arguments.force))
+        show(summary.describe_plan(plan, output, settings, resources, arguments.force))
         return summary.exit_code(plan.refused)
     summary.log_findings(plan)
     if plan.runs:
         describe_dataset(output_dir, bids_dir)
+        describe_analysis(output, bids_dir, of_runs=True)
     with around(plan.runs):
         with _opened(output_dir, arguments, "participant") if plan.runs else nullcontext():
-            tally = run_participants(
-                plan, output_dir, settings, resources, arguments.force, arguments.command
-            )
-        finished = {*tally.corrected, *tally.up_to_date}
+            tally = run_participants(plan, output, settings, resources, arguments.force)
+        finished = {*tally.corrected, *tally.analysed, *tally.up_to_date}
         tally.failures += then([run for run in plan.runs if run.stem in finished])
-    summary.log_tally(tally, output_dir)
+    summary.log_tally(tally, output.path)
     return summary.exit_code(tally.failures)
 
 
 def _group_level(
     arguments: Namespace, bids_dir: Path, output_dir: Path, settings: Settings, resources: Resources
 ) -> int:
+    from hmt_bids.bids.derivatives.dataset import describe_analysis
+    from hmt_bids.bids.raw.digests import Digests
+    from hmt_bids.group.exclusion import read_exclusions
+    from hmt_bids.group.model import GroupModel
+    from hmt_bids.group.selection import select_runs
     from hmt_bids.numerics.threads import limited_to
-    from hmt_bids.workflows.exclusion import read_exclusions
-    from hmt_bids.workflows.group_model import GroupModel
-    from hmt_bids.workflows.group_selection import select_runs
 
     if arguments.session_label or arguments.task_id or arguments.bids_filter_file:
         _LOG.warning("The group level selects by --participant-label and --exclude alone.")
     exclusions = read_exclusions(arguments.exclude or ())
-    selection = select_runs(bids_dir, output_dir, _distinct(arguments.participant_label), exclusions)
+    output = OutputFolder(output_dir, arguments.analysis, arguments.command)
+    digests = Digests(output.digests, remember=not arguments.dry_run)
+    selection = select_runs(bids_dir, output, digests, _distinct(arguments.participant_label), exclusions)
+    if selection.runs[0].output.analysis != output.analysis:
+        _LOG.info(
+            "The analysis %s has no participant level of its own, so it takes the unnamed one's.",
+            output.analysis,
+        )
     model = GroupModel.named(bids_dir, _distinct(arguments.covariates))
     if arguments.dry_run:
         stems = [f"  {run.stem}" for run in selection.runs]
         show("\n".join([f"The group level would read {len(stems)} runs:", *stems, *selection.notes]))
         return 0
     with _opened(output_dir, arguments, "group"), limited_to(resources.share([0])[1]):
-        from hmt_bids.workflows.group import run_group
+        from hmt_bids.group.level import run_group
 
         within = arguments.session_contrasts or ()
-        page = run_group(
-            output_dir, settings, selection, model, within, resources.memory_bytes, arguments.command
-        )
+        describe_analysis(output, bids_dir, of_runs=False)
+        page = run_group(output, settings, selection, model, within, resources.memory_bytes)
     _LOG.info("The group's report is %s", page)
     return 0
 
@@ -146,7 +155,7 @@ def _group_level(
 @contextmanager
 def _opened(output_dir: Path, arguments: Namespace, level: str) -> Iterator[None]:
     """With a log file, and room for caches."""
-    from hmt_bids.bids.derivatives.staging import explained_write_errors
+    from hmt_bids.bids.derivatives.atomic import explained_write_errors
     from hmt_bids.runtime.caches import writable_caches
 
     with explained_write_errors(output_dir / "logs"):

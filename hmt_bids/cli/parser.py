@@ -21,6 +21,7 @@ from hmt_bids.core.settings import (
     SPACES,
     STRATEGIES,
     Settings,
+    in_order_of_spaces,
 )
 
 _EXIT_CODES = (
@@ -118,6 +119,7 @@ def make_handover_parser() -> Parser:
     )
     prepare.set_defaults(
         motion_only=True,
+        analysis=None,
         mask_dirs=None,
         fieldmap_less=False,
         **{name: getattr(Settings, name) for name in not_offered},
@@ -137,10 +139,7 @@ def settings_from(arguments: argparse.Namespace) -> Settings:
     spaces = (
         Settings.output_spaces if arguments.motion_only else given["output_spaces"] or Settings.output_spaces
     )
-    given["output_spaces"] = (
-        *(space for space in SPACES if space in spaces),
-        *sorted(set(spaces) - set(SPACES)),
-    )
+    given["output_spaces"] = in_order_of_spaces(spaces)
     given["ignore"] = tuple(sorted(set(given["ignore"] or ())))
     for key, kind in (("contrasts", "contrast"), ("atlases", "atlas")):
         given[key] = tuple(sorted(set(given[key] or ())))
@@ -278,6 +277,13 @@ def _add_outputs(parser: Parser) -> None:
 def _add_statistics(parser: Parser) -> None:
     add = parser.add_argument_group("statistics").add_argument
     add(
+        "--analysis",
+        type=values.analysis,
+        metavar="NAME",
+        help="put this analysis in analyses/NAME, beside any others and on the same correction "
+        "(default: in OUTPUT_DIR itself)",
+    )
+    add(
         "--contrast",
         dest="contrasts",
         action="append",
@@ -360,7 +366,11 @@ def _add_resources(parser: Parser) -> None:
 def _add_control(parser: Parser) -> None:
     add = parser.add_argument_group("control").add_argument
     flags.add_random_seed(add)
-    add("--dry-run", action="store_true", help="check the input, show the plan, and write nothing")
+    add(
+        "--dry-run",
+        action="store_true",
+        help="check the input, show which stages each run needs, and write nothing",
+    )
     add("--force", action="store_true", help="redo what is already up to date")
     add(
         "--skip-bids-validation",

@@ -8,38 +8,50 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from hmt_bids.activation.contrasts import plan_contrasts
-from hmt_bids.bids.derivatives.staging import is_current
+from hmt_bids.bids.derivatives.folder import OutputFolder
+from hmt_bids.bids.derivatives.names import RESAMPLE
 from hmt_bids.bids.headers import describe_shape
+from hmt_bids.bids.raw.digests import Digests
 from hmt_bids.bids.raw.runs import Run
 from hmt_bids.core.errors import CannotWriteError
 from hmt_bids.core.settings import Settings
 from hmt_bids.runtime.resources import Resources
 from hmt_bids.workflows.anatomy_names import choose_stem
-from hmt_bids.workflows.participant import Tally, by_t1w, fingerprint, run_memory_bytes, with_anatomy_at
+from hmt_bids.workflows.participant import Tally, by_t1w, run_memory_bytes, with_anatomy_at
 from hmt_bids.workflows.plan import Failure, Plan
+from hmt_bids.workflows.run.needs import describe_stages, stages_needed
 
 _LOG = logging.getLogger("hmt_bids")
 _EXCITATIONS_SHOWN = 6
 
 
-def describe_plan(plan: Plan, output_dir: Path, settings: Settings, resources: Resources, force: bool) -> str:
-    lines, needs = [], []
+def describe_plan(
+    plan: Plan, output: OutputFolder, settings: Settings, resources: Resources, force: bool
+) -> str:
+    lines, needs, corrections = [], [], 0
+    digests = Digests(output.digests, remember=False)
     sharing = {} if settings.motion_only else by_t1w(plan.runs)
-    stems = {t1w: choose_stem(runs, output_dir) for t1w, runs in sharing.items()}
+    stems = {t1w: choose_stem(runs, output.root) for t1w, runs in sharing.items()}
     for run in plan.runs:
         expected = with_anatomy_at(run, stems[run.t1w]) if run.t1w in stems else run
-        current = not force and is_current(output_dir, run.stem, fingerprint(expected, settings))
-        lines.append(run.stem + (" (up to date)" if current else ""))
-        lines += [f"  {heading + ':':<13}{text}" for heading, text in _facts(run, settings)]
-        needs += [] if current else [run_memory_bytes(run, settings)]
+        facts = list(_facts(run, settings))
+        if stages := stages_needed(expected, output, settings, digests, force):
+            facts.insert(0, ("needs", describe_stages(stages)))
+            needs.append(run_memory_bytes(run, settings))
+            corrections += RESAMPLE in stages
+        lines.append(run.stem if stages else f"{run.stem} (up to date)")
+        lines += [f"  {heading + ':':<13}{text}" for heading, text in facts]
     lines += [_listed(failure, "is refused") for failure in plan.refused]
     processes, threads = resources.share(needs)
     where = f"{processes} at a time on {_counted(threads, 'thread')} each"
     if resources.dask_scheduler:
         where = f"on the Dask cluster at {resources.dask_scheduler}"
     within = f", within {_gib(resources.memory_bytes)}" if resources.memory_bytes < math.inf else ""
+    work = f"{_counted(corrections, 'run')} to correct with {settings.method}"
+    if len(needs) > corrections:
+        work += f" and {len(needs) - corrections} only to analyse"
     lines.append(
-        f"{_counted(len(needs), 'run')} to correct with {settings.method}, {where}{within}; "
+        f"{work}, {where}{within}; "
         f"{len(plan.runs) - len(needs)} up to date; {len(plan.refused)} refused. Nothing was written."
     )
     return "\n".join(lines)
@@ -50,14 +62,17 @@ def log_findings(plan: Plan) -> None:
     for run in plan.runs:
         if run.fieldmap:
             _LOG.info("%s: the field map is %s", run.stem, _fieldmap(run))
-        for warning in run.warnings:
+        for warning in run.all_warnings:
             _LOG.warning("%s: %s", run.stem, warning)
     for failure in plan.refused if plan.runs else ():
         _LOG.error("%s", _listed(failure, "is refused"))
 
 
 def log_tally(tally: Tally, output_dir: Path) -> None:
-    counts = f"{_counted(len(tally.corrected), 'run')} corrected, {len(tally.up_to_date)} up to date"
+    analysed = f"{len(tally.analysed)} only analysed, " if tally.analysed else ""
+    counts = (
+        f"{_counted(len(tally.corrected), 'run')} corrected, {analysed}{len(tally.up_to_date)} up to date"
+    )
     if tally.failures:
         listing = "\n".join(_listed(failure, "failed") for failure in tally.failures)
         _LOG.error("%s, %d failed:\n%s", counts, len(tally.failures), listing)
@@ -87,7 +102,7 @@ def _facts(run: Run, settings: Settings) -> Iterator[tuple[str, str]]:
         contrasts, notes = plan_contrasts(run.events.names, settings.contrasts)
         yield "contrasts", " ".join([", ".join(contrast.label for contrast in contrasts), *notes])
     yield "memory", _gib(run_memory_bytes(run, settings))
-    yield from (("warning", warning.text) for warning in run.warnings)
+    yield from (("warning", warning.text) for warning in run.all_warnings)
 
 
 def _fieldmap(run: Run) -> str:

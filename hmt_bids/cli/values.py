@@ -75,6 +75,14 @@ def hrf(text: str) -> str:
     return name
 
 
+def analysis(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.+-]{0,63}", text):
+        raise ArgumentTypeError(
+            f"expected up to 64 letters, digits, hyphens and underscores, as in smooth8, not {text!r}"
+        )
+    return text
+
+
 def atlas(text: str) -> tuple[str, str]:
     name, equals, file = text.partition("=")
     if not re.fullmatch(r"[A-Za-z0-9]+", name) or (equals and not file):

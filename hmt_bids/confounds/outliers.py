@@ -21,8 +21,8 @@ class _Rule:
 
 
 _RULES = {
-    "mean_fd_mm": _Rule("framewise displacement", 1, least_sd=0.03, limit=0.5),
-    "mean_within_volume_mm": _Rule("motion within volumes", 1, least_sd=0.03, limit=0.5),
+    "mean_fd_filtered_mm": _Rule("framewise displacement", 1, least_sd=0.03, limit=0.5),
+    "mean_within_volume_filtered_mm": _Rule("motion within volumes", 1, least_sd=0.03, limit=0.5),
     "outlier_slice_fraction": _Rule("share of outlier slices", 1, least_sd=0.005, limit=0.1),
     "dvars_after": _Rule("DVARS", 1),
     "tsnr_after": _Rule("tSNR", -1),

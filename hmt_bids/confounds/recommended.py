@@ -10,16 +10,28 @@ from hmt_bids.core.errors import MissingInputError
 from hmt_bids.core.settings import STRATEGIES
 from hmt_bids.numerics.linalg import orthonormal_basis, with_constant
 
-_REGRESSOR = re.compile(r"(cosine|artifact_)\d+")
-_SPIKE = re.compile(r"(non_steady_state|no_signal|unrepaired)_outlier\d+")
 _COMPCOR = re.compile(r"a_comp_cor_0[0-4]")
-#: Tables from before 0.10.0 do not say what is left, so they get the usual strategy.
-_USUAL_REGRESSOR = re.compile(r"(trans|rot)_[xyz]|cosine\d+")
-_USUAL_SPIKE = re.compile(r"(non_steady_state|no_signal|motion)_outlier\d+")
+
+
+@dataclass(frozen=True)
+class ColumnNames:
+    """Regular expressions for the columns that are regressed out, and for those that mark a volume to leave out."""
+
+    regressor: str
+    spike: str
+
+    def regressors(self, names: Iterable[str]) -> list[str]:
+        return [name for name in names if re.fullmatch(self.regressor, name)]
+
+    def spikes(self, names: Iterable[str]) -> list[str]:
+        return [name for name in names if re.fullmatch(self.spike, name)]
+
+
+RECOMMENDED = ColumnNames(r"(cosine|artifact_)\d+", r"(non_steady_state|no_signal|unrepaired)_outlier\d+")
 
 
 def recommended_names(names: Iterable[str]) -> list[str]:
-    return [name for name in names if _REGRESSOR.fullmatch(name) or _SPIKE.fullmatch(name)]
+    return [name for name in names if re.fullmatch(f"{RECOMMENDED.regressor}|{RECOMMENDED.spike}", name)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,20 +41,17 @@ class Regressors:
     borrowed: np.ndarray | float = 0.0  # (volumes,): the share of each one's signal that is not its own
 
     @classmethod
-    def choose(cls, table: Mapping[str, np.ndarray], strategy: str = "recommended") -> "Regressors":
-        regressor, spike = (
-            (_REGRESSOR, _SPIKE) if "residual_artifact" in table else (_USUAL_REGRESSOR, _USUAL_SPIKE)
-        )
+    def choose(
+        cls, table: Mapping[str, np.ndarray], strategy: str = "recommended", chosen: ColumnNames = RECOMMENDED
+    ) -> "Regressors":
         if lacking := [name for name in STRATEGIES[strategy] if name not in table]:
             raise MissingInputError(
                 f"The strategy {strategy} needs the confound {lacking[0]}, which the run lacks. Signals need a run "
                 "without --motion-only, and those of tissues a T1w."
             )
-        names = [*filter(regressor.fullmatch, table), *STRATEGIES[strategy]]
+        names = [*chosen.regressors(table), *STRATEGIES[strategy]]
         names += filter(_COMPCOR.fullmatch, table) if strategy == "compcor" else []
-        spikes = sum(
-            (table[name] for name in filter(spike.fullmatch, table)), np.zeros(len(table["trans_x"]))
-        )
+        spikes = sum((table[name] for name in chosen.spikes(table)), np.zeros(len(table["trans_x"])))
         return cls({name: table[name] for name in names}, spikes == 0, table.get("stand_in_fraction", 0.0))
 
     @property

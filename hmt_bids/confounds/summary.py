@@ -1,6 +1,5 @@
 """The figures that sum a run up."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ CENSORING_MM = (0.2, 0.3, 0.5)
 
 def quality_metrics(
     confounds: Confounds, motion: SliceMotion, before: SignalQuality, after: SignalQuality
-) -> dict[str, float | None]:
+) -> dict[str, Any]:
     """The figures of a run's quality file, over its steady volumes. What was not measured is None."""
     first = len(confounds.named("non_steady_state_outlier"))
     displacement = confounds.columns["framewise_displacement"][first + 1 :]
@@ -29,7 +28,7 @@ def quality_metrics(
     without_breathing = confounds.columns["framewise_displacement_filtered"][first + 1 :]
     steps = after.dvars[first + 1 :]
 
-    def where(measured: bool, **figures: float) -> dict[str, float | None]:
+    def where(measured: bool, **figures: float) -> dict[str, Any]:
         return {name: np.asarray(value).item() if measured else None for name, value in figures.items()}
 
     return {
@@ -104,8 +103,3 @@ def repair_metrics(stored: Confounds, acquisition: Acquisition) -> dict[str, Any
         "recommended_confounds": recommended_names(stored.columns),
         "degrees_of_freedom": regressors.dof,
     }
-
-
-def filtered(quality: Mapping[str, Any], key: str) -> Any:
-    """A figure in millimetres without breathing, or as it is where an earlier release wrote the file."""
-    return quality.get(key.removesuffix("_mm") + "_filtered_mm", quality.get(key))

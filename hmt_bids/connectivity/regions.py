@@ -1,7 +1,7 @@
 """An atlas's regions on one of a run's grids: how much of each the run covers, and their mean signals."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -30,15 +30,12 @@ class Atlas:
 
 @dataclass(frozen=True, eq=False)
 class Regions:
-    """It gathers the signals of the volumes that pass through ``watch``."""
-
     atlas_name: str
     names: tuple[str, ...]
     centres_mm: np.ndarray  # (regions, 3)
     coverage: np.ndarray  # (regions,)
     voxels: tuple[np.ndarray, ...]  # of the grid, in the brain and in a region
     members: np.ndarray  # the region of each, from 0
-    _means: list[np.ndarray] = field(default_factory=list)
 
     @classmethod
     def of(cls, atlas: Atlas, brain: Volume) -> "Regions":
@@ -55,20 +52,16 @@ class Regions:
         coverage *= np.bincount(members, minlength=count) > 0
         return cls(atlas.name, atlas.names, centres, coverage, tuple(voxels[labels > 0].T), members)
 
-    def watch(self, volumes: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    def means(self, volumes: Iterable[np.ndarray]) -> np.ndarray:
+        """(volumes, regions)"""
         counts = np.maximum(np.bincount(self.members, minlength=len(self.names)), 1)
-        for volume in volumes:
-            self._means.append(np.bincount(self.members, volume[self.voxels], len(counts)) / counts)
-            yield volume
+        return np.array(
+            [np.bincount(self.members, volume[self.voxels], len(counts)) / counts for volume in volumes]
+        )
 
     @property
     def covered(self) -> np.ndarray:
         return self.coverage >= LEAST_COVERAGE
-
-    @property
-    def signals(self) -> np.ndarray:
-        """(volumes, regions)"""
-        return np.array(self._means)
 
 
 def correlations(signals: np.ndarray) -> np.ndarray:

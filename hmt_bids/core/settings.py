@@ -1,12 +1,15 @@
 """The options that decide a result. The command line imports this, so it imports no numerical library."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 PAPER_METHODS = ("none", "v2v", "s2v", "hmt")
 METHODS = (*PAPER_METHODS, "hmt-refined")
 METHODS_THAT_NEED_T1W = ("v2v", "s2v", "hmt")
 SIMILARITIES = ("mi", "nmi")
 IGNORABLE = ("slicetiming", "spinhistory", "fieldmaps", "fieldchange", "standins")
+IGNORED_IN_RESAMPLING = ("slicetiming", "standins")
 SLICE_ORDERS = ("ascending", "descending", "interleaved-even", "interleaved-odd", "auto", "none")
 ANATOMICAL_REFERENCES = ("first-lex", "sessionwise")
 #: Of denoising: the confounds that each has besides the recommended ones. ``compcor`` takes up to five components.
@@ -26,18 +29,55 @@ STANDARD_SPACE = "MNI152NLin2009aSym"
 SPACES = ("native", "T1w", STANDARD_SPACE)  # any other is a template from TemplateFlow
 
 
+def in_order_of_spaces(spaces: Iterable[str]) -> tuple[str, ...]:
+    chosen = set(spaces)
+    return (*(space for space in SPACES if space in chosen), *sorted(chosen - set(SPACES)))
+
+
 @dataclass(frozen=True)
-class Settings:
+class FitSettings:
+    """Each stage knows its own options and those of the stages before it."""
+
     method: str = "hmt-refined"
     particles: int | None = None  # None leaves the number to the method
     similarity: str = "mi"  # for the methods that match slices to the T1w
     slice_order: str | None = None
-    output_spaces: tuple[str, ...] = ("native",)  # as file names have them, such as MNI152NLin6Asym_res-2
     ignore: tuple[str, ...] = ()  # of IGNORABLE
     fieldmap_less: bool = False
-    slice_time_ref: float = 0.5
     dummy_scans: int | None = None  # None detects them
+    random_seed: int = 0
+
+
+@dataclass(frozen=True)
+class ResampleSettings(FitSettings):
+    output_spaces: tuple[str, ...] = ("native",)  # as file names have them, such as MNI152NLin6Asym_res-2
+    slice_time_ref: float = 0.5
     motion_only: bool = False
+
+    @property
+    def for_fit(self) -> FitSettings:
+        """Without any option that leaves the fit as it is."""
+        ignored = tuple(name for name in self.ignore if name not in IGNORED_IN_RESAMPLING)
+        return replace(FitSettings(**self._values_for(FitSettings)), ignore=ignored)
+
+    @property
+    def for_resampling(self) -> "ResampleSettings":
+        return ResampleSettings(**self._values_for(ResampleSettings))
+
+    def corrects_slice_times(self, timing_source: str) -> bool:
+        """Inferred times are trusted that far only on request."""
+        return "slicetiming" not in self.ignore and (
+            timing_source != "inferred" or self.slice_order == "auto"
+        )
+
+    def _values_for(self, stage: type[FitSettings]) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(stage)}
+
+
+@dataclass(frozen=True)
+class Settings(ResampleSettings):
+    """With those of the analysis."""
+
     denoise: str | None = None  # of STRATEGIES
     atlases: tuple[tuple[str, str], ...] = ()  # (name, file), where no file is TemplateFlow's
     contrasts: tuple[tuple[str, str], ...] = ()  # (name, expression)
@@ -45,15 +85,13 @@ class Settings:
     min_cluster_mm3: float | None = None
     smoothing_fwhm: float = 5.0
     permutations: int = 2000
-    random_seed: int = 0
 
     @property
     def least_cluster_mm3(self) -> float:
         """In the tables of a run or a subject. The group's clusters have been tested for their size."""
         return 80.0 if self.min_cluster_mm3 is None else self.min_cluster_mm3
 
-    def corrects_slice_times(self, timing_source: str) -> bool:
-        """Inferred times are trusted that far only on request."""
-        return "slicetiming" not in self.ignore and (
-            timing_source != "inferred" or self.slice_order == "auto"
-        )
+    @property
+    def strategy(self) -> str:
+        """Of denoising. An atlas's signals are denoised without --denoise too."""
+        return self.denoise or "recommended"

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hmt_bids.bids.derivatives.staging import explained_write_errors
+from hmt_bids.bids.derivatives.atomic import explained_write_errors
 from hmt_bids.bids.derivatives.writers import write_bytes, write_table
 from hmt_bids.core.geometry import grid_points, transform
 from hmt_bids.core.images import Volume

@@ -9,9 +9,9 @@ import numpy as np
 
 from hmt_bids import __version__
 from hmt_bids.bids.derivatives import writers
-from hmt_bids.bids.derivatives.dataset import read_json, read_table
+from hmt_bids.bids.derivatives.atomic import explained_write_errors
 from hmt_bids.bids.derivatives.names import Output, sidecar_of
-from hmt_bids.bids.derivatives.staging import explained_write_errors
+from hmt_bids.bids.derivatives.readers import read_json, read_table
 from hmt_bids.bids.images import load_volume, read_array
 from hmt_bids.bids.nifti import read_header
 from hmt_bids.core.acquisition import Acquisition

@@ -11,13 +11,16 @@ from typing import Any
 import numpy as np
 
 from hmt_bids.bids.derivatives import locks
-from hmt_bids.bids.derivatives.dataset import FinishedRun, finished_runs, read_json, read_table
+from hmt_bids.bids.derivatives.atomic import explained_write_errors
+from hmt_bids.bids.derivatives.finished import FinishedRun, finished_runs
+from hmt_bids.bids.derivatives.folder import OutputFolder
+from hmt_bids.bids.derivatives.migration import recommended_columns
 from hmt_bids.bids.derivatives.names import Output, entities_of, sidecar_of
-from hmt_bids.bids.derivatives.staging import explained_write_errors
+from hmt_bids.bids.derivatives.readers import read_json, read_table
 from hmt_bids.bids.derivatives.writers import write_bytes, write_json, write_table, write_text
 from hmt_bids.bids.images import read_array, read_grid
 from hmt_bids.confounds.displacement import framewise_displacement
-from hmt_bids.confounds.recommended import recommended_names
+from hmt_bids.confounds.recommended import RECOMMENDED, recommended_names
 from hmt_bids.confounds.table import OUTLIER_FD_MM, Confounds
 from hmt_bids.core.errors import BadDataError, CannotWriteError, HmtError, MissingInputError
 from hmt_bids.core.geometry import POSE_NAMES, matrix_from_pose
@@ -57,7 +60,7 @@ def finish(handover: Path, fmriprep_dir: Path) -> list[HmtError]:
             f'it to root unless it gets --user. Run sudo chown -R "$(id -u)" {fmriprep_dir}, and finish again.'
         )
     errors, finished, waiting = [], 0, []
-    for run in finished_runs(handover / RESULTS):
+    for run in finished_runs(OutputFolder(handover / RESULTS)):
         if not (tables := _files_of(run, fmriprep_dir, "_desc-confounds_timeseries.tsv")):
             waiting.append(run.stem)
             continue
@@ -134,7 +137,7 @@ def _finish_confounds(run: FinishedRun, path: Path, spike_mm: float) -> None:
     described = {
         key: value for key, value in described.items() if not key.startswith(("motion_outlier", *_OURS))
     }
-    if "residual_artifact" in columns:
+    if recommended_columns(columns)[0] == RECOMMENDED:
         described["recommended_confounds"] = recommended_names(columns)
     write_json(sidecar, described | motion.metadata)
     write_table(path, columns)
@@ -185,8 +188,8 @@ def _spike_threshold_mm(fmriprep_dir: Path, subject: str) -> float:
 
 
 def _finish_sidecars(run: FinishedRun, fmriprep_dir: Path) -> None:
-    source = run.quality["acquisition"]["source"].rpartition("_bold")[0]
-    ours = read_json(sidecar_of(run.folder / Output.BOLD.file_name(source)))
+    source = run.quality.acquisition.source.rpartition("_bold")[0]
+    ours = read_json(sidecar_of(run.path(Output.BOLD, source)))
     timing = {
         key: ours[key]
         for key in ("SliceTimingCorrected", "StartTime", "MotionCorrectionMethod")

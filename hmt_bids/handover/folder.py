@@ -8,7 +8,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from hmt_bids import __version__
-from hmt_bids.bids.derivatives.staging import atomic
+from hmt_bids.bids.derivatives.atomic import atomic
 from hmt_bids.bids.derivatives.writers import write_json, write_text
 from hmt_bids.bids.raw.discovery import HANDED_OVER
 from hmt_bids.bids.raw.runs import Run

@@ -2,13 +2,18 @@
 
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from hmt_bids.bids.derivatives.dataset import read_json
-from hmt_bids.bids.derivatives.names import Output, entities_of, sidecar_of
-from hmt_bids.bids.derivatives.staging import Stage, staging
+from hmt_bids import __version__
+from hmt_bids.bids.derivatives.folder import OutputFolder
+from hmt_bids.bids.derivatives.names import VERSION, Output, entities_of, sidecar_of
+from hmt_bids.bids.derivatives.publication import Draft, publishing
+from hmt_bids.bids.derivatives.readers import read_json
+from hmt_bids.bids.derivatives.records import Part
+from hmt_bids.bids.derivatives.units import Unit
 from hmt_bids.bids.derivatives.writers import write_json, write_text
 from hmt_bids.bids.raw.discovery import HANDED_OVER, files_of, without_echo
 from hmt_bids.bids.raw.fieldmap_links import SubjectFieldmaps, intended_target, kind_of, listed
@@ -51,33 +56,44 @@ def hand_over(handover: Path, runs: list[Run]) -> list[Failure]:
     return failures
 
 
+@contextmanager
+def _mirroring(handover: Path, name: str) -> Iterator[Draft]:
+    """All files of a run or of a subject, which replace the earlier ones when the block ends."""
+    with publishing(OutputFolder(handover), Unit(name)) as publication:
+        yield publication.draft(Part("hand over", "files for fMRIPrep", {VERSION: __version__}), Path(), name)
+        publication.publish()
+
+
 def _mirror_run(run: Run, handover: Path) -> None:
     """Its series under their raw names, and the two files that make fMRIPrep skip motion correction."""
     results = handover / RESULTS / run.folder
-    with staging(handover, Path(MIRROR, run.folder), run.stem) as stage:
-        folder = stage.root / stage.folder
+    with _mirroring(handover, run.stem) as draft:
+        folder = Path(MIRROR, run.folder)
         for stem, raw in zip(run.stems, run.sidecars, strict=True):
             corrected = results / Output.BOLD.file_name(stem)
-            link_or_copy(corrected, folder / f"{stem}_bold.nii.gz")
+            link_or_copy(corrected, draft.file(folder / f"{stem}_bold.nii.gz"))
             ours = read_json(sidecar_of(corrected))
             sidecar = {key: value for key, value in raw.items() if key not in _DROPPED}
             sidecar |= {key: ours[key] for key in ("TaskName", "FrameAcquisitionDuration") if key in ours}
             sidecar |= _as_half_of_a_pair(run)
             if "VolumeTiming" in sidecar:
                 sidecar.pop("RepetitionTime", None)
-            write_json(folder / f"{stem}_bold.json", sidecar | {HANDED_OVER: True})
+            write_json(draft.file(folder / f"{stem}_bold.json"), sidecar | {HANDED_OVER: True})
         if events := find_events(run.bids_dir, run.bolds[0]):
-            link_or_copy(events, folder / f"{re.sub(r'_(echo|part)-[^_]+', '', run.stem)}_events.tsv")
+            link_or_copy(
+                events, draft.file(folder / f"{re.sub(r'_(echo|part)-[^_]+', '', run.stem)}_events.tsv")
+            )
 
         # Of several echoes, fMRIPrep finds these only under the name of one.
-        first = stage.root / PRECOMPUTED / run.folder / min(run.stems)
-        link_or_copy(results / Output.BOLDREF.file_name(run.stem), Path(f"{first}_desc-hmc_boldref.nii.gz"))
+        first = Path(PRECOMPUTED, run.folder, min(run.stems))
+        link_or_copy(
+            results / Output.BOLDREF.file_name(run.stem), draft.file(Path(f"{first}_desc-hmc_boldref.nii.gz"))
+        )
         transforms = "".join(f"#Transform {volume}\n{_IDENTITY}" for volume in range(run.storage.n_volumes))
         write_text(
-            Path(f"{first}_from-orig_to-boldref_mode-image_desc-hmc_xfm.txt"),
+            draft.file(Path(f"{first}_from-orig_to-boldref_mode-image_desc-hmc_xfm.txt")),
             f"#Insight Transform File V1.0\n{transforms}",
         )
-        stage.publish()
 
 
 def _as_half_of_a_pair(run: Run) -> dict[str, Any]:
@@ -96,20 +112,19 @@ def _as_half_of_a_pair(run: Run) -> dict[str, Any]:
 def _mirror_subject(bids_dir: Path, subject: str, handover: Path) -> None:
     """Anatomy and field maps, for all of the subject's runs that any job has mirrored so far."""
     name = f"sub-{subject}"
-    with staging(handover, Path(MIRROR, name), name) as stage:
+    with _mirroring(handover, name) as draft:
         present = {path.relative_to(handover / MIRROR) for path in _images(handover / MIRROR / name, "func")}
         for image in _images(bids_dir / name, "anat"):
             if suffix_of(image) in _ANATOMY and entities_of(image.name).get("part", "mag") == "mag":
-                _add(stage, image, image.relative_to(bids_dir), read_metadata(bids_dir, image, []))
+                _add(draft, image, image.relative_to(bids_dir), read_metadata(bids_dir, image, []))
         for image in _images(bids_dir / name, "fmap"):
             sidecar = _with_present_targets(read_metadata(bids_dir, image, []), Path(name), present)
-            _add(stage, image, image.relative_to(bids_dir), sidecar)
-        _add_halves_of_pairs(stage, bids_dir, name, present)
+            _add(draft, image, image.relative_to(bids_dir), sidecar)
+        _add_halves_of_pairs(draft, bids_dir, name, present)
         for image in (*_images(bids_dir / name, "dwi"), *_images(bids_dir / name, "perf")):
             if "B0FieldIdentifier" in (sidecar := read_metadata(bids_dir, image, [])):
-                _add(stage, image, image.relative_to(bids_dir), sidecar)
-                _add_companions(stage, bids_dir, image)
-        stage.publish()
+                _add(draft, image, image.relative_to(bids_dir), sidecar)
+                _add_companions(draft, bids_dir, image)
     _warn_of_nested_names(sorted(path.name for path in present))
 
 
@@ -117,19 +132,20 @@ def _images(subject_folder: Path, datatype: str) -> list[Path]:
     return [path for path in files_of(subject_folder, datatype) if _IMAGE.fullmatch(path.name)]
 
 
-def _add(stage: Stage, image: Path, relative: Path, sidecar: dict[str, Any]) -> None:
+def _add(draft: Draft, image: Path, relative: Path, sidecar: dict[str, Any]) -> None:
     """With its whole sidecar, since nothing is inherited in the mirror."""
-    link_or_copy(image, stage.root / MIRROR / relative)
+    path = draft.file(MIRROR / relative)
+    link_or_copy(image, path)
     if sidecar:
-        write_json(sidecar_of(stage.root / MIRROR / relative), sidecar)
+        write_json(sidecar_of(path), sidecar)
 
 
-def _add_companions(stage: Stage, bids_dir: Path, image: Path) -> None:
+def _add_companions(draft: Draft, bids_dir: Path, image: Path) -> None:
     """What BIDS wants beside a diffusion or perfusion series."""
-    start = stage.root / MIRROR / image.relative_to(bids_dir).with_name(image.name.rpartition("_")[0])
+    start = MIRROR / image.relative_to(bids_dir).with_name(image.name.rpartition("_")[0])
     for ending in {"dwi": ("dwi.bval", "dwi.bvec"), "asl": ("aslcontext.tsv",)}.get(suffix_of(image), ()):
         for path in applicable_files(bids_dir, image, ending)[-1:]:
-            link_or_copy(path, Path(f"{start}_{ending}"))
+            link_or_copy(path, draft.file(Path(f"{start}_{ending}")))
 
 
 def _with_present_targets(sidecar: dict[str, Any], subject: Path, present: set[Path]) -> dict[str, Any]:
@@ -146,7 +162,7 @@ def _with_present_targets(sidecar: dict[str, Any], subject: Path, present: set[P
     return sidecar | ({"IntendedFor": kept} if kept else {})
 
 
-def _add_halves_of_pairs(stage: Stage, bids_dir: Path, name: str, present: set[Path]) -> None:
+def _add_halves_of_pairs(draft: Draft, bids_dir: Path, name: str, present: set[Path]) -> None:
     """An sbref is not in the corrected run's frame, and stays behind. Where it is part of a field map, it goes as one.
 
     So does a run that is part of one, and is not mirrored.
@@ -162,7 +178,7 @@ def _add_halves_of_pairs(stage: Stage, bids_dir: Path, name: str, present: set[P
             epi = f"{prefix}_acq-{suffix_of(image)}{number}_dir-{entities.get('dir', 'none')}_epi"
             epi += "".join(image.suffixes)
             kept = {key: value for key, value in sidecar.items() if key not in ("B0FieldSource", *_DROPPED)}
-            _add(stage, image, relative.parent.with_name("fmap") / epi, kept)
+            _add(draft, image, relative.parent.with_name("fmap") / epi, kept)
 
 
 def _warn_of_nested_names(names: Sequence[str]) -> None:

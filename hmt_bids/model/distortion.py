@@ -54,3 +54,13 @@ class Distortion:
         return np.moveaxis(
             read_displaced(np.moveaxis(image, axis, -1), np.moveaxis(shift, axis, -1))[0], -1, axis
         )
+
+
+@dataclass(frozen=True, eq=False)
+class T1wField:
+    """A distortion that was estimated against the T1w, without a field map."""
+
+    distortion: Distortion
+    in_hertz: bool  # without the polarity and the readout time, only the shift means anything
+    #: With the T1w's detail, on held-out tissue: without the field, and with it.
+    correlations: tuple[float, float]

@@ -5,20 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from hmt_bids.core.images import Series
-from hmt_bids.core.notes import Note
+from hmt_bids.core.notes import Code, Note
 from hmt_bids.model.learning import MODERATE, learn_reference
 from hmt_bids.model.slices import PlacedSlices
 from hmt_bids.pipeline.fit import Fitted
 from hmt_bids.reconstruction.reconstructor import Reconstructor
 
 
-def apply(
-    fitted: Fitted, echo: Series, points: np.ndarray | None = None, slice_time_ref: float | None = None
-) -> Reconstructor:
+def apply(fitted: Fitted, echo: Series, points: np.ndarray | None = None) -> Reconstructor:
     """At ``points`` (..., 3) of the boldref's world, or else on its grid. No volume is made until it is asked for.
 
     Every echo has the fitted poses and effects. Another than the tracked one gets its own reference, and its own
-    dropout. ``slice_time_ref`` overrides the settings'.
+    dropout.
     """
     slices, model = (
         PlacedSlices.of(replace(echo, acquisition=fitted.acquisition), fitted.motion),
@@ -29,8 +27,7 @@ def apply(
         if own and tracked:
             model = replace(model, field_change=model.field_change.at_echo_time(own / tracked))
         model = learn_reference(slices, model)
-    time_s = fitted.reference_time_s(slice_time_ref)
-    return Reconstructor(slices, model, time_s, fitted.distortion, points, fitted.stand_ins)
+    return Reconstructor(slices, model, fitted.reference_time_s, fitted.distortion, points, fitted.stand_ins)
 
 
 def notes_on_echo(fitted: Fitted, echo: Series) -> list[Note]:
@@ -39,8 +36,9 @@ def notes_on_echo(fitted: Fitted, echo: Series) -> list[Note]:
         return []
     return [
         Note(
+            Code.ECHO_TIME_UNKNOWN,
             "This is not the tracked series, and one of the two has no EchoTime. Their echo times were taken to be "
-            "equal. If they are not, the change of dropout with motion is corrected wrongly."
+            "equal. If they are not, the change of dropout with motion is corrected wrongly.",
         )
     ]
 
@@ -52,4 +50,4 @@ def apply_by_volume(fitted: Fitted, series: Series) -> Reconstructor:
     rigid = replace(motion, poses=np.broadcast_to(poses[:, None], motion.poses.shape), relative_residual=None)
     slices = PlacedSlices.of(replace(series, acquisition=fitted.acquisition), rigid)
     model = learn_reference(slices, regularisation=MODERATE)
-    return Reconstructor(slices, model, fitted.reference_time_s(), fitted.distortion)
+    return Reconstructor(slices, model, fitted.reference_time_s, fitted.distortion)

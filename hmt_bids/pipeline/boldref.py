@@ -2,27 +2,24 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.core.acquisition import Acquisition
 from hmt_bids.core.images import Volume
-from hmt_bids.core.notes import Note
-from hmt_bids.model.distortion import Distortion
+from hmt_bids.core.notes import Code, Note
+from hmt_bids.model.distortion import Distortion, T1wField
 from hmt_bids.pipeline.distortion import PlacedFieldmap, estimate_from_t1w
 from hmt_bids.pipeline.orientation import notes_on_orientation
 from hmt_bids.registration.coregistration import Coregistration, Registration
 from hmt_bids.registration.ghost import STRONG_GHOST, strongest_ghost
 from hmt_bids.registration.masks import epi_brain_mask
 
-if TYPE_CHECKING:
-    from hmt_bids.fieldmaps.from_t1w.decision import T1wField
-
 _DOUBTFUL = Note(
+    Code.MISREGISTERED,
     "The registration to the T1w is doubtful. Look at its picture in the report before you use the tissue "
-    "confounds or any result in T1w or standard space."
+    "confounds or any result in T1w or standard space.",
 )
 _GHOST = (
     "The images have a strong ghost: {:.0%} of the signal is repeated across the field of view. It is kept out of the "
@@ -36,7 +33,7 @@ class Boldref:
 
     distorted: Volume
     distortion: Distortion | None = None
-    from_t1w: "T1wField | None" = None  # where the distortion comes from it, and from no field map
+    from_t1w: T1wField | None = None  # where the distortion comes from it, and from no field map
     distorted_coregistration: Coregistration | None = None
     coregistration: Coregistration | None = None
     notes: tuple[Note, ...] = ()
@@ -83,7 +80,7 @@ class Boldref:
         clean = self.distorted.data
         ghost = strongest_ghost(self.distorted)
         if ghost.share > STRONG_GHOST:
-            notes.append(Note(_GHOST.format(ghost.share)))
+            notes.append(Note(Code.GHOST, _GHOST.format(ghost.share)))
             clean = ghost.removed(clean)
         if self.coregistration and self.coregistration.doubtful:
             notes.append(_DOUBTFUL)

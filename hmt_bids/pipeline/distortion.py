@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,18 +9,15 @@ from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.core.acquisition import Acquisition
 from hmt_bids.core.errors import BadDataError, FieldmapError
 from hmt_bids.core.images import Series, Volume
-from hmt_bids.core.notes import Note, remark
+from hmt_bids.core.notes import Code, Note, remark
 from hmt_bids.fieldmaps import phase
 from hmt_bids.fieldmaps.alignment import Alignment, align
 from hmt_bids.fieldmaps.fieldmap import Fieldmap, FieldmapScans
 from hmt_bids.fieldmaps.impostors import check_kinds
 from hmt_bids.fieldmaps.pepolar import Encoded, from_pair
 from hmt_bids.fieldmaps.witness import CLEARLY, objection_to
-from hmt_bids.model.distortion import Distortion
+from hmt_bids.model.distortion import Distortion, T1wField
 from hmt_bids.registration.coregistration import Coregistration, Registration
-
-if TYPE_CHECKING:
-    from hmt_bids.fieldmaps.from_t1w.decision import T1wField
 
 _LEAST_COVERAGE = 0.9
 _VOLUMES = 24
@@ -77,7 +73,7 @@ def place_fieldmap(
         undistorted = Volume(alignment.distortion.unwarp(median.data), median.affine)
         after = Registration(undistorted, target, brain).best(t1w_from_run)
 
-        def estimate() -> "T1wField | None":
+        def estimate() -> T1wField | None:
             return (
                 estimate_from_t1w(median, anatomy, before, series.acquisition, None)[0] if anatomy else None
             )
@@ -88,16 +84,19 @@ def place_fieldmap(
     notes = []
     if alignment.coverage < _LEAST_COVERAGE:
         covers = f"The field map covers only {alignment.coverage:.0%} of the run's brain."
-        notes.append(Note(f"{covers} Beyond it the field is extrapolated."))
+        notes.append(Note(Code.FIELDMAP_COVERAGE, f"{covers} Beyond it the field is extrapolated."))
     if objection:
-        notes.append(Note(f"The field map {scans.name} was applied, but {objection.text}."))
+        notes.append(
+            Note(Code.FIELDMAP_DOUBTFUL, f"The field map {scans.name} was applied, but {objection.text}.")
+        )
     return PlacedFieldmap(fieldmap, alignment, t1w_from_run), notes
 
 
 def withheld(scans: FieldmapScans, reason: str) -> Note:
     shim = " Its ShimSetting differs from the run's, so the scanner may have been shimmed again between them."
     return Note(
-        f"The field map {scans.name} was not applied: {reason}.{shim * (scans.other_shim and 'shim' in reason)}"
+        Code.FIELDMAP_WITHHELD,
+        f"The field map {scans.name} was not applied: {reason}.{shim * (scans.other_shim and 'shim' in reason)}",
     )
 
 
@@ -105,7 +104,7 @@ def objection_of_t1w(
     distortion: Distortion,
     before: Coregistration,
     after: Coregistration,
-    estimate: Callable[[], "T1wField | None"],
+    estimate: Callable[[], T1wField | None],
 ) -> str | None:
     """Why a field map must be withheld, from the registrations without and with it. ``estimate`` is seldom needed."""
     gain = after.information / before.information - 1
@@ -132,7 +131,7 @@ def estimate_from_t1w(
     found: Coregistration,
     acquisition: Acquisition,
     shown_axis: int | None,
-) -> tuple["T1wField | None", list[Note]]:
+) -> tuple[T1wField | None, list[Note]]:
     """From the T1w, or the reason why not. ``shown_axis`` is the one along which the run's motion bent it."""
     from hmt_bids.fieldmaps.from_t1w.decision import DeclinedError, field_from_t1w
     from hmt_bids.fieldmaps.from_t1w.head import Head
@@ -147,7 +146,9 @@ def estimate_from_t1w(
         axis = encoding.axis if encoding else shown_axis
         return field_from_t1w(head, reference, found.t1w_from_boldref, axis, encoding, tesla), []
     except DeclinedError as reason:
-        return None, [remark(f"--fieldmap-less left this run as it is: {reason}.")]
+        return None, [
+            remark(Code.FIELDMAP_LESS_DECLINED, f"--fieldmap-less left this run as it is: {reason}.")
+        ]
 
 
 def _estimate(scans: FieldmapScans, run: Encoded) -> Fieldmap:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,9 +11,9 @@ from hmt_bids.core.geometry import voxel_sizes
 from hmt_bids.core.images import Series, Volume
 from hmt_bids.core.motion import SliceMotion
 from hmt_bids.core.notes import Note
-from hmt_bids.core.settings import Settings
+from hmt_bids.core.settings import ResampleSettings
 from hmt_bids.fieldmaps.fieldmap import FieldmapScans
-from hmt_bids.model.distortion import Distortion
+from hmt_bids.model.distortion import Distortion, T1wField
 from hmt_bids.model.learning import learn_reference
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.model.slices import PlacedSlices
@@ -27,15 +26,12 @@ from hmt_bids.registration.coregistration import Coregistration
 from hmt_bids.registration.volumes import resampled
 from hmt_bids.tracking.methods import Tracking, begin, track
 
-if TYPE_CHECKING:
-    from hmt_bids.fieldmaps.from_t1w.decision import T1wField
-
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
     """A run's poses, signal model and place in the anatomy: all that ``apply`` needs beside the raw series."""
 
-    settings: Settings
+    settings: ResampleSettings  # those of the resampling may be replaced, since nothing here depends on them
     acquisition: Acquisition  # with any timing that was inferred
     dummy_scans: int
     checksum: int  # of the tracked echo
@@ -48,7 +44,7 @@ class Fitted:
     errors: SliceErrors
     coregistration: Coregistration | None  # given an anatomy
     notes: tuple[Note, ...]
-    from_t1w: "T1wField | None" = None  # where the distortion comes from it, and from no field map
+    from_t1w: T1wField | None = None  # where the distortion comes from it, and from no field map
     distorted_coregistration: Coregistration | None = None  # of the boldref before it was undistorted
 
     @property
@@ -64,14 +60,16 @@ class Fitted:
         timing = self.acquisition
         return timing.has_slice_times and self.settings.corrects_slice_times(timing.timing_source)
 
-    def reference_time_s(self, fraction: float | None = None) -> float | None:
-        """From a volume's onset; None where slice times are not corrected. ``fraction`` overrides the settings'."""
-        fraction = self.settings.slice_time_ref if fraction is None else fraction
-        return self.acquisition.reference_offset_s(fraction) if self.corrects_slice_times else None
+    @property
+    def reference_time_s(self) -> float | None:
+        """From a volume's onset; None where slice times are not corrected."""
+        if not self.corrects_slice_times:
+            return None
+        return self.acquisition.reference_offset_s(self.settings.slice_time_ref)
 
     def at_reference_time(self, values: np.ndarray) -> np.ndarray:
         """Values (volumes, slices, ...), moved in time as the series is."""
-        if (time_s := self.reference_time_s()) is None:
+        if (time_s := self.reference_time_s) is None:
             return values
         timing = self.acquisition
         wanted = timing.volume_onsets_s + time_s
@@ -117,7 +115,7 @@ class Fitted:
 
 def fit(
     series: Series,
-    settings: Settings,
+    settings: ResampleSettings,
     *,
     fieldmap: FieldmapScans | None = None,
     anatomy: Anatomy | None = None,
@@ -133,12 +131,12 @@ def fit(
     """
     brain = _on_grid(mask, series) if mask else None
     placing = partial(place_fieldmap, fieldmap, series, anatomy, t1w)
-    starting = partial(begin, series, settings, brain)
+    starting = partial(begin, series, settings.for_fit, brain)
     (placed, fieldmap_notes), start = together(placing, starting) if fieldmap else (placing(), starting())
     if start and placed:
         start = start.with_distortion(placed.alignment.distortion)
 
-    tracking = tracking or track(series, settings, t1w, start)
+    tracking = tracking or track(series, settings.for_fit, t1w, start)
     motion = tracking.motion
     acquisition = series.acquisition.with_inferred_timing(tracking.order)
     slices = PlacedSlices.of(replace(series, acquisition=acquisition), motion)
@@ -155,7 +153,7 @@ def fit(
     brain, boldref_notes = boldref.mask_and_notes(brain)
 
     return Fitted(
-        settings=settings,
+        settings=settings.for_resampling,
         acquisition=acquisition,
         dummy_scans=series.dummy_scans,
         checksum=series.checksum(),

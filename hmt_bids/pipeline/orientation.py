@@ -6,7 +6,7 @@ from scipy import linalg
 from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.core.geometry import transform
 from hmt_bids.core.images import Volume
-from hmt_bids.core.notes import Note
+from hmt_bids.core.notes import Code, Note
 from hmt_bids.registration.coregistration import Coregistration, Registration
 
 _CLEARLY_BETTER = 1.15
@@ -40,9 +40,10 @@ def notes_on_orientation(
         return []
     return [
         Note(
+            Code.MIRRORED,
             f"The run fits the T1w {max(ratios) - 1:.0%} better when mirrored {_DIRECTIONS[np.argmax(ratios)]}. "
             "One of the two is probably stored mirrored under its header, so maps may lie on the wrong side. "
-            "Convert both again from the scanner's files."
+            "Convert both again from the scanner's files.",
         )
     ]
 

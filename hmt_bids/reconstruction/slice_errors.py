@@ -35,8 +35,12 @@ class SliceErrors:
     variance: np.ndarray
     noise: float  # the usual deviation of a block, as a share of the signal
 
+    @property
+    def without_data(self) -> np.ndarray:
+        return self.variance == _WITHOUT_DATA
+
     def of_empty_slices(self) -> "SliceErrors":
-        return replace(self, variance=self.variance * (self.variance == _WITHOUT_DATA))
+        return replace(self, variance=self.variance * self.without_data)
 
 
 def measure_errors(slices: PlacedSlices, model: SignalModel, brain: np.ndarray) -> SliceErrors:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from hmt_bids.bids.derivatives.dataset import read_json, read_table
 from hmt_bids.bids.derivatives.names import Output, anatomy_path, entities_of, sidecar_of
+from hmt_bids.bids.derivatives.readers import read_json, read_table
 from hmt_bids.bids.images import load_volume
 from hmt_bids.core.images import Volume
 from hmt_bids.report.viewer import encode_anatomy, encode_map

@@ -1,5 +1,7 @@
 """The group's report, from the derivatives alone."""
 
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -10,12 +12,11 @@ from matplotlib.ticker import MaxNLocator
 
 from hmt_bids.anatomy.template import standard_brain, standard_template
 from hmt_bids.bids.derivatives.connectivity_files import PEARSON, StoredMatrix, read_matrix
-from hmt_bids.bids.derivatives.dataset import FinishedRun, finished_runs, read_json, read_table
-from hmt_bids.bids.derivatives.names import GROUP_FOLDER, Output
-from hmt_bids.bids.derivatives.staging import recorded_command
-from hmt_bids.bids.derivatives.writers import write_text
-from hmt_bids.confounds.summary import filtered
-from hmt_bids.confounds.verdict import LEVELS, Verdict, judge
+from hmt_bids.bids.derivatives.finished import FinishedRun
+from hmt_bids.bids.derivatives.folder import OutputFolder
+from hmt_bids.bids.derivatives.names import Output
+from hmt_bids.bids.derivatives.readers import read_table
+from hmt_bids.confounds.run_quality import Quality
 from hmt_bids.connectivity.qcfc import against_distance
 from hmt_bids.core.settings import STANDARD_SPACE
 from hmt_bids.report import methods, page
@@ -25,7 +26,7 @@ from hmt_bids.report.contrasts import Background, ContrastView, contrast_views, 
 
 @dataclass(frozen=True)
 class _Measure:
-    key: str  # in the quality file
+    key: str  # a field of ``Quality``
     title: str
     form: str
     levels: tuple[str, ...] = ("slice", "volume", "none")  # of correction, at which it is measured
@@ -34,8 +35,10 @@ class _Measure:
 _MEASURES = (
     _Measure("usable_minutes", "Usable minutes", ".1f"),
     _Measure("unrepaired_fraction", "Unrepaired volumes", ".0%"),
-    _Measure("mean_fd_mm", "Framewise displacement, less breathing (mm)", ".2f", ("slice", "volume")),
-    _Measure("mean_within_volume_mm", "Within-volume displacement (mm)", ".2f", ("slice",)),
+    _Measure(
+        "mean_fd_filtered_mm", "Framewise displacement, less breathing (mm)", ".2f", ("slice", "volume")
+    ),
+    _Measure("mean_within_volume_filtered_mm", "Within-volume displacement (mm)", ".2f", ("slice",)),
     _Measure("mean_residual_artifact", "Artefact left (%)", ".2f"),
     _Measure("tsnr_after", "tSNR", ".0f"),
     _Measure("dvars_after", "DVARS (%)", ".2f"),
@@ -48,18 +51,13 @@ _MEASURES = (
 @dataclass(frozen=True)
 class _Row:
     stem: str
-    quality: dict[str, Any]
-    verdict: Verdict
+    quality: Quality
     outlier_reasons: str  # empty for a run that is not marked
-    page_name: str | None
+    page_path: str | None  # from the group's page
 
     def value(self, measure: _Measure) -> float | None:
         """None for what the run's method did not measure, so that it is not read as a still head."""
-        return (
-            filtered(self.quality, measure.key)
-            if self.quality["correction_level"] in measure.levels
-            else None
-        )
+        return getattr(self.quality, measure.key) if self.quality.correction_level in measure.levels else None
 
 
 @dataclass(frozen=True)
@@ -72,33 +70,29 @@ class _Distribution:
     dots: list[tuple[float, float, _Row, str]]
 
 
-def write_group_report(output_dir: Path) -> Path:
-    folder, path = output_dir / GROUP_FOLDER, output_dir / Output.REPORT.file_name(GROUP_FOLDER)
-    summary = read_json(folder / Output.GROUP_SUMMARY.file_name())
-    runs = finished_runs(output_dir, summary["Subjects"])
-    rows = _rows(output_dir, runs)
+def group_page(
+    output: OutputFolder, folder: Path, summary: dict[str, Any], runs: Sequence[FinishedRun]
+) -> str:
+    """Of the results in ``folder``, which are about to be published with it."""
+    rows = _rows(output, folder, runs)
     measures = [m for m in _MEASURES if any(row.value(m) is not None for row in rows)]
-    maps = _maps(folder, summary, runs)
-    html = page.render(
+    maps = _maps(output.root, folder, summary, runs)
+    return page.render(
         "group.html",
         sum(map(len, maps.values())),
         summary=summary,
-        command=recorded_command(output_dir, GROUP_FOLDER),
+        command=output.command,
+        analysis=output.analysis,
         rows=rows,
-        levels=LEVELS,
         measures=measures,
         distributions=[_distribution(measure, rows) for measure in measures],
         maps=maps,
-        connectivity=[
-            (entry, _connectivity(folder, entry, runs)) for entry in summary.get("Connectivity", ())
-        ],
+        connectivity=[(entry, _connectivity(folder, entry, runs)) for entry in summary["Connectivity"]],
         methods=methods.group_paragraphs([view for views in maps.values() for view in views]),
     )
-    write_text(path, html)
-    return path
 
 
-def _connectivity(folder: Path, entry: dict[str, Any], runs: list[FinishedRun]) -> dict[str, bytes]:
+def _connectivity(folder: Path, entry: dict[str, Any], runs: Sequence[FinishedRun]) -> dict[str, bytes]:
     path, mean = (
         folder
         / Output.RELATIONS.file_name(f"task-{entry['Task']}", entry["Space"], atlas=entry["Atlas"], stat=stat)
@@ -112,17 +106,17 @@ def _connectivity(folder: Path, entry: dict[str, Any], runs: list[FinishedRun]) 
     return figures
 
 
-def _rows(output_dir: Path, runs: list[FinishedRun]) -> list[_Row]:
-    table = read_table(output_dir / GROUP_FOLDER / Output.GROUP_QUALITY.file_name())
+def _rows(output: OutputFolder, folder: Path, runs: Sequence[FinishedRun]) -> list[_Row]:
+    table = read_table(folder / Output.GROUP_QUALITY.file_name())
     marks = zip(table["name"], table["outlier"], table["outlier_reasons"], strict=True)
     reasons = {name: str(why) if marked else "" for name, marked, why in marks}
 
     def row(run: FinishedRun) -> _Row:
-        name = Output.REPORT.file_name(f"sub-{run.subject}")
-        page_name = name if (output_dir / name).exists() else None
-        return _Row(run.stem, run.quality, judge(run.quality), reasons[run.stem], page_name)
+        subject_page = run.output.path / Output.REPORT.file_name(f"sub-{run.subject}")
+        link = os.path.relpath(subject_page, output.path) if subject_page.exists() else None
+        return _Row(run.stem, run.quality, reasons[run.stem], link)
 
-    return [row(run) for run in runs if run.stem in reasons]
+    return [row(run) for run in runs]
 
 
 def _distribution(measure: _Measure, rows: list[_Row]) -> _Distribution:
@@ -145,14 +139,16 @@ def _distribution(measure: _Measure, rows: list[_Row]) -> _Distribution:
     )
 
 
-def _maps(folder: Path, summary: dict[str, Any], runs: list[FinishedRun]) -> dict[str, list[ContrastView]]:
+def _maps(
+    root: Path, folder: Path, summary: dict[str, Any], runs: Sequence[FinishedRun]
+) -> dict[str, list[ContrastView]]:
     """By task, with the templates that were asked for before the bundled one."""
     tested = {(entry["Task"], entry["Space"]) for entry in summary["Contrasts"] if entry["Tested"]}
-    stems = list(dict.fromkeys(run.anatomy for run in runs if run.anatomy))
+    stems = list(dict.fromkeys(run.quality.anatomy for run in runs if run.quality.anatomy))
 
     @cache
     def background(space: str) -> Background:
-        own = None if space == STANDARD_SPACE else template_background(folder.parent, stems, space)
+        own = None if space == STANDARD_SPACE else template_background(root, stems, space)
         return own or Background(space, standard_template(), standard_brain())
 
     views: dict[str, list[ContrastView]] = {}

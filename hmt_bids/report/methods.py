@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from hmt_bids.confounds.run_quality import Quality
 from hmt_bids.core.settings import SPACES, STANDARD_SPACE
 from hmt_bids.report.contrasts import ContrastView
 
@@ -21,9 +22,9 @@ Details = Mapping[str, Any]
 
 
 def paragraphs(
-    runs: Mapping[str, tuple[Details, Sequence[ContrastView]]], combined: bool
+    runs: Mapping[str, tuple[Quality, Sequence[ContrastView]]], combined: bool
 ) -> dict[str, list[str]]:
-    """Each distinct paragraph, with its runs. A run is given as its quality file and its contrasts."""
+    """Each distinct paragraph, with its runs. A run is given as its quality and its contrasts."""
     stems_of: dict[str, list[str]] = {}
     for stem, (quality, contrasts) in runs.items():
         sentences = [*_tracking(quality), *_reconstruction(quality), *_anatomy(quality), *_denoising(quality)]
@@ -37,27 +38,27 @@ def group_paragraphs(views: Sequence[ContrastView]) -> list[str]:
     return list(dict.fromkeys(_group_test(view.details, view.space) for view in views))
 
 
-def _tracking(quality: Details) -> list[str]:
-    settings, method = quality["processing"]["settings"], quality["method"]
-    similarity = {"mi": "mutual information", "nmi": "normalised mutual information"}[settings["similarity"]]
+def _tracking(quality: Quality) -> list[str]:
+    settings, method = quality.processing.settings, quality.method
+    similarity = {"mi": "mutual information", "nmi": "normalised mutual information"}[settings.similarity]
     opening = (
-        f"Functional data were processed with hmt-bids {quality['processing']['version']}, which builds "
+        f"Functional data were processed with hmt-bids {quality.processing.version}, which builds "
         f"on the head motion tracking of {_PAPER}."
     )
     if method == "none":
         return [opening, "Head motion was not corrected."]
     if method == "v2v":
         how = f"for each volume, by rigid registration to the T1-weighted image with {similarity}."
-    elif quality["correction_level"] == "volume":
+    elif quality.correction_level == "volume":
         how = "for each volume, by rigid registration to a reference image made from the run itself."
-        if quality["evidence"]:
+        if quality.evidence:
             how += " A fit for each slice was tried, and did not predict held-out pixels better."
     elif method == "s2v":
         how = f"for each slice, by rigid registration to the T1-weighted image with {similarity}."
     elif method == "hmt":
         how = (
             "for each slice, in the order of acquisition, by a Gaussian particle filter "
-            f"({settings['particles'] or 4000} particles) that matched stacks of slices to the "
+            f"({settings.particles or 4000} particles) that matched stacks of slices to the "
             f"T1-weighted image by {similarity}, followed by Nelder-Mead optimisation."
         )
     else:
@@ -67,34 +68,32 @@ def _tracking(quality: Details) -> list[str]:
             "refined together, forward and backward in time, under a smoothness prior learnt from the data."
         )
     sentences = [opening, f"Head motion was estimated {how}"]
-    if quality.get("slice_timing_source") == "inferred":
+    if quality.slice_timing_source == "inferred" and quality.likeliest_slice_order:
         sentences.append(
-            f"The slice order ({quality['likeliest_slice_order']['order']}) was inferred from the motion."
+            f"The slice order ({quality.likeliest_slice_order['order']}) was inferred from the motion."
         )
-    if quality.get("breathing_rate_per_min"):
+    if quality.breathing_rate_per_min:
         sentences.append(
             "Each run's own band of breathing was filtered out of the motion by which it was judged."
         )
     return sentences
 
 
-def _reconstruction(quality: Details) -> list[str]:
-    processing, echoes = quality["processing"], quality["acquisition"]["echoes"]
+def _reconstruction(quality: Quality) -> list[str]:
+    processing, echoes = quality.processing, quality.acquisition.echoes
     timing = "without slice-time correction"
-    if processing["slice_time_corrected"]:
-        timing = (
-            f"with slice-time correction to {processing['settings']['slice_time_ref']:g} of the acquisition"
-        )
+    if processing.slice_time_corrected:
+        timing = f"with slice-time correction to {processing.settings.slice_time_ref:g} of the acquisition"
     sentences = [f"Each volume was reconstructed from the acquired slices in one resampling step, {timing}."]
-    if quality["spin_history_strength"]:
-        learnt = (quality.get("slice_profile") or {}).get("source") == "learnt"
+    if quality.spin_history_strength:
+        learnt = (quality.slice_profile or {}).get("source") == "learnt"
         profile = ", with a slice profile learnt from the run" * learnt
         sentences.append(f"Spin-history effects were predicted from the motion{profile}, and corrected.")
-    if quality.get("stand_in_fraction"):
+    if quality.stand_in_fraction:
         sentences.append(
             "Stripes in slices that stayed damaged were interpolated from the volumes around them."
         )
-    if quality["method"] == "hmt-refined":
+    if quality.method == "hmt-refined":
         sentences.append(
             "Where the run showed it, the effect of moving through the coils' receive field was removed."
         )
@@ -102,16 +101,16 @@ def _reconstruction(quality: Details) -> list[str]:
         sentences.append(
             f"Motion was estimated on the echo nearest 30 ms, and applied to all {echoes} echoes."
         )
-    if quality["dummy_scans"]:
+    if quality.dummy_scans:
         sentences.append(
             "Volumes before the steady state were left out of the reference image and statistics."
         )
-    if quality["damage"]["empty_volumes"]:
+    if quality.damage["empty_volumes"]:
         sentences.append("Volumes without signal were left out of every step.")
     return [*sentences, *_distortion(quality)]
 
 
-def _distortion(quality: Details) -> list[str]:
+def _distortion(quality: Quality) -> list[str]:
     sources = {
         "pepolar": "two images of opposite phase encoding",
         "phasediff": "a phase-difference map, unwrapped with scikit-image",
@@ -120,12 +119,12 @@ def _distortion(quality: Details) -> list[str]:
         "t1w": "the T1-weighted image under a dipole model of the head's field, cross-validated on held-out tissue",
     }
     sentences = ["Static susceptibility distortion was not corrected."]
-    if kind := quality.get("distortion_correction"):
+    if kind := quality.distortion_correction:
         sentences = [
             f"Susceptibility distortion was estimated from {sources[kind]}, and corrected in the same resampling "
             "step, with Jacobian modulation."
         ]
-    if quality.get("field_change"):
+    if quality.field_change:
         sentences.append(
             "The change of distortion and dropout with the head's pose was learnt from the run, "
             "cross-validated between its halves, and corrected for each slice."
@@ -133,33 +132,31 @@ def _distortion(quality: Details) -> list[str]:
     return sentences
 
 
-def _denoising(quality: Details) -> list[str]:
-    settings = quality["processing"]["settings"]
-    if not (settings.get("denoise") or settings.get("atlases")):
+def _denoising(quality: Quality) -> list[str]:
+    settings = quality.processing.settings
+    if not (settings.denoise or settings.atlases):
         return []
     besides = {
         "wm_csf": ", the mean signals of white matter and CSF",
         "compcor": ", up to five aCompCor components",
         "global_signal": ", the global signal",
-    }.get(settings["denoise"], "")
+    }.get(settings.strategy, "")
     sentences = [
         "For denoising, volumes that stayed disturbed after correction were censored. Cosines of 128 s or "
         f"more{besides} and the main time courses of any artefact that was left were regressed out."
     ]
-    if settings["atlases"]:
+    if settings.atlases:
         sentences.append(
             "Connectivity was Pearson's correlation between the mean signals of regions that were in view."
         )
     return sentences
 
 
-def _anatomy(quality: Details) -> list[str]:
-    if "coregistration_fit" not in quality:
+def _anatomy(quality: Quality) -> list[str]:
+    if quality.coregistration_fit is None:
         return []
     others = [
-        space.partition("_")[0]
-        for space in quality["processing"]["settings"]["output_spaces"]
-        if space not in SPACES
+        space.partition("_")[0] for space in quality.processing.settings.output_spaces if space not in SPACES
     ]
     templates = " and to ".join(
         [
@@ -174,11 +171,11 @@ def _anatomy(quality: Details) -> list[str]:
         *[
             "The lesion was left out of the registration's cost and of the confound masks, and kept its volume."
         ]
-        * ("lesion_ml" in quality),
+        * (quality.lesion_ml is not None),
     ]
 
 
-def _statistics(quality: Details, model: Details, combined: bool) -> list[str]:
+def _statistics(quality: Quality, model: Details, combined: bool) -> list[str]:
     fwhm = model["SmoothingFWHM"]
     smoothing = f"after smoothing with a Gaussian of {fwhm:g} mm FWHM" if fwhm else "without smoothing"
     confounds = f"{len(model['Confounds'])} motion confounds, " if model["Confounds"] else ""
@@ -190,7 +187,7 @@ def _statistics(quality: Details, model: Details, combined: bool) -> list[str]:
         *["Runs of one task were combined by fixed effects."] * combined,
         f"Maps were thresholded at a two-sided false discovery rate of {model['Alpha']:g}.",
     ]
-    if quality.get("reliability"):
+    if quality.reliability:
         sentences.append(
             "Reliability was estimated from permutation tests on four disjoint parts of each run, by a "
             "binomial mixture."

@@ -10,6 +10,7 @@ from urllib.parse import quote
 import jinja2
 
 from hmt_bids import __version__
+from hmt_bids.confounds.verdict import LEVELS
 
 _ABSENT = "–"
 _MAPS_IN_FULL = 24
@@ -28,7 +29,7 @@ def render(template: str, n_maps: int = 0, **content: Any) -> str:
     return (
         _environment()
         .get_template(template)
-        .render(version=__version__, first_time=first_time, least_z=least_z, **content)
+        .render(version=__version__, levels=LEVELS, first_time=first_time, least_z=least_z, **content)
     )
 
 

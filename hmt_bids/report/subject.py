@@ -6,11 +6,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hmt_bids.activation.reliability import Reliability
 from hmt_bids.anatomy.template import standard_brain, standard_template
 from hmt_bids.bids.derivatives.anatomy_files import load_lesion
 from hmt_bids.bids.derivatives.connectivity_files import StoredMatrix, read_matrix, stored_matrices
-from hmt_bids.bids.derivatives.dataset import FinishedRun, finished_runs, read_json
+from hmt_bids.bids.derivatives.finished import FinishedRun, finished_runs
+from hmt_bids.bids.derivatives.folder import OutputFolder
 from hmt_bids.bids.derivatives.names import (
     FIGURES_FOLDER,
     FIXED_EFFECTS,
@@ -20,10 +20,9 @@ from hmt_bids.bids.derivatives.names import (
     sidecar_of,
     space_of,
 )
-from hmt_bids.bids.derivatives.staging import recorded_command
-from hmt_bids.bids.derivatives.writers import write_text
+from hmt_bids.bids.derivatives.readers import read_json
 from hmt_bids.bids.images import load_volume
-from hmt_bids.confounds.verdict import Verdict, judge
+from hmt_bids.confounds.run_quality import Quality
 from hmt_bids.core.settings import STANDARD_SPACE
 from hmt_bids.numerics.threads import in_threads, together
 from hmt_bids.report import methods, overlays, page
@@ -50,13 +49,11 @@ _RUN_FIGURES = (
 @dataclass(frozen=True)
 class _RunView:
     stem: str
-    quality: dict[str, Any]
-    verdict: Verdict
+    quality: Quality
     figures: dict[str, bytes]
     contrasts: list[ContrastView]
     matrices: list[tuple[StoredMatrix, bytes]]
-    command: str | None
-    reliability: list[dict[str, Any]]
+    commands: list[str]
 
 
 @dataclass(frozen=True)
@@ -67,24 +64,19 @@ class _AnatomyView:
     details: dict[str, Any]  # the sidecar of the T1w
 
 
-def write_subject_report(output_dir: Path, subject: str, failures: Mapping[str, str] | None = None) -> Path:
-    """Write ``sub-X.html``. ``failures`` has the message of each run that failed, by its name."""
-    path = output_dir / Output.REPORT.file_name(f"sub-{subject}")
-    write_text(path, _page(output_dir, subject, failures or {}))
-    return path
-
-
-def _page(output_dir: Path, subject: str, failures: Mapping[str, str]) -> str:
-    folder, runs = output_dir / f"sub-{subject}", finished_runs(output_dir, [subject])
-    stems = dict.fromkeys([folder.name, *(run.anatomy for run in runs if run.anatomy)])
-    anatomies = {stem: view for stem in stems if (view := _anatomy_view(output_dir, stem))}
-    views = [_run_view(run, folder, anatomies.get(run.anatomy or "")) for run in runs]
-    fixed_effects = _fixed_effects(folder, runs, anatomies)
+def subject_page(output: OutputFolder, subject: str, failures: Mapping[str, str]) -> str:
+    """``failures`` has the message of each run that failed, by its name."""
+    name, runs = f"sub-{subject}", finished_runs(output, [subject])
+    stems = dict.fromkeys([name, *(run.quality.anatomy for run in runs if run.quality.anatomy)])
+    anatomies = {stem: view for stem in stems if (view := _anatomy_view(output.root, stem))}
+    views = [_run_view(run, anatomies.get(run.quality.anatomy or "")) for run in runs]
+    fixed_effects = _fixed_effects(output.path / name, runs, anatomies)
     said = [text for each in anatomies.values() for text in each.details.get("Warnings", ())]
     return page.render(
         "subject.html",
         sum(map(len, [*fixed_effects.values(), *(view.contrasts for view in views)])),
-        subject=folder.name,
+        subject=name,
+        analysis=output.analysis,
         shared=_shared_warnings(views, said),
         said=said,
         negligible_gain=_NEGLIGIBLE_GAIN,
@@ -104,7 +96,7 @@ def _shared_warnings(views: list[_RunView], said: list[str]) -> dict[str, list[s
     """Those that several runs have and the anatomy has not, with the runs' stems."""
     stems: dict[str, list[str]] = {}
     for view in views:
-        for text in dict.fromkeys([*view.verdict.doubts, *view.quality["warnings"]]):
+        for text in dict.fromkeys([*view.quality.doubts, *view.quality.warnings]):
             stems.setdefault(text, []).append(view.stem)
     return {text: some for text, some in stems.items() if len(some) > 1 and text not in said}
 
@@ -144,30 +136,16 @@ def _anatomy_view(output_dir: Path, stem: str) -> _AnatomyView | None:
     )
 
 
-def _run_view(run: FinishedRun, subject_folder: Path, anatomy: _AnatomyView | None) -> _RunView:
-    paths = {
-        name: subject_folder / FIGURES_FOLDER / Output.FIGURE.file_name(run.stem, desc=name)
-        for name in _RUN_FIGURES
-    }
+def _run_view(run: FinishedRun, anatomy: _AnatomyView | None) -> _RunView:
+    paths = {name: run.figure(name) for name in _RUN_FIGURES}
     figures = {name: path.read_bytes() for name, path in paths.items() if path.exists()}
     contrasts = _in_spaces(run.folder, run.stem, anatomy) if anatomy else []
     if not contrasts and any(run.folder.glob(Output.CLUSTERS.file_name(run.stem, contrast="*"))):
         boldref, mask = (load_volume(run.path(each)) for each in (Output.BOLDREF, Output.BRAIN_MASK))
         contrasts = contrast_views(run.folder, run.stem, Background("native", boldref, mask, run.stem))
-    command = recorded_command(subject_folder.parent, run.stem)
+    commands = [part.command for part in run.recorded_parts() if part.command and part.files]
     matrices = [(each, draw_matrix(read_matrix(each.path)[1])) for each in stored_matrices(run)]
-    reliability = [
-        fit
-        | {
-            "identified": fit.get(
-                "identified", Reliability(fit["pA"], fit["pI"], fit["active_share"]).identified
-            )
-        }
-        for fit in run.quality.get("reliability", {}).values()
-    ]
-    return _RunView(
-        run.stem, run.quality, judge(run.quality), figures, contrasts, matrices, command, reliability
-    )
+    return _RunView(run.stem, run.quality, figures, contrasts, matrices, commands)
 
 
 def _in_spaces(folder: Path, stem: str, anatomy: _AnatomyView, level: str = "") -> list[ContrastView]:
@@ -181,7 +159,7 @@ def _fixed_effects(
 ) -> dict[str, list[ContrastView]]:
     found = {}
     for task in sorted({run.entities["task"] for run in runs}):
-        used = {run.anatomy for run in runs if run.entities["task"] == task}
+        used = {run.quality.anatomy for run in runs if run.entities["task"] == task}
         heads = [stem for stem in anatomies if stem in used]
         if heads:
             found[task] = _in_spaces(

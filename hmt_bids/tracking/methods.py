@@ -10,8 +10,8 @@ from hmt_bids.core.errors import MissingInputError
 from hmt_bids.core.geometry import transform
 from hmt_bids.core.images import Series, Volume
 from hmt_bids.core.motion import SliceMotion, Status
-from hmt_bids.core.notes import Note, remark
-from hmt_bids.core.settings import METHODS_THAT_NEED_T1W, Settings
+from hmt_bids.core.notes import Code, Note, remark
+from hmt_bids.core.settings import METHODS_THAT_NEED_T1W, FitSettings
 from hmt_bids.model.signal import SignalModel
 from hmt_bids.numerics.threads import together
 from hmt_bids.tracking.refined.options import TrackerOptions
@@ -21,7 +21,8 @@ from hmt_bids.tracking.slice_order.inference import LEAST_VOLUMES, contradiction
 from hmt_bids.tracking.slice_order.scoring import OrderScorer
 
 _NO_GAIN = remark(
-    "Slice-level poses fitted held-out pixels no better, so the result is the volume-level one."
+    Code.NO_SLICE_GAIN,
+    "Slice-level poses fitted held-out pixels no better, so the result is the volume-level one.",
 )
 
 
@@ -33,7 +34,7 @@ class Tracking:
     notes: tuple[Note, ...] = ()  # on fallbacks
 
 
-def begin(series: Series, settings: Settings, brain: np.ndarray | None = None) -> Start | None:
+def begin(series: Series, settings: FitSettings, brain: np.ndarray | None = None) -> Start | None:
     """The part of tracking that needs no field map. None where nothing will be tracked."""
     if settings.method == "none" and not (
         series.acquisition.timing_source == "unknown" and settings.slice_order
@@ -43,7 +44,7 @@ def begin(series: Series, settings: Settings, brain: np.ndarray | None = None) -
 
 
 def track(
-    series: Series, settings: Settings, t1w: Volume | None = None, start: Start | None = None
+    series: Series, settings: FitSettings, t1w: Volume | None = None, start: Start | None = None
 ) -> Tracking:
     if not (start := start or begin(series, settings)):
         return Tracking(_no_motion(series))
@@ -63,11 +64,16 @@ def track(
     if motion.failed.any():
         notes.append(_failure(motion, series))
     if motion.method != settings.method:
-        notes.append(remark(f"Without slice times, {motion.method} was used in place of {settings.method}."))
+        notes.append(
+            remark(
+                Code.OTHER_METHOD,
+                f"Without slice times, {motion.method} was used in place of {settings.method}.",
+            )
+        )
     return Tracking(motion, model, order, tuple(notes))
 
 
-def at_known_poses(series: Series, settings: Settings, motion: SliceMotion) -> Tracking:
+def at_known_poses(series: Series, settings: FitSettings, motion: SliceMotion) -> Tracking:
     """With the signal model that the default method would learn, if it had found a simulation's true poses."""
     return Tracking(
         motion, model_at_known_poses(series, initialise(series, TrackerOptions.of(settings)), motion)
@@ -79,8 +85,9 @@ def _failure(motion: SliceMotion, series: Series) -> Note:
     onsets_s = series.acquisition.volume_onsets_s[motion.failed_volumes]
     end_s = onsets_s[-1] + series.acquisition.repetition_time_s
     return remark(
+        Code.TRACKING_FAILED,
         f"Tracking failed in {motion.failed.sum()} slices between {onsets_s[0]:.0f} s and {end_s:.0f} s. They have "
-        "their volume's pose, and their volumes are marked as unrepaired. Look at the raw images there."
+        "their volume's pose, and their volumes are marked as unrepaired. Look at the raw images there.",
     )
 
 
@@ -101,7 +108,7 @@ def read_order(series: Series, start: Start) -> OrderFinding | None:
 
 
 def _by_method(
-    series: Series, settings: Settings, t1w: Volume | None, start: Start
+    series: Series, settings: FitSettings, t1w: Volume | None, start: Start
 ) -> tuple[SliceMotion, SignalModel | None]:
     if settings.method == "none":
         return _no_motion(series), None

@@ -14,11 +14,23 @@ from hmt_bids.bids.derivatives.anatomy_files import (
     write_in_template,
     write_warp,
 )
-from hmt_bids.bids.derivatives.names import FIGURES_FOLDER, Output, anatomy_folder, warp_name
+from hmt_bids.bids.derivatives.folder import OutputFolder
+from hmt_bids.bids.derivatives.names import (
+    FIGURES_FOLDER,
+    FIT,
+    RECORDS_FOLDER,
+    RESAMPLE,
+    Output,
+    anatomy_folder,
+    warp_name,
+)
+from hmt_bids.bids.derivatives.publication import publishing, set_aside_outdated
+from hmt_bids.bids.derivatives.records import Inputs, Part, digest_of
 from hmt_bids.bids.derivatives.sidecars import raw_uri
-from hmt_bids.bids.derivatives.staging import fingerprint_of, is_current, staging
+from hmt_bids.bids.derivatives.units import Unit
 from hmt_bids.bids.derivatives.writers import Metadata, write_bytes
 from hmt_bids.bids.images import load_volume, read_grid
+from hmt_bids.bids.raw.digests import Digests
 from hmt_bids.bids.raw.runs import Run, T1wMasks
 from hmt_bids.bids.raw.t1w_masks import BRAIN, LESION, load_mask
 from hmt_bids.bids.templateflow import TemplateFiles
@@ -26,13 +38,14 @@ from hmt_bids.core.errors import BadDataError, MaskError
 from hmt_bids.core.settings import STANDARD_SPACE
 from hmt_bids.registration.volumes import coarsened
 from hmt_bids.workflows.anatomy_names import choose_stem, other_users
+from hmt_bids.workflows.run import inputs
 
 _LOG = logging.getLogger("hmt_bids")
 
 _FINEST_MM = 1.0
 
 
-def ensure_anatomy(runs: Sequence[Run], output_dir: Path, force: bool = False) -> str:
+def ensure_anatomy(runs: Sequence[Run], output: OutputFolder, digests: Digests, force: bool = False) -> str:
     """Make the anatomy of runs that share a T1w, unless it is up to date, and return its stem.
 
     A second job on the same subject waits for the first.
@@ -44,57 +57,76 @@ def ensure_anatomy(runs: Sequence[Run], output_dir: Path, force: bool = False) -
     }
     if first.masks.brain:
         sources["GivenBrainMask"] = first.masks.brain.name
-    fingerprint = fingerprint_of(first.anatomy_sources)
-    with staging(output_dir, "", f"{first.anatomy or 'sub-' + first.subject}_naming"):
-        stem = choose_stem(runs, output_dir)
-        with staging(output_dir, anatomy_folder(stem), stem, f"{stem}_anat") as stage:
-            if force or not is_current(output_dir, stage.key, fingerprint):
+    part = Part(FIT, "anatomy", inputs.of_anatomy(first, digests), {"a file's name": digest_of(sources)})
+    with publishing(output, Unit(f"{first.anatomy or 'sub-' + first.subject}_naming")):
+        stem = choose_stem(runs, output.root)
+        with publishing(output, Unit(f"{stem}_anat")) as publication:
+            if is_new := force or publication.record().why(part):
                 anatomy = _estimate(first.t1w, first.masks)
                 for note in anatomy.notes:
                     _LOG.warning("%s: %s", first.t1w, note)
-                write_anatomy(stage, anatomy, sources)
-                stage.publish(fingerprint)
-                if others := other_users(runs, output_dir, stem):
-                    _LOG.warning(
-                        "The anatomy %s was made again, and replaces the one that %s used. Run the "
-                        "command for them too.",
-                        stem,
-                        ", ".join(others),
-                    )
+                write_anatomy(publication.draft(part, anatomy_folder(stem), stem), anatomy, sources)
+                publication.publish()
         for files in first.templates:
-            _ensure_template(files, first.anatomy_sources, output_dir, stem, sources, force)
+            _ensure_template(files, part, output, digests, stem, sources, force)
+        if is_new:
+            _set_aside_dependents(runs, output, stem, part.inputs)
     return stem
 
 
 def _ensure_template(
-    files: TemplateFiles, images: list[Path], output_dir: Path, stem: str, sources: Metadata, force: bool
+    files: TemplateFiles,
+    own: Part,
+    output: OutputFolder,
+    digests: Digests,
+    stem: str,
+    sources: Metadata,
+    force: bool,
 ) -> None:
-    """The warp, which a template's resolutions share, and then the images at this one."""
-    folder, name = anatomy_folder(stem), warp_name(files.space)
-    anatomy = cache(lambda: load_anatomy(output_dir, stem))
+    """The warp, which a template's resolutions share, and then the images at this one. ``own`` is the anatomy's."""
+    folder, name, root = anatomy_folder(stem), warp_name(files.space), output.root
+    anatomy = cache(lambda: load_anatomy(root, stem))
     template = cache(lambda: Template.of(*map(load_volume, files.target)))
-    with staging(output_dir, folder, stem, f"{stem}_to-{name}") as stage:
-        fingerprint = fingerprint_of([*images, *files.target])
-        if name != STANDARD_SPACE and (force or not is_current(output_dir, stage.key, fingerprint)):
+    target = {"the template": digest_of([digests.of(path) for path in files.target])}
+    with publishing(output, Unit(f"{stem}_to-{name}")) as publication:
+        part = Part(FIT, f"warp to {name}", own.inputs | target, own.options)
+        if name != STANDARD_SPACE and (force or publication.record().why(part)):
             from hmt_bids.anatomy.estimation import normalise
 
             warped = normalise(anatomy(), template())
             for note in warped.notes:
-                _LOG.warning("%s, in %s: %s", images[0], name, note)
-            write_warp(stage, warped, files.space, sources)
-            stage.publish(fingerprint)
-    with staging(output_dir, folder, stem, f"{stem}_space-{files.space}") as stage:
-        fingerprint = fingerprint_of([*images, *files.target, *files.images])
-        if force or not is_current(output_dir, stage.key, fingerprint):
+                _LOG.warning("%s, in %s: %s", stem, name, note)
+            write_warp(publication.draft(part, folder, stem), warped, files.space, sources)
+            publication.publish()
+    with publishing(output, Unit(f"{stem}_space-{files.space}")) as publication:
+        part = Part(
+            RESAMPLE,
+            f"anatomy in {files.space}",
+            own.inputs | inputs.of_template(files, digests),
+            own.options,
+        )
+        if force or publication.record().why(part):
             from hmt_bids.report.overlays import draw_normalisation
 
-            warped = with_warp_to(anatomy(), output_dir, stem, files.space)
-            image, lesion = write_in_template(stage, warped, files.space, read_grid(files.images[0]), sources)
-            path = stage.path(
+            draft, warped = (
+                publication.draft(part, folder, stem),
+                with_warp_to(anatomy(), root, stem, files.space),
+            )
+            image, lesion = write_in_template(draft, warped, files.space, read_grid(files.images[0]), sources)
+            path = draft.path(
                 Output.FIGURE, folder=Path(folder.parts[0], FIGURES_FOLDER), space=files.space, desc="norm"
             )
             write_bytes(path, draw_normalisation(image, template().image, template().brain, lesion))
-            stage.publish(fingerprint)
+            publication.publish()
+
+
+def _set_aside_dependents(runs: Sequence[Run], output: OutputFolder, stem: str, now: Inputs) -> None:
+    """What was made from the anatomy that has been replaced, and is not made again: other templates, other runs."""
+    for kind in ("to", "space"):
+        for record in (output.root / RECORDS_FOLDER).glob(f"{stem}_{kind}-*.json"):
+            set_aside_outdated(output, Unit(record.stem), now)
+    for other in other_users(runs, output.root, stem):
+        set_aside_outdated(output, Unit(other), {inputs.ANATOMY: now[inputs.ANATOMY]})
 
 
 def _estimate(t1w_path: Path, masks: T1wMasks) -> Anatomy:

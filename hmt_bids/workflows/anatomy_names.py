@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from hmt_bids.bids.derivatives.dataset import finished_runs, read_json
+from hmt_bids.bids.derivatives.finished import finished_runs
+from hmt_bids.bids.derivatives.folder import OutputFolder
 from hmt_bids.bids.derivatives.names import Output, anatomy_path, entities_of, sidecar_of
+from hmt_bids.bids.derivatives.readers import read_json
 from hmt_bids.bids.raw.discovery import stem_of
 from hmt_bids.bids.raw.runs import Run
 from hmt_bids.core.errors import HmtError
@@ -31,8 +33,8 @@ def other_users(runs: Sequence[Run], output_dir: Path, stem: str) -> list[str]:
     """The finished runs, besides these, that are registered to this anatomy."""
     return [
         run.stem
-        for run in finished_runs(output_dir, [runs[0].subject])
-        if run.anatomy == stem and run.stem not in {each.stem for each in runs}
+        for run in finished_runs(OutputFolder(output_dir), [runs[0].subject])
+        if run.quality.anatomy == stem and run.stem not in {each.stem for each in runs}
     ]
 
 

@@ -15,7 +15,7 @@ from hmt_bids.bids.raw.runs import AtlasFiles, Run, T1wMasks
 from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.bids.templateflow import find_template
 from hmt_bids.core.errors import HmtError, MissingInputError, NothingSelectedError, UsageError
-from hmt_bids.core.notes import Note, remark
+from hmt_bids.core.notes import Code, Note, remark
 from hmt_bids.core.progress import progress
 from hmt_bids.core.settings import METHODS_THAT_NEED_T1W, SPACES, Settings
 
@@ -140,13 +140,15 @@ def _choose_t1w(
             return None, [], [MissingInputError(f"{lack}, and {needs}")]
         skipped = "coregistration, tissue confounds and all spaces but native are skipped."
         skipped += " So is --fieldmap-less." * settings.fieldmap_less
-        return None, [remark(f"{lack}, so {skipped}")], []
+        return None, [remark(Code.NO_T1W, f"{lack}, so {skipped}")], []
     own = [path for path in files.t1ws if path.parents[1].name == f"ses-{session}"]
     t1w, *rest = own or files.t1ws
     others = f", the first of {1 + len(rest)} (--bids-filter-file chooses another)" if rest else ""
     _LOG.info("sub-%s: the T1w is %s%s", subject, t1w.name, others)
     warnings = (
-        [Note(f"ses-{session} has no T1w of its own, so {t1w.name} was used.")] if session and not own else []
+        [Note(Code.T1W_OF_OTHER_SESSION, f"ses-{session} has no T1w of its own, so {t1w.name} was used.")]
+        if session and not own
+        else []
     )
     problems: list[HmtError] = []
     with checks.collecting(problems):
@@ -179,7 +181,7 @@ def _with_twins_named(runs: list[Run]) -> list[Run]:
             f"{' and '.join(twins)} is another reconstruction of this scan, and not independent of it. The fixed "
             "effects and the group count the scan once. --bids-filter-file chooses which."
         )
-        return replace(run, warnings=(*run.warnings, remark(note)))
+        return replace(run, analysis_warnings=(*run.analysis_warnings, remark(Code.SAME_SCAN, note)))
 
     return [informed(run) for run in runs]
 

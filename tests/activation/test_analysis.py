@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.signal import lfilter
 
 from hmt_bids.activation.analysis import analyse_run
+from hmt_bids.activation.contrasts import plan_contrasts
 from hmt_bids.activation.events import Events
 from hmt_bids.confounds.artifact import Artifact
 from hmt_bids.core.acquisition import Acquisition
@@ -40,6 +41,10 @@ def noise(rho=0.3):
     )
 
 
+def notes_of(result):
+    return [*result.notes, *(note for notes in result.contrast_notes.values() for note in notes)]
+
+
 def analyse(changes, events=EVENTS, settings=SETTINGS, dummy_scans=0, **known):
     """``known`` is what has been found of the artefact."""
     n_volumes = changes.shape[3]
@@ -47,7 +52,8 @@ def analyse(changes, events=EVENTS, settings=SETTINGS, dummy_scans=0, **known):
     artifact = replace(Artifact.not_judged(n_volumes - dummy_scans), **{"courses": wandering} | known)
     acquisition = Acquisition(np.linspace(0, 1.8, SHAPE[2]), 2.0 * np.arange(n_volumes), 2.0)
     series = np.asfortranarray(1000 + changes, np.float32)
-    return analyse_run(series, MASK, acquisition, dummy_scans, events, artifact, settings)
+    contrasts, _ = plan_contrasts(events.names, settings.contrasts)
+    return analyse_run(series, MASK, acquisition, dummy_scans, events, contrasts, artifact, settings)
 
 
 def false_positive_rates(result, alpha):
@@ -68,7 +74,7 @@ def test_a_planted_effect_comes_back_in_percent_with_its_reliability():
     assert (result.permutation["side"].p[ACTIVE] < 0.005).mean() > 0.9
     assert (maps.z[0] == 0).all() and (result.permutation["side"].p[0] == 1).all()
     assert result.reliability["side"].p_active > 0.3 and result.reliability["side"].p_inactive < 0.01
-    assert result.notes == ()
+    assert notes_of(result) == []
 
 
 @pytest.mark.parametrize("rho", [0.0, 0.5])
@@ -132,7 +138,7 @@ def test_censored_volumes_count_for_nothing_and_borrowed_signal_costs_degrees_of
 def test_a_task_whose_responses_are_censored_is_declared_unusable():
     result = analyse(planted(noise()), weights=1.0 * (response("go right") < 0.3))
     assert not result.maps
-    (note,) = result.notes
+    (note,) = notes_of(result)
     assert "unusable for contrast 'side'" in note.text and note.severity == "warning"
 
 
@@ -144,7 +150,7 @@ def test_dummy_scans_and_the_number_of_threads_change_nothing():
             results.append(analyse(changes, settings=replace(SETTINGS, smoothing_fwhm=5), dummy_scans=2))
     np.testing.assert_array_equal(*(result.maps["side"].z for result in results))
     np.testing.assert_array_equal(*(result.permutation["side"].p for result in results))
-    assert results[0].volume_weights[:3].tolist() == [0, 0, 1]
+    assert len(results[0].design.weights) == VOLUMES - 2
 
 
 def test_conditions_that_cannot_be_modelled_are_named_and_the_rest_go_ahead():
@@ -154,7 +160,7 @@ def test_conditions_that_cannot_be_modelled_are_named_and_the_rest_go_ahead():
     result = analyse(noise()[..., :60], events, Settings(permutations=50))
     assert list(result.maps) == ["brief"]
     for name in ("'late'", "'twin'", "'other twin'", "No reliability"):
-        assert any(name in note.text for note in result.notes)
+        assert any(name in note.text for note in notes_of(result))
 
 
 @pytest.mark.parametrize(("conditions", "labels"), [(("a", "a"), ["a"]), (("a", "b", "c"), [])])
@@ -163,12 +169,12 @@ def test_six_volumes_give_maps_or_say_why_not(conditions, labels):
     result = analyse(noise()[..., :6], events, Settings())
     assert list(result.maps) == labels
     assert all(np.isfinite(maps.z).all() for maps in result.maps.values())
-    assert any(("only 4 degrees" if labels else "too few") in note.text for note in result.notes)
+    assert any(("only 4 degrees" if labels else "too few") in note.text for note in notes_of(result))
 
 
 @pytest.mark.parametrize(("block_s", "warned"), [(16.0, False), (100.0, True)])
 def test_a_contrast_that_the_high_pass_takes_is_named(block_s, warned):
     onsets = np.arange(10, 230, 2 * block_s)
     events = Events(onsets, np.full(len(onsets), block_s), ("task",) * len(onsets))
-    notes = analyse(noise(), events, Settings(smoothing_fwhm=0, permutations=10)).notes
+    notes = notes_of(analyse(noise(), events, Settings(smoothing_fwhm=0, permutations=10)))
     assert any("high-pass" in note.text for note in notes) == warned

@@ -13,6 +13,7 @@ from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.anatomy.warp import Warp
 from hmt_bids.core.geometry import grid_points, transform
 from hmt_bids.core.images import Volume
+from hmt_bids.core.notes import Code, Note
 from hmt_bids.evaluation.head import Head, smoothed, template_head, values_at
 
 CENTRE = np.array([0.0, -18.0, 10.0])
@@ -73,7 +74,7 @@ def ball_anatomy() -> Anatomy:
     up, grid = np.tile(np.float32([0, 0, 1]), (9, 9, 9, 1)), from_matvec(40 * np.eye(3), [-160] * 3)
     warp = Warp(from_matvec(np.eye(3), [5, -3, 2]), Volume(up, grid), Volume(-up, grid))
     t1w = Volume(600 * gray + 1000 * white + 200 * csf, affine)
-    return Anatomy(t1w, radius < 36, gray, white, csf, warp, 0.5, ("A warning.",))
+    return Anatomy(t1w, radius < 36, gray, white, csf, warp, 0.5, (Note(Code.CAVITY, "A warning."),))
 
 
 def with_mp2rage_background(t1w: Volume) -> Volume:

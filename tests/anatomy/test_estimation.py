@@ -100,13 +100,13 @@ def test_a_childs_head_cut_off_by_the_field_of_view_is_placed_and_reported():
     found = estimate_anatomy(t1w)
     points = transform(t1w.affine, np.argwhere(found.brain))
     assert np.linalg.norm(found.standard_points(points) - points / 0.77, axis=1).mean() < 1.5
-    assert len(found.notes) == 1 and "field of view misses" in found.notes[0]
+    assert len(found.notes) == 1 and "field of view misses" in found.notes[0].text
 
 
 def test_an_image_that_is_no_t1w_gets_a_warning():
     t2w = plain_head().t2w
     found = estimate_anatomy(Volume(t2w.data[::4, ::4, ::4], t2w.affine @ np.diag([4, 4, 4, 1])))
-    assert "matches the template poorly" in found.notes[0]
+    assert "matches the template poorly" in found.notes[0].text
 
 
 @pytest.mark.parametrize(("scale", "level"), [(1.0, 0.0), (0.001, 1.0), (10.0, 1.0)])

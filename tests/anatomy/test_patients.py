@@ -97,7 +97,7 @@ def test_a_cavity_without_a_mask_is_named_and_is_no_csf_while_the_ventricles_are
     cavity, found = patient()[1], without_masks()
     assert (found.csf[cavity.data] > 0.5).mean() < 0.02
     assert found.measures["CavityMillilitres"] == pytest.approx(cavity.data.sum() * 0.027, rel=0.25)
-    assert "label-lesion_roi" in found.notes[-1]
+    assert "label-lesion_roi" in found.notes[-1].text
     ventricle = found.in_template([found.csf])[0].data[35, 58, 45]
     assert ventricle > 0.7
 
@@ -117,7 +117,7 @@ def test_a_mask_is_doubted_where_it_cuts_the_brain_or_the_scalp(radius_mm, doubt
     t1w = Volume(ball.t1w.data + 1500 * ((radius > 38) & (radius < 46)), ball.t1w.affine)
     gray = (radius < 30) * (0.1 + ball.gray * 0.9) if radius_mm > 20 else ball.gray
     notes = judge_brain(replace(ball, t1w=t1w, brain=radius < radius_mm, gray=gray, notes=()), 0).notes
-    assert ["brain mask is doubtful" in note for note in notes] == [True] * doubtful
+    assert ["brain mask is doubtful" in note.text for note in notes] == [True] * doubtful
 
 
 def test_a_warp_that_strains_the_brain_is_doubted():
@@ -125,7 +125,9 @@ def test_a_warp_that_strains_the_brain_is_doubted():
     field = found.warp.to_aligned
     waves = 5 * np.sin(grid_points(field.data.shape[:3], field.affine) / 8)
     warp = replace(found.warp, to_aligned=Volume(field.data + waves.astype(np.float32), field.affine))
-    assert "more than 2.5-fold" in " ".join(judge_warp(replace(found, warp=warp), bundled_template()).notes)
+    assert "more than 2.5-fold" in " ".join(
+        map(str, judge_warp(replace(found, warp=warp), bundled_template()).notes)
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -12,6 +12,8 @@ import pytest
 from hmt_bids.anatomy import estimation
 from hmt_bids.bids.derivatives.anatomy_files import load_anatomy
 from hmt_bids.bids.derivatives.dataset import describe_dataset
+from hmt_bids.bids.derivatives.folder import OutputFolder
+from hmt_bids.bids.raw.digests import Digests
 from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.core.errors import BadDataError
 from hmt_bids.workflows.anatomy import ensure_anatomy
@@ -21,6 +23,10 @@ from tests.datasets import add_run, make_dataset, only_run, phantom, plan_for, w
 
 ANATOMY = ball_anatomy()
 MNI = "MNI152NLin2009aSym"
+
+
+def ensure_in(tmp_path, run, force=False):
+    return ensure_anatomy([run], OutputFolder(tmp_path / "out"), Digests(tmp_path / "digests"), force)
 
 
 @pytest.fixture
@@ -35,7 +41,7 @@ def t1w(tmp_path):
 def ensure(t1w, tmp_path):
     run = replace(only_run(make_dataset(tmp_path / "bids"), motion_only=True), t1w=t1w)
     describe_dataset(tmp_path / "out", tmp_path / "bids")
-    return lambda force=False: ensure_anatomy([run], tmp_path / "out", force=force)
+    return lambda force=False: ensure_in(tmp_path, run, force)
 
 
 @pytest.fixture
@@ -74,16 +80,17 @@ def test_files_have_fmripreps_names_and_load_as_they_were(ensure, estimations, f
         np.testing.assert_array_equal(getattr(loaded, name), getattr(ANATOMY, name))
     np.testing.assert_allclose(loaded.t1w_points(np.zeros(3)), [5, -3, 3])
     np.testing.assert_allclose(loaded.standard_points(np.zeros(3)), [-5, 3, -3])
-    assert (loaded.fit, loaded.notes) == (0.5, ("A warning.",))
+    assert (loaded.fit, loaded.notes) == (0.5, ANATOMY.notes)
 
 
 def test_is_redone_only_when_forced_changed_or_incomplete(ensure, estimations, t1w, folder):
     ensure()
     contents = {path: path.read_bytes() for path in folder.iterdir()}
+    os.utime(t1w, ns=(0, 0))
     ensure()
     assert len(estimations) == 1
     ensure(force=True)
-    os.utime(t1w, ns=(0, 0))
+    nib.save(nib.Nifti1Image(np.ones((20, 20, 20), np.float32), np.eye(4)), t1w)
     ensure()
     (folder / "sub-01_dseg.nii.gz").unlink()
     ensure()
@@ -128,7 +135,7 @@ def test_one_sessions_t1w_does_not_replace_anothers(sessions, estimations, tmp_p
     for session, stem in [("a", "sub-01"), ("b", "sub-01_ses-b"), ("a", "sub-01")]:
         query = {"session": session}
         (run,) = plan_for(sessions, Selection(filters={"t1w": query, "bold": query})).runs
-        assert ensure_anatomy([run], tmp_path / "out") == stem
+        assert ensure_in(tmp_path, run) == stem
         assert source_of(tmp_path / "out", stem) == f"sub-01_ses-{session}_T1w.nii.gz"
     assert len(estimations) == 2
     assert (tmp_path / "out/sub-01/ses-b/anat/sub-01_ses-b_dseg.nii.gz").exists()
@@ -152,7 +159,7 @@ def test_a_lesion_is_written_in_both_spaces_and_goes_when_its_mask_does(t1w, fol
         nib.save(nib.Nifti1Image(data, ANATOMY.t1w.affine), path)
     root = make_dataset(tmp_path / "bids")
     describe_dataset(tmp_path / "out", root)
-    ensure_anatomy([only_run(root)], tmp_path / "out")
+    ensure_in(tmp_path, only_run(root))
     np.testing.assert_array_equal(load_anatomy(tmp_path / "out", "sub-01").lesion.data, ANATOMY.white > 0)
     assert not nib.load(folder / "sub-01_dseg.nii.gz").get_fdata()[ANATOMY.white > 0].any()
     warped = nib.load(folder / f"sub-01_space-{MNI}_label-lesion_mask.nii.gz")
@@ -160,5 +167,5 @@ def test_a_lesion_is_written_in_both_spaces_and_goes_when_its_mask_does(t1w, fol
     np.testing.assert_allclose(middle, [-5, 3, -3], atol=0.3)
 
     mask.unlink()
-    ensure_anatomy([only_run(root)], tmp_path / "out")
+    ensure_in(tmp_path, only_run(root))
     assert not list(folder.glob("*lesion*"))

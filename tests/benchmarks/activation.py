@@ -15,6 +15,7 @@ import numpy as np
 from scipy import ndimage, stats
 
 from hmt_bids.activation.analysis import analyse_run
+from hmt_bids.activation.contrasts import plan_contrasts
 from hmt_bids.activation.events import Events
 from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.bids.raw.series import load_series
@@ -61,7 +62,7 @@ def trials_kept(run, fieldmap=None):
         data[..., volume] *= 1 + planted[volume] * in_balls(in_head).any(axis=0)
     again = Corrected.of_series(replace(raw, data=data), fieldmap)
 
-    volume_times_s = fitted.acquisition.volume_onsets_s + fitted.reference_time_s()
+    volume_times_s = fitted.acquisition.volume_onsets_s + fitted.reference_time_s
     expected = response(volume_times_s[:, None] - onsets_s).sum(axis=1)
     fit = np.pad(~again.artifact.unrepaired, (raw.dummy_scans, 0))
     shares = []
@@ -81,7 +82,10 @@ def task_maps(run, simulation, permutations=2000):
     onsets_s = simulation.block_onsets_s
     events = Events(onsets_s, np.full(len(onsets_s), simulation.scenario.block_s), ("task",) * len(onsets_s))
     series, settings = run.series, Settings(permutations=permutations)
-    return analyse_run(series.data, run.fitted.mask, series.acquisition, 0, events, run.artifact, settings)
+    contrasts, _ = plan_contrasts(events.names, ())
+    return analyse_run(
+        series.data, run.fitted.mask, series.acquisition, 0, events, contrasts, run.artifact, settings
+    )
 
 
 def false_positives(files):

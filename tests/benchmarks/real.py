@@ -19,7 +19,7 @@ import numpy as np
 from scipy import ndimage
 
 from hmt_bids.activation.analysis import analyse_run
-from hmt_bids.activation.contrasts import parse_expression
+from hmt_bids.activation.contrasts import parse_expression, plan_contrasts
 from hmt_bids.activation.design import frame_times, response_basis
 from hmt_bids.bids.images import load_volume, read_array
 from hmt_bids.bids.raw.selection import Selection
@@ -103,10 +103,11 @@ def planted_share(series, motion, corrected, mask):
 
 def our_t_map(data, run, series, fitted, contrast):
     """None where the task is unusable."""
-    settings = replace(SPATIAL, contrasts=(("c", contrast),), permutations=1)
+    settings = replace(SPATIAL, permutations=1)
+    contrasts, _ = plan_contrasts(run.events.names, [("c", contrast)])
     artifact = find_artifact(fitted, replace(series, data=data))
     found = analyse_run(
-        data, fitted.mask, series.acquisition, series.dummy_scans, run.events, artifact, settings
+        data, fitted.mask, series.acquisition, series.dummy_scans, run.events, contrasts, artifact, settings
     )
     return found.maps["c"].t if found.maps else None
 

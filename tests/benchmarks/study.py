@@ -16,8 +16,8 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from hmt_bids.bids.derivatives.dataset import read_json, read_table
 from hmt_bids.bids.derivatives.names import GROUP_FOLDER, Output, sidecar_of
+from hmt_bids.bids.derivatives.readers import read_json, read_table
 from hmt_bids.bids.derivatives.writers import write_json
 from hmt_bids.core.settings import STANDARD_SPACE
 from hmt_bids.evaluation.dataset import CONDITION, TASK, simulated_subjects

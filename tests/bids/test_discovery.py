@@ -70,7 +70,7 @@ def test_the_lowest_events_win_and_never_another_tasks(root):
     add_run(root, "sub-01/func/sub-01_task-rest_bold.nii.gz")
     runs = plan_for(root, Selection(subjects=("01",))).runs
     assert [run.events and run.events.names for run in runs] == [None, ("top",), ("subject",), ("own",), None]
-    assert ["no events file" in " ".join(map(str, run.warnings)) for run in runs] == [False] * 4 + [True]
+    assert ["no events file" in " ".join(map(str, run.all_warnings)) for run in runs] == [False] * 4 + [True]
 
 
 def test_two_events_files_at_one_level_are_refused(root):

@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hmt_bids.bids.derivatives import writers
-from hmt_bids.bids.derivatives.dataset import read_table
 from hmt_bids.bids.derivatives.names import Output, entities_of, sidecar_of
+from hmt_bids.bids.derivatives.readers import read_table
 from hmt_bids.core.geometry import matrix_from_pose, transform
 from hmt_bids.core.images import Volume
 

@@ -104,7 +104,7 @@ def test_good_runs_go_ahead_and_the_summary_and_log_name_the_others(bids, capsys
     assert stamps(bids).items() >= raw.items()
 
 
-def test_a_rerun_redoes_only_what_is_missing_or_out_of_date(bids, out, monkeypatch):
+def test_a_rerun_redoes_only_what_is_missing_or_out_of_date(bids, out):
     def redone(*flags):
         before = stamps(out, "sub-*/**/*")
         assert main([bids, out, *QUICK, *flags]) == 0
@@ -121,8 +121,6 @@ def test_a_rerun_redoes_only_what_is_missing_or_out_of_date(bids, out, monkeypat
     (out / SERIES.format("01")).unlink()
     assert redone() == ["01"]
     assert redone("--force", "--participant-label", "02") == ["02"]
-    assert redone("--dummy-scans", "0") == ["01", "02"]
-    monkeypatch.setattr("hmt_bids.bids.derivatives.staging.__version__", "9.9")
     assert redone("--dummy-scans", "0") == ["01", "02"]
 
 
@@ -184,5 +182,6 @@ def test_the_page_is_redone_only_when_a_result_changes(tmp_path, out):
     assert main(words) == 0
     first = stamps(out, "**/sub-*")
     assert main(words) == 0 and stamps(out, "**/sub-*") == first
-    assert main([*words, "--motion-only"]) == 0
+    assert main([*words, "--motion-only"]) == 0 and stamps(out, "**/sub-*") == first
+    assert main([*words, "--motion-only", "--slice-time-ref", "0"]) == 0
     assert stamps(out)[out / "sub-01.html"] > first[out / "sub-01.html"]

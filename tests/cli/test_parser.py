@@ -12,6 +12,7 @@ import pytest
 from hmt_bids import __version__
 from hmt_bids.cli.app import main
 from hmt_bids.cli.parser import make_parser, settings_from
+from hmt_bids.core.notes import Code
 from hmt_bids.core.settings import Settings
 
 ROOT = Path(__file__).parents[2]
@@ -122,3 +123,8 @@ def test_boutiques_accepts_the_descriptor_and_builds_a_command_that_parses(tmp_p
     assert settings_from(arguments) == Settings(
         particles=100, motion_only=True, contrasts=(("a", "x - y"), ("b", "y"))
     )
+
+
+def test_the_manual_names_every_code_of_a_warning():
+    manual = (Path(__file__).parents[2] / "docs/messages.md").read_text()
+    assert [code for code in Code if f"`{code}`" not in manual] == []

@@ -52,7 +52,7 @@ def test_a_constant_series_has_no_dvars():
 
 def test_only_runs_that_are_much_worse_than_their_peers_are_marked():
     metrics = {
-        "mean_fd_mm": np.array([0.10, 0.10, 0.101, 0.13, 0.40, 0.01, 0.40]),
+        "mean_fd_filtered_mm": np.array([0.10, 0.10, 0.101, 0.13, 0.40, 0.01, 0.40]),
         "tsnr_after": np.array([50, 52, 20, 48, 51, 120, np.nan]),
     }
     reasons = outlying_runs(metrics, np.array(["rest"] * 6 + ["speech"]))
@@ -60,11 +60,13 @@ def test_only_runs_that_are_much_worse_than_their_peers_are_marked():
 
 
 def test_no_run_stands_out_where_all_move_alike():
-    assert outlying_runs({"mean_fd_mm": np.linspace(1.2, 1.4, 8)}, np.array(["rest"] * 8)) == [[]] * 8
+    assert (
+        outlying_runs({"mean_fd_filtered_mm": np.linspace(1.2, 1.4, 8)}, np.array(["rest"] * 8)) == [[]] * 8
+    )
 
 
 def test_a_run_past_a_fixed_limit_is_marked_without_peers():
-    assert outlying_runs({"mean_fd_mm": np.array([0.8])}, np.array(["rest"])) == [
+    assert outlying_runs({"mean_fd_filtered_mm": np.array([0.8])}, np.array(["rest"])) == [
         ["framewise displacement above 0.5"]
     ]
 

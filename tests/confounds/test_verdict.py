@@ -1,20 +1,10 @@
 import pytest
 
-from hmt_bids.confounds.verdict import judge
+from hmt_bids.confounds.verdict import judged
+from hmt_bids.core.notes import Code, Note, remark
+from tests.results import quality_with
 
-QUIET = {
-    "correction_level": "slice",
-    "mean_fd_mm": 0.1,
-    "max_fd_mm": 0.4,
-    "mean_within_volume_mm": 0.03,
-    "max_within_volume_mm": 0.2,
-    "outlier_slice_fraction": 0.0,
-    "disturbed_volume_fraction": 0.0,
-    "tsnr_before": 60.0,
-    "tsnr_after": 65.0,
-    "slice_level_gain": 0.12,
-    "damage": {"empty_slices": 0},
-}
+BY_VOLUME = {"correction_level": "volume"}
 
 
 @pytest.mark.parametrize(
@@ -22,64 +12,39 @@ QUIET = {
     [
         ({}, "good", "kept still"),
         ({}, "good", "12% less residual variance"),
+        ({}, "good", "5.7 of 6.0 minutes are usable after repair; censoring at 0.5 mm would leave 3.1."),
         ({"mean_fd_mm": 0.3}, "good", "moved a little"),
-        ({"correction_level": "volume", "slice_level_gain": -0.01}, "good", "gained nothing"),
-        ({"mean_fd_mm": 0.6}, "check", "moved a lot"),
+        (BY_VOLUME | {"slice_level_gain": -0.01}, "good", "gained nothing"),
+        (BY_VOLUME | {"mean_fd_mm": 0.6}, "check", "moved a lot"),
         (
-            {"mean_fd_mm": 0.6, "mean_fd_filtered_mm": 0.1, "breathing_rate_per_min": 19.6},
+            BY_VOLUME | {"mean_fd_mm": 0.6, "mean_fd_filtered_mm": 0.1, "breathing_rate_per_min": 19.6},
             "good",
             "breathing at 20",
         ),
-        ({"mean_within_volume_mm": 0.4}, "check", "moved a lot"),
-        ({"max_within_volume_mm": 8.0}, "check", "sudden"),
-        ({"disturbed_volume_fraction": 0.15}, "check", "15% of the volumes"),
+        ({"method": "hmt", "mean_within_volume_filtered_mm": 0.4}, "check", "moved a lot"),
+        ({"method": "hmt", "max_within_volume_fd_mm": 8.0}, "check", "sudden"),
+        ({"mean_fd_mm": 0.8, "disturbed_volume_fraction": 0.3}, "good", "moved a lot"),
+        ({"mean_fd_mm": 0.8, "calm_fraction": 0.02}, "check", "too rarely at rest"),
         ({"tsnr_after": 50.0}, "check", "less stable"),
         ({"coregistration_doubtful": True}, "check", "line up"),
         ({"damage": {"empty_slices": 3}}, "check", "no data"),
-        ({"disturbed_volume_fraction": 0.4}, "poor", "40% of the volumes"),
-        ({"outlier_slice_fraction": 0.2}, "poor", "20% of the slices"),
+        ({"unrepaired_fraction": 0.3, "usable_minutes": 4.2}, "check", "4.2 of 6.0"),
+        ({"unrepaired_fraction": 0.6}, "poor", "leaving this run out"),
+        ({"mean_residual_artifact": 2.5}, "check", "2.5% of artefact"),
+        ({"usable_minutes": 3.0, "resting_state": True}, "check", "too little rest"),
+        ({"usable_minutes": 0.8, "resting_state": True}, "poor", "too little rest"),
+        ({"usable_minutes": 0.8}, "good", "0.8 of"),
+        ({"notes": (Note(Code.GHOST, "A ghost."),)}, "check", "A warning needs"),
+        ({"notes": (remark(Code.NO_T1W, "No T1w."),)}, "good", "kept still"),
     ],
 )
 def test_each_finding_sets_the_level_and_is_said(change, level, words):
-    verdict = judge(QUIET | change)
-    assert verdict.level == level
-    assert words in " ".join(verdict.sentences)
-
-
-JUDGED = QUIET | {
-    "method": "hmt-refined",
-    "resting_state": True,
-    "steady_minutes": 6.0,
-    "usable_minutes": 5.7,
-    "unrepaired_fraction": 0.05,
-    "calm_fraction": 0.4,
-    "mean_residual_artifact": 0.7,
-    "minutes_remaining": {"unfiltered": {"0.5": 3.1}},
-}
-
-
-@pytest.mark.parametrize(
-    ("change", "level", "words"),
-    [
-        ({}, "good", "5.7 of 6.0 minutes are usable after repair; censoring at 0.5 mm would leave 3.1."),
-        ({"mean_fd_mm": 0.8, "disturbed_volume_fraction": 0.3}, "good", "moved a lot"),
-        ({"mean_fd_mm": 0.8, "correction_level": "volume"}, "check", "moved a lot"),
-        ({"mean_fd_mm": 0.8, "calm_fraction": 0.02}, "check", "too rarely at rest"),
-        ({"unrepaired_fraction": 0.3, "usable_minutes": 4.2}, "check", "4.2 of 6.0"),
-        ({"unrepaired_fraction": 0.6, "resting_state": False}, "poor", "leaving this run out"),
-        ({"mean_residual_artifact": 2.5}, "check", "2.5% of artefact"),
-        ({"usable_minutes": 3.0}, "check", "too little rest"),
-        ({"usable_minutes": 0.8}, "poor", "too little rest"),
-        ({"usable_minutes": 0.8, "resting_state": False}, "good", "0.8 of"),
-    ],
-)
-def test_the_verdict_follows_the_usable_data(change, level, words):
-    verdict = judge(JUDGED | change)
-    assert verdict.level == level
-    assert words in " ".join(verdict.sentences) and "jump" not in " ".join(verdict.sentences)
+    quality = judged(quality_with(**change))
+    assert quality.verdict == level
+    assert words in " ".join(quality.verdict_text)
 
 
 def test_a_head_that_was_not_tracked_is_not_called_still():
-    verdict = judge(QUIET | {"correction_level": "none", "mean_fd_mm": 0.0, "slice_level_gain": None})
-    assert verdict.level == "check"
-    assert "kept still" not in " ".join(verdict.sentences)
+    quality = judged(quality_with(correction_level="none", mean_fd_mm=0.0, slice_level_gain=None))
+    assert quality.verdict == "check"
+    assert "kept still" not in " ".join(quality.verdict_text)

@@ -51,16 +51,14 @@ def test_regions_have_nilearns_signals_and_the_coverage_of_their_whole_extent():
     mask[2] = False
     data = np.random.default_rng(0).normal(100, 1, (11, 8, 8, 6))
     regions = Regions.of(atlas, Volume(mask, affine))
-    assert len(list(regions.watch(np.moveaxis(data, 3, 0)))) == 6
+    signals = regions.means(np.moveaxis(data, 3, 0))
     np.testing.assert_allclose(regions.coverage, [1, 0.8, 0.25, 0])
     np.testing.assert_allclose(regions.centres_mm[:, 0], [3, 12, 25, np.nan])
     masker = NiftiLabelsMasker(
         nib.Nifti1Image(labels, atlas.regions.affine), mask_img=nib.Nifti1Image(np.uint8(mask), affine)
     )
-    np.testing.assert_allclose(
-        regions.signals[:, :3], masker.fit_transform(nib.Nifti1Image(data, affine)), rtol=1e-6
-    )
-    assert np.isnan(correlations(regions.signals)).all(axis=0).tolist() == [False, False, False, True]
+    np.testing.assert_allclose(signals[:, :3], masker.fit_transform(nib.Nifti1Image(data, affine)), rtol=1e-6)
+    assert np.isnan(correlations(signals)).all(axis=0).tolist() == [False, False, False, True]
 
 
 def test_qcfc_is_pearsons_over_the_subjects_that_have_each_connection():

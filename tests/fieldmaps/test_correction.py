@@ -193,7 +193,7 @@ def test_the_other_polarity_gives_the_same_head_and_every_echo_is_corrected(tmp_
 
 def assert_uncorrected(root, quality):
     assert quality["distortion_correction"] is None
-    assert not list(root.glob("out/**/*fieldmap*"))
+    assert not list(root.glob("out/sub-*/**/*fieldmap*"))
     assert rms((image(root, "desc-hmc_boldref").get_fdata() - scans.distorted("j-"))[INSIDE]) < 5
 
 
@@ -205,7 +205,7 @@ def test_a_wrong_polarity_is_noticed_and_not_applied(tmp_path, add_files):
     assert "polarity is wrong" in quality["doubts"][-1]
 
 
-def test_ignoring_field_maps_removes_what_an_earlier_pass_made_of_them(tmp_path):
+def test_ignoring_field_maps_sets_aside_what_an_earlier_pass_made_of_them(tmp_path):
     add_phasediff(scans.study(tmp_path / "bids"))
     run(tmp_path)
     assert_uncorrected(tmp_path, run(tmp_path, "--ignore", "fieldmaps"))

@@ -2,9 +2,10 @@
 
 import pytest
 
+from hmt_bids.bids.raw.digests import Digests
 from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.core.settings import Settings
-from hmt_bids.workflows.participant import fingerprint
+from hmt_bids.workflows.run import inputs
 from tests.datasets import BOLD, add_run, make_dataset, only_run, plan_for, write
 from tests.fieldmaps import scans
 from tests.fieldmaps.scans import ECHO_TIMES, LINK, RUN, add, add_epi, add_phasediff
@@ -139,11 +140,14 @@ def test_a_broken_field_map_is_refused_and_its_run_goes_ahead(root, name, conten
 
 
 def test_a_changed_field_map_makes_the_run_out_of_date(root):
-    marks = [fingerprint(only_run(root), Settings())]
+    def mark():
+        return inputs.of_fit(only_run(root), Settings(), Digests(root, remember=False))[inputs.FIELDMAP]
+
+    marks = [mark()]
     add_phasediff(root)
-    marks.append(fingerprint(only_run(root), Settings()))
+    marks.append(mark())
     write(root / "sub-01/fmap/sub-01_phasediff.json", LINK | ECHO_TIMES | {"EchoTime2": 0.012})
-    assert len({*marks, fingerprint(only_run(root), Settings())}) == 3
+    assert len({*marks, mark()}) == 3
 
 
 @pytest.mark.parametrize(

@@ -1,15 +1,18 @@
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from nilearn.glm.first_level import compute_regressor
 
-from hmt_bids.bids.derivatives.dataset import read_table
+from hmt_bids.bids.derivatives.folder import OutputFolder
+from hmt_bids.bids.derivatives.quality_file import read_quality
+from hmt_bids.bids.derivatives.readers import read_table
 from hmt_bids.cli.app import main
 from hmt_bids.report import methods
-from hmt_bids.report.subject import write_subject_report
-from tests.datasets import make_dataset, moving_phantom
+from hmt_bids.report.subject import subject_page
+from tests.datasets import make_dataset, moving_phantom, write
 from tests.report.browser import look_at
 
 CONDITION = "<b>gauche & é</b> {{ 7 * 7 }} $x^$"
@@ -41,8 +44,10 @@ def out(tmp_path_factory):
     return root / "out"
 
 
-def test_text_from_the_data_set_stays_text_and_a_failure_comes_first(out):
-    page = look_at(write_subject_report(out, "1", {"sub-1_task-other": MESSAGE}))
+def test_text_from_the_data_set_stays_text_and_a_failure_comes_first(out, tmp_path):
+    page = look_at(
+        write(tmp_path / "sub-1.html", subject_page(OutputFolder(out), "1", {"sub-1_task-other": MESSAGE}))
+    )
     assert CONDITION in page["text"]
     assert page["summary"].index(MESSAGE) < page["summary"].index("sub-1_task-tap")
     assert not {"b", "marquee"} & set(page["tags"])
@@ -67,10 +72,12 @@ def test_a_page_explains_once_and_shows_no_figure_that_means_nothing(out, tmp_pa
         "field_change": gains,
         "reliability": mixture,
     }
-    (tmp_path / QUALITY.format(1)).write_text(json.dumps(quality | {"warnings": ["Said once."]}))
+    (tmp_path / QUALITY.format(1)).write_text(
+        json.dumps(quality | {"notes": [{"code": "ghost", "text": "Said once."}]})
+    )
     for path in list(tmp_path.glob("sub-1/*/*task-tap*")):
         shutil.copy(path, path.with_name(path.name.replace("task-tap", "task-two")))
-    text = write_subject_report(tmp_path, "1").read_text()
+    text = subject_page(OutputFolder(tmp_path), "1", {})
     assert [text.count(each) for each in ("Each row of a carpet", "Said once.", "Not identified")] == [
         1,
         1,
@@ -81,7 +88,7 @@ def test_a_page_explains_once_and_shows_no_figure_that_means_nothing(out, tmp_pa
 
 def test_a_subject_whose_runs_all_failed_still_gets_a_page(out, tmp_path):
     shutil.copy(out / "dataset_description.json", tmp_path)
-    text = write_subject_report(tmp_path, "2", {"sub-2_task-tap": "It is cut short."}).read_text()
+    text = subject_page(OutputFolder(tmp_path), "2", {"sub-2_task-tap": "It is cut short."})
     assert "It is cut short." in text and "Methods" not in text
 
 
@@ -130,10 +137,7 @@ def test_the_group_table_sorts_by_number_with_blanks_last_and_marks_the_outlier(
     ],
 )
 def test_the_methods_paragraph_describes_the_method_really_used(out, method, level, said, unsaid):
-    quality = json.loads((out / QUALITY.format(1)).read_text()) | {
-        "method": method,
-        "correction_level": level,
-    }
+    quality = replace(read_quality(out / QUALITY.format(1)), method=method, correction_level=level)
     ((paragraph, stems),) = methods.paragraphs({"a": (quality, []), "b": (quality, [])}, False).items()
     assert stems == ["a", "b"]
     assert said in paragraph and unsaid not in paragraph

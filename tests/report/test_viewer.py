@@ -8,7 +8,6 @@ import numpy as np
 from hmt_bids.activation.contrasts import Contrast
 from hmt_bids.activation.maps import ContrastMaps
 from hmt_bids.activation.thresholds import Thresholds
-from hmt_bids.bids.derivatives.staging import staging
 from hmt_bids.bids.derivatives.statmaps import MapWriter
 from hmt_bids.core.geometry import grid_points
 from hmt_bids.core.images import Volume
@@ -16,6 +15,7 @@ from hmt_bids.report import page
 from hmt_bids.report.contrasts import Background, contrast_views
 from hmt_bids.report.overlays import draw_normalisation
 from tests.report.browser import look_at
+from tests.results import published
 
 TEMPLATE = """{% extends "base.html" %}{% import "parts.html" as parts with context %}{% block title %}x{% endblock %}
 {% block content %}<section id="summary">{{ parts.contrasts(views) }}
@@ -53,12 +53,11 @@ def test_left_is_left_and_the_table_the_threshold_and_the_slices_move_the_map(tm
     image = Volume(brain.data * (1.0 + ball([-30, -30, 0], 8)), affine)
     effect = 7.0 * ball([-30, 0, 0], 9) - 4 * ball([30, 9, 21], 9)
     effect[ball([-30, 0, 0], 1)], effect[ball([30, 9, 21], 1)] = 8.05, -5.05
-    with staging(tmp_path, "", "x") as stage:
+    with published(tmp_path, "", "x") as draft:
         maps = ContrastMaps(Contrast("go", "go", {"go": 1}), effect, 1.0 * brain.data, 10**7)
-        writer = MapWriter(stage, "x", maps, {}, "T1w", affine, regions=lambda at: {"a": ["007"] * len(at)})
+        writer = MapWriter(draft, "x", maps, {}, "T1w", affine, regions=lambda at: {"a": ["007"] * len(at)})
         writer.write_estimates()
         writer.write_fdr_clusters(Thresholds(3.0, 5.0, 1000))
-        stage.publish()
     views = contrast_views(tmp_path, "x", Background("T1w", image, brain))
     template = page._environment().from_string(TEMPLATE)
     Path(tmp_path, "x.html").write_text(

@@ -9,10 +9,13 @@ from pathlib import Path
 
 import pytest
 
-from hmt_bids.bids.derivatives.staging import remove_abandoned, staging
+from hmt_bids.bids.derivatives.folder import OutputFolder
+from hmt_bids.bids.derivatives.publication import publishing, remove_abandoned
+from hmt_bids.bids.derivatives.units import Unit
+from hmt_bids.bids.raw.digests import Digests
 from hmt_bids.cli.app import main
 from hmt_bids.core.errors import unexpected
-from hmt_bids.workflows.group_selection import select_runs
+from hmt_bids.group.selection import select_runs
 from tests.datasets import SIDECAR, contents, make_dataset, moving_phantom, phantom, write
 
 EVENTS = "onset\tduration\n2\t4\n"
@@ -25,6 +28,10 @@ def finished(tmp_path_factory):
     make_dataset(root / "bids", subjects=("1", "2"), events=EVENTS)
     assert main([root / "bids", root / "out", *FLAGS]) == 0
     return root
+
+
+def selected(root):
+    return select_runs(root / "bids", OutputFolder(root / "out"), Digests(root / "digests"))
 
 
 @pytest.fixture
@@ -46,7 +53,7 @@ def root(finished, tmp_path):
 )
 def test_the_group_leaves_out_a_run_whose_source_has_changed(root, ending, content, words):
     write(root / f"bids/sub-2/func/sub-2_task-tap_{ending}", content)
-    selection = select_runs(root / "bids", root / "out")
+    selection = selected(root)
     assert [run.subject for run in selection.runs] == ["1", "2"][: 1 + (not words)]
     assert [words in note for note in selection.notes] == [True] * bool(words)
 
@@ -60,17 +67,20 @@ def test_the_group_needs_no_raw_files(root):
 def test_the_group_leaves_out_a_run_that_was_stopped_while_its_files_were_moved(root, monkeypatch):
     def replace(source, target, real=Path.replace):
         if target.name.endswith("_desc-preproc_bold.json") and target.is_relative_to(root / "out/sub-2/func"):
-            raise KeyboardInterrupt
+            raise OSError(errno.EIO, "The file server has gone")
         return real(source, target)
 
+    before = contents(root / "out")
     with monkeypatch.context() as patch:
         patch.setattr(Path, "replace", replace)
         assert (
-            main([root / "bids", root / "out", *FLAGS, "--participant-label", "2", "--smoothing-fwhm", "9"])
-            == 130
+            main([root / "bids", root / "out", *FLAGS, "--participant-label", "2", "--slice-time-ref", "0"])
+            == 73
         )
-    (note,) = select_runs(root / "bids", root / "out").notes
+    (note,) = selected(root).notes
     assert note.startswith("sub-2_task-tap was left out: it was interrupted")
+    assert main([root / "bids", root / "out", *FLAGS]) == 0
+    assert selected(root).notes == [] and contents(root / "out") == before
 
 
 @pytest.mark.parametrize("part", ["anatomy", "field map"])
@@ -92,10 +102,10 @@ def test_a_redo_that_would_lose_the_anatomy_or_the_field_map_keeps_the_earlier_r
 
 
 def test_what_dead_workers_left_is_removed_and_a_live_jobs_is_not(tmp_path):
-    code = "import os, sys, pathlib; from hmt_bids.bids.derivatives.staging import staging\n"
-    code += "with staging(pathlib.Path(sys.argv[1]), '', 'dead'): os._exit(0)"
+    code = "import os, sys, pathlib; from hmt_bids.bids.derivatives.publication import *\n"
+    code += "with publishing(OutputFolder(pathlib.Path(sys.argv[1])), Unit('dead')): os._exit(0)"
     subprocess.run([sys.executable, "-c", code, tmp_path], check=True)
-    with staging(tmp_path, "", "live"):
+    with publishing(OutputFolder(tmp_path), Unit("live")):
         assert len(list(tmp_path.glob(".dead*"))) == 2
         remove_abandoned(tmp_path)
         assert [path.name[:5] for path in tmp_path.iterdir()] == [".live"] * 2

@@ -296,10 +296,15 @@ def test_the_group_page_links_its_subjects_and_says_why_it_has_no_maps(out):
     assert {"sub-01.html#sub-01_task-blocks", "sub-02.html#sub-02_ses-a_task-rest"} <= set(page["links"])
 
 
-def test_a_redo_with_fewer_outputs_leaves_nothing_stale(out, tmp_path):
+def test_another_correction_sets_aside_all_that_it_outdates_where_pybids_does_not_look(out, tmp_path):
     again = shutil.copytree(out, tmp_path / "again")
     options = ["--participant-label", "01", "--motion-only", "--method", "none"]
     assert main([out.parent, again, "participant", *options]) == 0
     left = [path.name for path in again.glob("sub-01/*/*task-blocks*")]
     assert len(left) == 13 and not any("space-" in name or "figure" in name for name in left)
     assert "--motion-only" in (again / "sub-01.html").read_text()
+    (aside,) = again.glob("derivatives/superseded/*")
+    for path in (*out.glob("sub-01/*/*"), *out.glob("group/*"), out / "group.html"):
+        name = path.relative_to(out)
+        assert (again / name).exists() != (aside / name).exists(), name
+    assert BIDSLayout(again, validate=False).get(subject="01", space="T1w") == []

@@ -14,10 +14,10 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from hmt_bids.bids.derivatives import run_files
 from hmt_bids.bids.raw.series import load_series
 from hmt_bids.cli.app import main
 from hmt_bids.core.errors import BadDataError
+from hmt_bids.workflows.run import files
 from tests.datasets import AFFINE, SHAPE, SIDECAR, SLICE_TIMING, add_run, make_dataset, make_image, phantom
 
 POSE = ["trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z"]
@@ -161,12 +161,12 @@ def test_a_late_failure_leaves_no_file_of_the_run(tmp_path, monkeypatch):
     def fail(*_):
         raise BadDataError("after the series was written")
 
-    monkeypatch.setattr(run_files, "write_tables_and_masks", fail)
+    monkeypatch.setattr(files, "write_correction", fail)
     make_dataset(tmp_path / "bids")
     assert (
         main([tmp_path / "bids", tmp_path / "out", "participant", "--motion-only", "--method", "none"]) == 65
     )
-    assert not list((tmp_path / "out").rglob("*sub-01*"))
+    assert [path.name for path in (tmp_path / "out").rglob("*sub-01_*")] == ["sub-01_task-tap_fit.npz"]
 
 
 def test_one_echo_is_let_go_before_the_next_is_loaded(tmp_path, monkeypatch):
@@ -181,7 +181,8 @@ def test_one_echo_is_let_go_before_the_next_is_loaded(tmp_path, monkeypatch):
         loaded.append(weakref.ref(series.data))
         return series, damage
 
-    monkeypatch.setattr("hmt_bids.workflows.run.load_series", load)
+    for module in ("fitting", "data"):
+        monkeypatch.setattr(f"hmt_bids.workflows.run.{module}.load_series", load)
     correct(tmp_path)
     assert alive_at_each_load == [0, 0, 0]
 

@@ -11,14 +11,15 @@ from hmt_bids.anatomy import composite
 from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.anatomy.template import STANDARD_GRID, Grid
 from hmt_bids.anatomy.warp import Warp
-from hmt_bids.bids.derivatives.dataset import read_json
 from hmt_bids.bids.derivatives.names import Output, anatomy_path, sidecar_of, warp_name
+from hmt_bids.bids.derivatives.publication import Draft
+from hmt_bids.bids.derivatives.readers import read_json
 from hmt_bids.bids.derivatives.sidecars import template_reference
-from hmt_bids.bids.derivatives.staging import Stage
 from hmt_bids.bids.derivatives.writers import Metadata, write_bytes, write_json, write_volume
 from hmt_bids.bids.images import load_volume
 from hmt_bids.core.errors import BadDataError
 from hmt_bids.core.images import Volume
+from hmt_bids.core.notes import Code, Note
 from hmt_bids.core.settings import STANDARD_SPACE
 from hmt_bids.numerics.threads import in_threads
 
@@ -33,7 +34,7 @@ def load_anatomy(output_dir: Path, stem: str) -> Anatomy:
         load_volume, [path(Output.T1W), path(Output.BRAIN_MASK), *tissues]
     )
     warp = _load_warp(_warp_paths(path, STANDARD_SPACE))
-    fit, notes = sidecar["TemplateCorrelation"], tuple(sidecar["Warnings"])
+    fit, notes = sidecar["TemplateCorrelation"], _notes(sidecar)
     return Anatomy(
         t1w, brain.data > 0, gray.data, white.data, csf.data, warp, fit, notes, load_lesion(output_dir, stem)
     )
@@ -56,30 +57,28 @@ def with_warp_to(anatomy: Anatomy, output_dir: Path, stem: str, space: str) -> A
         return anatomy
     paths = _warp_paths(partial(anatomy_path, output_dir, stem), space)
     sidecar = read_json(sidecar_of(paths[0]))
-    return replace(
-        anatomy, warp=_load_warp(paths), fit=sidecar["TemplateCorrelation"], notes=tuple(sidecar["Warnings"])
-    )
+    return replace(anatomy, warp=_load_warp(paths), fit=sidecar["TemplateCorrelation"], notes=_notes(sidecar))
 
 
-def write_anatomy(stage: Stage, anatomy: Anatomy, sources: Metadata) -> None:
+def write_anatomy(draft: Draft, anatomy: Anatomy, sources: Metadata) -> None:
     _write_images(
-        stage, anatomy, [Volume(each, anatomy.t1w.affine) for each in _arrays(anatomy)], None, sources
+        draft, anatomy, [Volume(each, anatomy.t1w.affine) for each in _arrays(anatomy)], None, sources
     )
-    write_in_template(stage, anatomy, STANDARD_SPACE, STANDARD_GRID, sources)
-    write_warp(stage, anatomy, STANDARD_SPACE, sources)
+    write_in_template(draft, anatomy, STANDARD_SPACE, STANDARD_GRID, sources)
+    write_warp(draft, anatomy, STANDARD_SPACE, sources)
 
 
 def write_in_template(
-    stage: Stage, anatomy: Anatomy, space: str, grid: Grid, sources: Metadata
+    draft: Draft, anatomy: Anatomy, space: str, grid: Grid, sources: Metadata
 ) -> tuple[Volume, Volume | None]:
     """The T1w, its masks and its tissues. Returns the T1w and its lesion."""
     volumes = anatomy.in_template(_arrays(anatomy), grid)
-    _write_images(stage, anatomy, volumes, space, {**sources, **template_reference(space)})
+    _write_images(draft, anatomy, volumes, space, {**sources, **template_reference(space)})
     return volumes[0], volumes[5] if anatomy.lesion else None
 
 
-def write_warp(stage: Stage, anatomy: Anatomy, space: str, sources: Metadata) -> None:
-    for path, content in zip(_warp_paths(stage.path, space), composite.encode(anatomy.warp), strict=True):
+def write_warp(draft: Draft, anatomy: Anatomy, space: str, sources: Metadata) -> None:
+    for path, content in zip(_warp_paths(draft.path, space), composite.encode(anatomy.warp), strict=True):
         write_bytes(path, content)
         write_json(sidecar_of(path), {**sources, **_fit(anatomy)})
 
@@ -90,11 +89,11 @@ def _arrays(anatomy: Anatomy) -> list[np.ndarray]:
 
 
 def _write_images(
-    stage: Stage, anatomy: Anatomy, volumes: list[Volume], space: str | None, common: Metadata
+    draft: Draft, anatomy: Anatomy, volumes: list[Volume], space: str | None, common: Metadata
 ) -> None:
     def save(output: Output, data: np.ndarray, sidecar: Metadata, label: str = "") -> None:
         write_volume(
-            stage.path(output, space=space, label=label),
+            draft.path(output, space=space, label=label),
             Volume(data, volumes[0].affine),
             {**common, **sidecar},
             space,
@@ -117,7 +116,16 @@ def _write_images(
 
 
 def _fit(anatomy: Anatomy) -> Metadata:
-    return {"TemplateCorrelation": anatomy.fit, **anatomy.measures, "Warnings": anatomy.notes}
+    return {
+        "TemplateCorrelation": anatomy.fit,
+        **anatomy.measures,
+        "Warnings": [note.text for note in anatomy.notes],
+        "WarningCodes": [note.code for note in anatomy.notes],
+    }
+
+
+def _notes(sidecar: Metadata) -> tuple[Note, ...]:
+    return tuple(map(Note, map(Code, sidecar["WarningCodes"]), sidecar["Warnings"]))
 
 
 def _warp_paths(path: Callable[..., Path], space: str) -> list[Path]:

@@ -4,14 +4,24 @@ from pathlib import Path
 
 import numpy as np
 
-from hmt_bids.bids.derivatives.dataset import read_table
+from hmt_bids.bids.derivatives import migration
 from hmt_bids.bids.derivatives.names import Output, entities_of
+from hmt_bids.bids.derivatives.readers import read_table
+from hmt_bids.confounds.recommended import Regressors
 from hmt_bids.core.errors import BadDataError, MissingInputError, UsageError
 
 _OF_THE_IMAGE = ("space", "cohort", "res", "den", "hemi", "desc")
 
 
-def read_confounds_of(bold: Path) -> dict[str, np.ndarray]:
+def read_regressors(bold: Path, strategy: str, warnings: list[str]) -> Regressors:
+    table = _table_of(bold)
+    chosen, shortfall = migration.recommended_columns(table)
+    if shortfall:
+        warnings.append(f"{bold} {shortfall}")
+    return Regressors.choose(table, strategy, chosen)
+
+
+def _table_of(bold: Path) -> dict[str, np.ndarray]:
     entities = entities_of(bold.name)
     if entities.get("desc") == "denoised":
         raise UsageError(f"{bold}: is denoised already. Give the desc-preproc series.")

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from hmt_bids.bids.derivatives.dataset import FinishedRun, read_json, read_table
+from hmt_bids.bids.derivatives.finished import FinishedRun
 from hmt_bids.bids.derivatives.names import Output, entities_of, sidecar_of, space_of
+from hmt_bids.bids.derivatives.readers import read_json, read_table
 from hmt_bids.bids.derivatives.writers import Metadata, write_table
 
 NODE, PEARSON = "Node", "pearsoncorrelation"

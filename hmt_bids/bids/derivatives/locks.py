@@ -17,24 +17,24 @@ from pathlib import Path
 _LOG = logging.getLogger("hmt_bids")
 
 _PATIENCE_S = 2
-#: A live job writes to its stage more often than this, and moves its files sooner than that.
+#: A live job writes to its hidden folder more often than this, and moves its files sooner than that.
 _ABANDONED_AFTER_S, _PUBLISHED_WITHIN_S = 24 * 3600, 60
 
 
 def owner() -> str:
-    """This node and process, for the name of a stage."""
+    """This node and process, for the name of a hidden folder."""
     return f"{_node()}-{os.getpid()}"
 
 
-def is_abandoned(stage: Path, exclusive: bool) -> bool:
-    """Whether another job's stage can go. ``exclusive`` says that the unit's ``process_lock`` is held."""
-    node, _, rest = stage.name.rpartition(".partial-")[2].partition("-")
+def is_abandoned(hidden: Path, exclusive: bool) -> bool:
+    """Whether another job's hidden folder can go. ``exclusive`` says that the unit's ``process_lock`` is held."""
+    node, _, rest = hidden.name.rpartition(".partial-")[2].partition("-")
     process = rest.partition("-")[0]
     if exclusive and node == _node() and process.isdecimal() and not _is_running(int(process)):
         return True
     try:
         return (
-            time.time() - max(path.stat().st_mtime for path in (stage, *stage.rglob("*")))
+            time.time() - max(path.stat().st_mtime for path in (hidden, *hidden.rglob("*")))
             > _ABANDONED_AFTER_S
         )
     except OSError:  # its job is moving the files

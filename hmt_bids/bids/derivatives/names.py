@@ -5,6 +5,17 @@ from pathlib import Path
 
 GROUP_FOLDER = "group"
 FIGURES_FOLDER = "figures"
+FITS_FOLDER = "fits"
+ANALYSES_FOLDER = "analyses"
+#: pybids would take files in any other folder for results.
+SUPERSEDED_FOLDER = "derivatives/superseded"
+RECORDS_FOLDER = "logs/records"
+DIGESTS_FOLDER = "logs/digests"
+
+#: A run's stages.
+FIT, RESAMPLE, ANALYSE = "fit", "resample", "analyse"
+#: The inputs that stand for the program, in the records.
+VERSION, ESTIMATOR = "the version of hmt-bids", "the estimator"
 
 #: The ``desc`` of the maps that combine a subject's runs.
 FIXED_EFFECTS = "fixedeffects"
@@ -12,6 +23,8 @@ FIXED_EFFECTS = "fixedeffects"
 
 class Output(Enum):
     """A kind of output file. ``stem`` is the source file's name up to its suffix, letter for letter."""
+
+    FIT = "{stem}_fit.npz"  # in fits/sub-X/
 
     # A run, in sub-X/[ses-Y/]func/
     BOLD = "{stem}{space}_desc-preproc_bold.nii.gz"
@@ -51,6 +64,13 @@ class Output(Enum):
     GROUP_QUALITY = "quality.tsv"
     GROUP_SUMMARY = "summary.json"
 
+    @property
+    def is_analysis(self) -> bool:
+        """Whether each analysis of a run has its own."""
+        of_regions = (Output.REGION_SIGNALS, Output.COVERAGE, Output.RELATIONS)
+        of_contrasts = (Output.STATMAP, Output.CLUSTERS, Output.PEAKS, Output.DESIGN)
+        return self in (Output.DENOISED, Output.QUALITY, *of_regions, *of_contrasts)
+
     def file_name(
         self, stem: str = "", space: str | None = None, desc: str | None = None, **fields: str
     ) -> str:
@@ -59,6 +79,10 @@ class Output(Enum):
         return self.value.format(
             stem=stem, space=space_entity, desc=f"_desc-{desc}" if desc else "", **fields
         )
+
+
+def stage_of_analysis(name: str | None) -> str:
+    return f"{ANALYSE} {name}" if name else ANALYSE
 
 
 def anatomy_folder(stem: str) -> Path:

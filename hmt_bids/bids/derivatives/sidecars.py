@@ -47,6 +47,12 @@ def template_reference(space: str) -> dict[str, str]:
     )
 
 
+def carried_values(run: Run) -> list[dict[str, Any]]:
+    """Of each echo's sidecar, all that a corrected series may take over."""
+    keys = (*_ALWAYS_TRUE, *_TRUE_ON_THE_RAW_GRID, *_SLICE_TIMES, "VolumeTiming")
+    return [{key: raw[key] for key in keys if key in raw} for raw in run.sidecars]
+
+
 def carried_over(
     run: Run, acquisition: Acquisition, echo: int, native: bool, retimed: bool
 ) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from hmt_bids.activation.maps import ContrastMaps, FMaps
 from hmt_bids.activation.thresholds import CORRECTED_ALPHA, Thresholds
 from hmt_bids.anatomy.template import STANDARD_AFFINE
 from hmt_bids.bids.derivatives.names import Output
-from hmt_bids.bids.derivatives.staging import Stage
+from hmt_bids.bids.derivatives.publication import Draft
 from hmt_bids.bids.derivatives.writers import write_table, write_volume
 from hmt_bids.core.images import Volume
 from hmt_bids.core.settings import STANDARD_SPACE
@@ -55,7 +55,7 @@ _REGION_COLUMN = {"Description": "The atlas's region at the peak, or else the ne
 class MapWriter:
     """Writes the files of one contrast in one space, by default the standard one."""
 
-    stage: Stage
+    draft: Draft
     stem: str
     maps: ContrastMaps | FMaps
     metadata: Metadata  # for every sidecar
@@ -128,7 +128,7 @@ class MapWriter:
 
     def _path(self, output: Output, **fields: Any) -> Path:
         contrast = self.maps.contrast.label + self.entities
-        return self.stage.path(output, stem=self.stem, space=self.space, contrast=contrast, **fields)
+        return self.draft.path(output, stem=self.stem, space=self.space, contrast=contrast, **fields)
 
     def _sidecar(self, details: Metadata) -> Metadata:
         contrast = self.maps.contrast

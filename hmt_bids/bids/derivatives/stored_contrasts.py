@@ -10,8 +10,10 @@ import numpy as np
 from hmt_bids.activation.contrasts import Contrast, make_labels
 from hmt_bids.activation.maps import ContrastMaps
 from hmt_bids.anatomy.template import STANDARD_SHAPE, Grid
-from hmt_bids.bids.derivatives.dataset import FinishedRun, read_json
+from hmt_bids.bids.derivatives.finished import FinishedRun
 from hmt_bids.bids.derivatives.names import Output, entities_of, sidecar_of, space_of
+from hmt_bids.bids.derivatives.readers import read_json
+from hmt_bids.bids.derivatives.records import Inputs, as_sources
 from hmt_bids.bids.derivatives.statmaps import Metadata
 from hmt_bids.bids.images import read_array, read_grid
 from hmt_bids.core.errors import BadDataError
@@ -57,6 +59,12 @@ class StoredContrast:
             )
             maps = first, second
         return ContrastMaps(self.contrast, *maps, self.dof)
+
+
+def sources_of(stored: Sequence[StoredContrast]) -> Inputs:
+    """For the record of what is made from these maps."""
+    paths = [item.path(stat) for item in stored for stat in ("effect", "variance")]
+    return as_sources(stored[0].run.output.root, paths)
 
 
 def stored_contrasts(run: FinishedRun, with_t1w: bool = False) -> list[StoredContrast]:

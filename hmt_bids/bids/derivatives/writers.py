@@ -13,8 +13,8 @@ import nibabel as nib
 import numpy as np
 from isal import igzip_threaded
 
+from hmt_bids.bids.derivatives.atomic import atomic
 from hmt_bids.bids.derivatives.names import entities_of, sidecar_of
-from hmt_bids.bids.derivatives.staging import atomic
 from hmt_bids.bids.headers import Storage
 from hmt_bids.core.geometry import voxel_sizes
 from hmt_bids.core.images import Volume

@@ -20,7 +20,7 @@ from hmt_bids.bids.raw.processed import declared_processing
 from hmt_bids.bids.raw.runs import Run
 from hmt_bids.core.acquisition import Acquisition
 from hmt_bids.core.errors import BadDataError, HmtError
-from hmt_bids.core.notes import Note, remark, warn
+from hmt_bids.core.notes import Code, Note, remark, warn
 from hmt_bids.core.settings import Settings
 
 _SERIES_AND_POSES = 1.2  # what is kept for each slice grows with the series
@@ -34,6 +34,7 @@ def check_run(
     """The run, as yet without a T1w, or everything that is wrong with it."""
     problems: list[HmtError] = []
     warnings: list[Note] = []
+    on_events: list[Note] = []
     images: dict[Path, Nifti1Header] = {}
     sidecars: list[timing.Sidecar] = []
     with collecting(problems):
@@ -51,7 +52,7 @@ def check_run(
             compare_repetition_times(sidecars[0], images[sidecars[0].image], acquisition, warnings)
             end_s = acquisition.volume_onsets_s[-1] + acquisition.repetition_time_s
     with collecting(problems):
-        events = None if settings.motion_only else _events(root, source, end_s, warnings)
+        events = None if settings.motion_only else _events(root, source, end_s, on_events)
     if problems:
         return problems
     return Run(
@@ -68,6 +69,7 @@ def check_run(
         events=events,
         t1w=None,
         warnings=tuple(dict.fromkeys(warnings)),
+        analysis_warnings=tuple(dict.fromkeys(on_events)),
     )
 
 
@@ -175,6 +177,7 @@ def compare_repetition_times(
     ):
         warn(
             warnings,
+            Code.SIDECAR_CONFLICT,
             f"The header's repetition time is {in_header_s:g} s and the sidecar's is "
             f"{acquisition.repetition_time_s:g} s. The sidecar's was used.",
         )
@@ -185,5 +188,5 @@ def _events(root: Path, source: Source, end_s: float, warnings: list[Note]) -> E
     if path is not None:
         return read_events(path, end_s, warnings)
     if not source.entities.get("task", "").lower().startswith("rest"):
-        warnings.append(remark("There is no events file, so there are no activation maps."))
+        warnings.append(remark(Code.NO_EVENTS, "There is no events file, so there are no activation maps."))
     return None

@@ -6,7 +6,7 @@ import numpy as np
 
 from hmt_bids.bids.headers import MIN_VOLUMES
 from hmt_bids.core.kept import KeptVolumes, list_volumes
-from hmt_bids.core.notes import Note
+from hmt_bids.core.notes import Code, Note, warn
 from hmt_bids.numerics.threads import in_threads
 
 _VALUES_SAMPLED, _MOST_VALUES_SAMPLED = 30_000, 40e6  # of each volume, and of a run
@@ -34,20 +34,24 @@ class Damage:
 
 
 def describe(has_signal: np.ndarray, usable: np.ndarray, non_finite: int) -> list[Note]:
-    texts = []
+    notes: list[Note] = []
     if non_finite:
-        texts.append(
-            f"{non_finite:,} voxel values were NaN or infinite, and were replaced by the voxel's mean."
+        warn(
+            notes,
+            Code.NOT_FINITE,
+            f"{non_finite:,} voxel values were NaN or infinite, and were replaced by the voxel's mean.",
         )
     if not has_signal.all():
-        texts.append(
+        warn(
+            notes,
+            Code.EMPTY_VOLUMES,
             f"No signal in {list_volumes(~has_signal)}, as in noise scans or lost data. Such volumes take no part in "
             "tracking, confounds, quality or statistics, and the corrected series has the reference image in their "
-            "place."
+            "place.",
         )
     if slices := np.count_nonzero(~usable[has_signal]):
-        texts.append(f"{slices:,} slices hold no data and were left out.")
-    return list(map(Note, texts))
+        warn(notes, Code.EMPTY_SLICES, f"{slices:,} slices hold no data and were left out.")
+    return notes
 
 
 def sample_of(data: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 from hmt_bids.bids.headers import Storage
 from hmt_bids.bids.raw.timing import DIRECTIONS, Sidecar
 from hmt_bids.core.acquisition import PhaseEncoding
-from hmt_bids.core.notes import Note, warn
+from hmt_bids.core.notes import Code, Note, warn
 
 _READOUT_RANGE_S = (0.001, 0.5)
 
@@ -38,6 +38,7 @@ def with_readout(sidecar: Sidecar, storage: Storage, warnings: list[Note]) -> Ph
             if prefix:
                 warn(
                     warnings,
+                    Code.READOUT_ESTIMATED,
                     f"{name} has no TotalReadoutTime, so its {key} was used. The distortion correction may be too "
                     "strong or too weak.",
                 )

@@ -8,7 +8,7 @@ from hmt_bids.activation.events import Events
 from hmt_bids.bids.raw import event_checks
 from hmt_bids.bids.raw.spelling import missing_codes
 from hmt_bids.bids.raw.tables import Row, numbers, read_rows, texts
-from hmt_bids.core.notes import Note, remark, warn
+from hmt_bids.core.notes import Code, Note, remark, warn
 
 #: The one condition of a file without trial types.
 UNNAMED_CONDITION = "task"
@@ -21,7 +21,7 @@ def read_events(path: Path, end_s: float, warnings: list[Note]) -> Events | None
     """The events that can show in a run which ends at ``end_s``, or None if there are none to be trusted."""
     rows = read_rows(path, _COLUMNS[:2], _COLUMNS, warnings)
     if not rows:
-        warn(warnings, f"{path.name} has no rows, so there are no activation maps.")
+        warn(warnings, Code.NO_EVENTS, f"{path.name} has no rows, so there are no activation maps.")
         return None
     onsets_s, durations_s, modulation = (
         numbers(path, rows, name, " of seconds" * (name != "modulation"))
@@ -29,7 +29,11 @@ def read_events(path: Path, end_s: float, warnings: list[Note]) -> Events | None
     )
     conditions = _conditions(rows)
     if impossible := event_checks.impossible_timing(onsets_s, durations_s, np.array(conditions), end_s):
-        warn(warnings, f"{path.name}: {impossible}. There are no activation maps until it is corrected.")
+        warn(
+            warnings,
+            Code.EVENTS_UNUSABLE,
+            f"{path.name}: {impossible}. There are no activation maps until it is corrected.",
+        )
         return None
     described = zip(
         onsets_s.astype(str), durations_s.astype(str), modulation.astype(str), conditions, strict=True
@@ -46,13 +50,25 @@ def read_events(path: Path, end_s: float, warnings: list[Note]) -> Events | None
         (onsets_s + np.nan_to_num(durations_s) < -_RESPONSE_LASTS_S, "end long before the run begins"),
     ):
         if count := np.count_nonzero(dropped & keep):
-            warn(warnings, f"{path.name}: {count} of {len(rows)} events {reason} and were dropped.")
+            warn(
+                warnings,
+                Code.EVENTS_DROPPED,
+                f"{path.name}: {count} of {len(rows)} events {reason} and were dropped.",
+            )
         keep &= ~dropped
     if not keep.any():
-        warn(warnings, f"{path.name} has no usable event, so there are no activation maps.")
+        warn(
+            warnings,
+            Code.EVENTS_UNUSABLE,
+            f"{path.name} has no usable event, so there are no activation maps.",
+        )
         return None
     if count := np.count_nonzero(np.isnan(durations_s[keep])):
-        warn(warnings, f"{path.name}: {count} of {len(rows)} events have no duration and count as instants.")
+        warn(
+            warnings,
+            Code.MISSING_VALUE,
+            f"{path.name}: {count} of {len(rows)} events have no duration and count as instants.",
+        )
     events = Events(
         onsets_s[keep],
         np.nan_to_num(durations_s[keep]),
@@ -60,7 +76,10 @@ def read_events(path: Path, end_s: float, warnings: list[Note]) -> Events | None
         _modulation(path, modulation[keep], warnings),
     )
     cells = [rows[index][1] for index in np.flatnonzero(keep)]
-    warnings += [Note(f"{path.name}: {doubt}.") for doubt in event_checks.doubts(events, cells, end_s)]
+    warnings += [
+        Note(Code.EVENTS_DOUBTFUL, f"{path.name}: {doubt}.")
+        for doubt in event_checks.doubts(events, cells, end_s)
+    ]
     return events
 
 
@@ -69,16 +88,24 @@ def _modulation(path: Path, values: np.ndarray, warnings: list[Note]) -> np.ndar
     if np.isnan(values).all() or (values == 1).all():
         return None
     warnings.append(
-        remark(f"{path.name}: each event's response is multiplied by its modulation, which is not centred.")
+        remark(
+            Code.MODULATED,
+            f"{path.name}: each event's response is multiplied by its modulation, which is not centred.",
+        )
     )
     if (coded := missing_codes(values)).any():
         warn(
             warnings,
+            Code.MISSING_VALUE,
             f"{path.name}: the modulation {values[coded][0]:g} was taken for a missing value. Write n/a for one.",
         )
         values = np.where(coded, np.nan, values)
     if count := np.count_nonzero(np.isnan(values)):
-        warn(warnings, f"{path.name}: {count} of {len(values)} events have no modulation, and count as 1.")
+        warn(
+            warnings,
+            Code.MISSING_VALUE,
+            f"{path.name}: {count} of {len(values)} events have no modulation, and count as 1.",
+        )
     return np.nan_to_num(values, nan=1.0)
 
 

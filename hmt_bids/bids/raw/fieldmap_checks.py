@@ -14,7 +14,7 @@ from hmt_bids.bids.raw.runs import FieldmapSource, Run
 from hmt_bids.bids.raw.timing import Sidecar
 from hmt_bids.core.acquisition import PhaseEncoding
 from hmt_bids.core.errors import BadDataError, HmtError, MissingInputError
-from hmt_bids.core.notes import Note, warn
+from hmt_bids.core.notes import Code, Note, warn
 
 _HZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / (2 * np.pi), "t": 42.577478e6}
 _ECHO_SPACING_RANGE_S = (1e-4, 0.05)
@@ -57,7 +57,11 @@ def choose_fieldmap(
             encoding = in_plane_encoding(sidecar, storage, warnings)
             source = source_of(group, storage, encoding, candidates, warnings)
         except UnknownEncodingError as error:
-            warn(warnings, f"A field map cannot be used for distortion correction: {error}.")
+            warn(
+                warnings,
+                Code.FIELDMAP_UNUSABLE,
+                f"A field map cannot be used for distortion correction: {error}.",
+            )
         except HmtError as error:
             problems.append(error)
         else:
@@ -85,7 +89,7 @@ def source_of(
 
 
 def without_fieldmap(error: HmtError) -> Note:
-    return Note(f"A field map is broken, and the run was corrected without it. {error}")
+    return Note(Code.FIELDMAP_BROKEN, f"A field map is broken, and the run was corrected without it. {error}")
 
 
 def _storage(path: Path, single: bool = True) -> headers.Storage:

@@ -13,7 +13,7 @@ from hmt_bids.bids.raw.discovery import files_of
 from hmt_bids.bids.raw.inheritance import read_metadata, suffix_of
 from hmt_bids.bids.raw.timing import Sidecar
 from hmt_bids.core.errors import HmtError
-from hmt_bids.core.notes import Note, warn
+from hmt_bids.core.notes import Code, Note, warn
 
 #: The images of one field map.
 Group = tuple[Sidecar, ...]
@@ -50,11 +50,14 @@ class SubjectFieldmaps:
             for entry in listed(each.fields.get("IntendedFor")):
                 if not any(lexists(f"{self._target(entry)}{ending}") for ending in (".nii", ".nii.gz")):
                     warn(
-                        warnings, f"The IntendedFor of {each.image.name} names {entry}, which does not exist."
+                        warnings,
+                        Code.FIELDMAP_LINK,
+                        f"The IntendedFor of {each.image.name} names {entry}, which does not exist.",
                     )
         if self._in_fmap and not groups:
             warn(
                 warnings,
+                Code.FIELDMAP_LINK,
                 f"{self._folder.name} has field maps, but none is linked to this run, so its distortion is not "
                 "corrected. Link one by B0FieldSource or IntendedFor, or pass --ignore fieldmaps.",
             )
@@ -96,7 +99,11 @@ class SubjectFieldmaps:
                 if name in listed(each.fields.get("B0FieldIdentifier"))
             ]
             if not members:
-                warn(warnings, f"B0FieldSource names {name!r}, which is no image's B0FieldIdentifier.")
+                warn(
+                    warnings,
+                    Code.FIELDMAP_LINK,
+                    f"B0FieldSource names {name!r}, which is no image's B0FieldIdentifier.",
+                )
             # Data sets often use one identifier in every session.
             groups += _grouped(
                 [each for each in members if suffix_of(each.image) in EPI_SUFFIXES],

@@ -7,7 +7,7 @@ import numpy as np
 from hmt_bids.bids.headers import Storage
 from hmt_bids.bids.raw.timing import VOLUME_LEVEL, Sidecar, is_listed_backward
 from hmt_bids.core.acquisition import Acquisition, OrderFinding
-from hmt_bids.core.notes import Note, remark
+from hmt_bids.core.notes import Code, Note, remark
 from hmt_bids.core.slice_orders import known_orders
 
 
@@ -39,22 +39,25 @@ def notes_on_order(
     if finding.declined or found is None:
         return (
             remark(
+                Code.NO_SLICE_TIMES,
                 f"There is no usable SliceTiming, and no order was inferred, because {finding.declined}, "
-                f"{VOLUME_LEVEL} If you know it, add it to the sidecar or pass --slice-order."
+                f"{VOLUME_LEVEL} If you know it, add it to the sidecar or pass --slice-order.",
             ),
         )
     lead, to_paste = f"{found['lead']} standard errors", f'"SliceTiming": {found["SliceTiming"]}'
     if acquisition.timing_source == "inferred":
         return (
             remark(
+                Code.ORDER_INFERRED,
                 f"There is no usable SliceTiming. The run's own motion shows the order {found['order']}, which leads "
                 f"every other by {lead}. It serves tracking, and slice-time correction only with --slice-order auto. "
-                f"For the sidecar: {to_paste}"
+                f"For the sidecar: {to_paste}",
             ),
         )
     stated = "SliceTiming" if acquisition.timing_source == "sidecar" else "--slice-order"
     contradicted = Note(
+        Code.ORDER_CONTRADICTED,
         f"The run's own motion contradicts {stated}: the order {found['order']} fits better, by {lead}. Your times "
-        f"were used all the same. Check the protocol, which may have had {to_paste}"
+        f"were used all the same. Check the protocol, which may have had {to_paste}",
     )
     return (contradicted,)

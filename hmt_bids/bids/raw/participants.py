@@ -12,7 +12,7 @@ from hmt_bids.bids.raw.spelling import UNKNOWN, commonest_spellings, likely_twin
 from hmt_bids.bids.raw.tables import NO_NUMBER, Row, column_name, numbers, read_rows, texts
 from hmt_bids.bids.text import read_json
 from hmt_bids.core.errors import BadDataError, UsageError
-from hmt_bids.core.notes import Note, warn
+from hmt_bids.core.notes import Code, Note, warn
 
 _ID = "participant_id"
 _NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?[\d.,]*\d[.,]?(e[-+]?\d+)?", re.IGNORECASE)
@@ -71,6 +71,7 @@ def _values(
         for first, second in likely_twins(list(spelling.values())):
             warn(
                 warnings,
+                Code.LEVELS_ALIKE,
                 f"{path.name}: {column} has both {first!r} and {second!r}, which count as two levels. If they are one, "
                 "spell it one way.",
             )
@@ -80,6 +81,7 @@ def _values(
         )
         warn(
             warnings,
+            Code.MISSING_VALUE,
             f"{path.name}: the {column} {code} of {who} was taken for a missing value. Write n/a for one.",
         )
     return [None if is_code else value for value, is_code in zip(values, coded, strict=True)]

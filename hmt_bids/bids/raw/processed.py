@@ -10,7 +10,7 @@ from nibabel.nifti1 import Nifti1Header
 from hmt_bids.bids.raw.timing import Sidecar
 from hmt_bids.core.errors import BadDataError
 from hmt_bids.core.kept import KeptVolumes, list_volumes
-from hmt_bids.core.notes import Note
+from hmt_bids.core.notes import Code, Note, warn
 
 _USE_RAW = "Slice tracking needs the series as it was acquired. Use that, if you have it."
 #: Of the brightest tissue, against the typical voxel's change between volumes. Noise alone gives 2, and phase 3.
@@ -54,7 +54,7 @@ def declared_processing(sidecar: Sidecar, header: Nifti1Header) -> list[Note]:
     if int(header["sform_code"]) in (3, 4):
         signs.append("the header puts it in a template's space")
     found = f"The series seems to have been processed already: {', and '.join(signs)}. {_USE_RAW}"
-    return [Note(found)] if signs else []
+    return [Note(Code.ALREADY_PROCESSED, found)] if signs else []
 
 
 def check_shows_a_head(path: Path, sample: np.ndarray) -> None:
@@ -83,27 +83,37 @@ def apparent_processing(
     """Warnings from the values of the steady volumes with signal, which ``kept`` numbers."""
     level = float(np.median(levels))
     signs = [*_in_values(sample, level), *_in_space(data, level), *_in_time(sample, level)]
-    texts = []
+    notes: list[Note] = []
     if signs:
-        texts.append(f"The series does not look like raw magnitude data: {', and '.join(signs)}. {_USE_RAW}")
+        warn(
+            notes,
+            Code.ALREADY_PROCESSED,
+            f"The series does not look like raw magnitude data: {', and '.join(signs)}. {_USE_RAW}",
+        )
     if (jumps := np.abs(levels / level - 1) > _MOST_LEVEL_CHANGE).any():
-        texts.append(
+        warn(
+            notes,
+            Code.LEVEL_JUMPS,
             f"The tissue is over {_MOST_LEVEL_CHANGE:.0%} brighter or darker than usual in "
             f"{list_volumes(kept.restore_with(jumps, False))}. Check whether the file joins several runs, "
-            "echoes or contrasts, or was scaled by volume."
+            "echoes or contrasts, or was scaled by volume.",
         )
     elif step := _step_in_gain(levels):
-        texts.append(
+        warn(
+            notes,
+            Code.LEVEL_STEP,
             f"The signal's level steps by {step[1]:+.0%} at volume {kept.indices[step[0]]} and stays there, "
-            "which lowers the tSNR and harms every map. Check whether the file joins two series, and split it there."
+            "which lowers the tSNR and harms every map. Check whether the file joins two series, and split it there.",
         )
     rows = sample.reshape(len(sample), -1)
     if (repeats := np.r_[False, (rows[1:] == rows[:-1]).all(axis=1)]).any():
-        texts.append(
+        warn(
+            notes,
+            Code.REPEATED_VOLUMES,
             f"The volume before is repeated exactly in {list_volumes(kept.restore_with(repeats, False))}. "
-            "If files were converted twice, the run's timing is wrong."
+            "If files were converted twice, the run's timing is wrong.",
         )
-    return list(map(Note, texts))
+    return notes
 
 
 def _step_in_gain(levels: np.ndarray) -> tuple[int, float] | None:

@@ -1,6 +1,7 @@
 """A run whose files have all been checked."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -41,6 +42,9 @@ class AtlasFiles:
     def space(self) -> str:
         return self.template.space if self.template else STANDARD_SPACE
 
+    def digest(self, of_file: Callable[[Path], str | None]) -> str:
+        return " ".join([self.space, *(str(of_file(path)) for path in (self.image, self.table) if path)])
+
 
 @dataclass(frozen=True)
 class T1wMasks:
@@ -65,7 +69,8 @@ class Run:
     masks: T1wMasks = field(default_factory=T1wMasks)
     fieldmap: FieldmapSource | None = None
     anatomy: str | None = None  # the stem of the T1w's derivatives, once it is settled
-    warnings: tuple[Note, ...] = ()
+    warnings: tuple[Note, ...] = ()  # that concern the correction
+    analysis_warnings: tuple[Note, ...] = ()
     templates: tuple[TemplateFiles, ...] = ()  # of --output-spaces and the atlases, besides the bundled one
     atlases: tuple[AtlasFiles, ...] = ()
 
@@ -75,8 +80,8 @@ class Run:
         return self.bolds[0].parent.relative_to(self.bids_dir)
 
     @property
-    def anatomy_sources(self) -> list[Path]:
-        return [path for path in (self.t1w, self.masks.lesion, self.masks.brain) if path]
+    def all_warnings(self) -> tuple[Note, ...]:
+        return (*self.warnings, *self.analysis_warnings)
 
     @property
     def metadata(self) -> dict[str, Any]:

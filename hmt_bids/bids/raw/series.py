@@ -18,7 +18,7 @@ from hmt_bids.core.acquisition import Acquisition
 from hmt_bids.core.errors import BadDataError
 from hmt_bids.core.images import Series
 from hmt_bids.core.kept import KeptVolumes
-from hmt_bids.core.notes import warn
+from hmt_bids.core.notes import Code, warn
 from hmt_bids.numerics.threads import together
 
 
@@ -86,6 +86,7 @@ def checked_series(
     if retimed:
         warn(
             notes,
+            Code.ALREADY_RETIMED,
             "The noise of some slices is smoothed in time, so the series seems to have had slice-time correction "
             "already. Use the series as it was acquired, or else pass --ignore slicetiming.",
         )

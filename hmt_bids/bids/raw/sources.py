@@ -1,35 +1,46 @@
-"""What a run's results were made from, in a form that survives copying and is quick to compare again."""
+"""The raw data behind a run's results, in a form that the group level can compare without planning the run."""
 
 import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
+from hmt_bids.bids.raw.digests import UNREADABLE
 from hmt_bids.bids.raw.events import read_events
 from hmt_bids.bids.raw.inheritance import find_events, read_metadata
 from hmt_bids.bids.raw.runs import Run
 from hmt_bids.core.errors import BadDataError, HmtError
 
-_ENDS_BYTES = 2**16  # a gzip file ends with a checksum of all its content
 _TIMING = ("RepetitionTime", "VolumeTiming", "SliceTiming", "SliceEncodingDirection", "DelayTime")
 _ENCODING = ("PhaseEncodingDirection", "TotalReadoutTime", "EffectiveEchoSpacing")
 _EVENTS, _SIDECAR = "the events of ", "the sidecar of "
 
+#: Digests, by what each is of. Paths start at the data set.
+Sources = dict[str, str | None]
+ImageDigest = Callable[[Path], str | None]
 
-def digests_of(run: Run) -> dict[str, str | None]:
-    """By what each is of. Paths start at the data set."""
+
+def sources_of_correction(run: Run, of_image: ImageDigest) -> Sources:
     images = [*run.bolds, run.t1w, run.masks.lesion, *(run.fieldmap.images if run.fieldmap else ())]
     names = [path.relative_to(run.bids_dir).as_posix() for path in images if path]
-    names += [_SIDECAR + names[0], *[_EVENTS + names[0]] * bool(run.events)]
-    return {name: _digest(run.bids_dir, name) for name in names}
+    return {name: _digest(run.bids_dir, name, of_image) for name in (*names, _SIDECAR + names[0])}
 
 
-def changed_sources(bids_dir: Path, digests: Mapping[str, str | None]) -> list[str]:
+def sources_of_analysis(run: Run, of_image: ImageDigest) -> Sources:
+    name = _EVENTS + run.bolds[0].relative_to(run.bids_dir).as_posix()
+    return {name: _digest(run.bids_dir, name, of_image)} if run.events else {}
+
+
+def changed_sources(bids_dir: Path, sources: Mapping[str, str | None], of_image: ImageDigest) -> list[str]:
     """Those that are here and differ. What is absent cannot be compared, and need not be here."""
-    return [name for name, then in digests.items() if then and _digest(bids_dir, name) not in (None, then)]
+    return [
+        name
+        for name, then in sources.items()
+        if then and _digest(bids_dir, name, of_image) not in (None, then)
+    ]
 
 
-def _digest(root: Path, name: str) -> str | None:
+def _digest(root: Path, name: str, of_image: ImageDigest) -> str | None:
     image = root / name.removeprefix(_EVENTS).removeprefix(_SIDECAR)
     try:
         if name.startswith(_EVENTS):
@@ -38,11 +49,11 @@ def _digest(root: Path, name: str) -> str | None:
             fields = read_metadata(root, image, [])
             content = repr([fields.get(key) for key in (*_TIMING, *_ENCODING)]).encode() if fields else None
         else:
-            content = _ends(image)
+            return of_image(image)
     except OSError:
         return None
     except HmtError as error:
-        return "unreadable" if isinstance(error, BadDataError) else None
+        return UNREADABLE if isinstance(error, BadDataError) else None
     return None if content is None else hashlib.sha256(content).hexdigest()[:16]
 
 
@@ -51,11 +62,3 @@ def _events(root: Path, image: Path) -> bytes | None:
         return None
     events = read_events(path, math.inf, [])
     return repr(events and events.content).encode()
-
-
-def _ends(image: Path) -> bytes | None:
-    with image.open("rb") as file:
-        start, size = file.read(_ENDS_BYTES), file.seek(0, 2)
-        file.seek(max(size - _ENDS_BYTES, 0))
-        is_placeholder = not size or start.startswith((b"/annex/", b"version https://git-lfs"))
-        return None if is_placeholder else start + file.read() + str(size).encode()

@@ -11,7 +11,7 @@ from hmt_bids.bids.raw.discovery import files_of
 from hmt_bids.bids.raw.runs import T1wMasks
 from hmt_bids.core.errors import MaskError
 from hmt_bids.core.images import Volume
-from hmt_bids.core.notes import Note
+from hmt_bids.core.notes import Code, Note
 from hmt_bids.registration.volumes import coarsened, resampled
 
 
@@ -40,9 +40,19 @@ def find_masks(subject_folder: Path, t1w: Path, derivatives: Sequence[Path]) -> 
     brain, notes = next(filter(None, found), None), []
     if not lesion and (unused := [path.name for path in in_raw if ".nii" in path.suffixes]):
         expected = f"{t1w.name.rpartition('_')[0]}_label-lesion_roi.nii.gz"
-        notes.append(Note(f"{unused[0]} is not used: the lesion mask of {t1w.name} would be {expected}."))
+        notes.append(
+            Note(
+                Code.MASK_NOT_FOUND,
+                f"{unused[0]} is not used: the lesion mask of {t1w.name} would be {expected}.",
+            )
+        )
     if derivatives and not brain:
-        notes.append(Note(f"--derivatives has no desc-brain_mask for {t1w.name}, so the mask was estimated."))
+        notes.append(
+            Note(
+                Code.MASK_NOT_FOUND,
+                f"--derivatives has no desc-brain_mask for {t1w.name}, so the mask was estimated.",
+            )
+        )
     return T1wMasks(lesion, brain), notes
 
 

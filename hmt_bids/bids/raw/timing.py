@@ -10,7 +10,7 @@ import numpy as np
 from hmt_bids.bids.headers import Storage
 from hmt_bids.core.acquisition import Acquisition
 from hmt_bids.core.errors import BadDataError
-from hmt_bids.core.notes import Note, remark, warn
+from hmt_bids.core.notes import Code, Note, remark, warn
 from hmt_bids.core.slice_orders import VENDORS, SliceOrder
 
 _SHORTEST_TR_S, _LONGEST_TR_S = 0.02, 60.0
@@ -72,6 +72,7 @@ def without_implausible(sidecar: Sidecar, warnings: list[Note]) -> Sidecar:
         if (value := sidecar.hint(key)) and not least <= value <= most:
             warn(
                 warnings,
+                Code.SIDECAR_VALUE,
                 f"{key} is {value:g}, which cannot be in {unit}, so it was not used. Correct the sidecar.",
             )
             del fields[key]
@@ -87,6 +88,7 @@ def slice_axis(sidecar: Sidecar, header_axis: int | None, warnings: list[Note]) 
     if header_axis not in (None, axis):
         warn(
             warnings,
+            Code.SIDECAR_CONFLICT,
             f"SliceEncodingDirection is {direction}, but the header's dim_info has the slices along "
             f"{'ijk'[header_axis]}. The sidecar was used.",
         )
@@ -103,6 +105,7 @@ def read_acquisition(
     if source == "sidecar" and (delay_s := sidecar.hint("DelayTime")) and delay_s >= interval_s:
         warn(
             warnings,
+            Code.SIDECAR_VALUE,
             f"DelayTime is {delay_s:g}, which cannot be in seconds, so it was not used. Correct the sidecar.",
         )
     if is_listed_backward(sidecar):
@@ -142,7 +145,11 @@ def volume_onsets(sidecar: Sidecar, n_volumes: int, warnings: list[Note]) -> tup
                 "VolumeTiming does not increase. Expected each volume's onset. Correct the sidecar."
             )
         if repetition_time_s is not None:
-            warn(warnings, "The sidecar has both RepetitionTime and VolumeTiming. VolumeTiming was used.")
+            warn(
+                warnings,
+                Code.SIDECAR_CONFLICT,
+                "The sidecar has both RepetitionTime and VolumeTiming. VolumeTiming was used.",
+            )
         repetition_time_s = float(np.median(np.diff(onsets_s)))
     elif repetition_time_s is None:
         raise sidecar.refuse(
@@ -173,10 +180,12 @@ def _listed_offsets(
     """Slice times in the order in which SliceTiming lists them, all zero where they are unknown; and their source."""
     n_slices = storage.shape[2]
     if str(sidecar.fields.get("MRAcquisitionType")).strip() == "3D":
-        warnings.append(remark(f"This is a 3D sequence, which has no slice times, {VOLUME_LEVEL}"))
+        warnings.append(
+            remark(Code.NO_SLICE_TIMES, f"This is a 3D sequence, which has no slice times, {VOLUME_LEVEL}")
+        )
         return np.zeros(n_slices), "none"
     if sidecar.fields.get("SliceTimingCorrected") is True:
-        warn(warnings, f"The slices were already brought to one time, {VOLUME_LEVEL}")
+        warn(warnings, Code.ALREADY_RETIMED, f"The slices were already brought to one time, {VOLUME_LEVEL}")
         return np.zeros(n_slices), "none"
     offsets_s = sidecar.numbers("SliceTiming")
     if offsets_s is not None:
@@ -187,17 +196,20 @@ def _listed_offsets(
     if slice_order in (None, "auto"):
         return np.zeros(n_slices), "unknown"
     if slice_order == "none":
-        warnings.append(remark(f"{found}, and --slice-order is none, {VOLUME_LEVEL}"))
+        warnings.append(remark(Code.NO_SLICE_TIMES, f"{found}, and --slice-order is none, {VOLUME_LEVEL}"))
         return np.zeros(n_slices), "none"
     bands = round(sidecar.hint("MultibandAccelerationFactor") or 1) or 1
     is_siemens = str(sidecar.fields.get("Manufacturer")).lower().startswith("siemens")
     if is_siemens and bands > 1 and n_slices // bands % 2 == 0 and str(slice_order).startswith("interleaved"):
         warn(
             warnings,
+            Code.ORDER_UNLIKELY,
             f"Siemens' multiband sequences do not use {slice_order} with an even number of excitations. Add "
             "SliceTiming, or pass --slice-order auto.",
         )
-    warnings.append(remark(f"{found}. Slice times were derived from --slice-order {slice_order}."))
+    warnings.append(
+        remark(Code.ORDER_FROM_FLAG, f"{found}. Slice times were derived from --slice-order {slice_order}.")
+    )
     return _offsets_from_order(sidecar, str(slice_order), n_slices, interval_s), "flag"
 
 

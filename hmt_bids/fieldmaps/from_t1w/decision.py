@@ -1,6 +1,6 @@
 """Whether the T1w shows a run's distortion, along which axis, and the field if it does."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
@@ -10,7 +10,7 @@ from hmt_bids.core.geometry import voxel_sizes
 from hmt_bids.core.images import Volume
 from hmt_bids.fieldmaps.from_t1w.fit import Direction, Estimate, Fitter
 from hmt_bids.fieldmaps.from_t1w.head import Head
-from hmt_bids.model.distortion import Distortion
+from hmt_bids.model.distortion import Distortion, T1wField
 from hmt_bids.numerics.threads import FEW_THREADS, in_threads
 from hmt_bids.registration.volumes import resampled
 
@@ -24,15 +24,6 @@ _CLEAR_AXIS = 2.0  # how many times the other's gain it takes to choose an axis
 
 class DeclinedError(Exception):
     """The message says why."""
-
-
-@dataclass(frozen=True, eq=False)
-class T1wField:
-    distortion: Distortion
-    in_hertz: bool  # without the polarity and the readout time, only the shift means anything
-    correlations: tuple[
-        float, float
-    ]  # with the T1w's detail, on held-out tissue: without the field, and with it
 
 
 def field_from_t1w(

@@ -8,7 +8,7 @@ from hmt_bids.core.geometry import MM_AND_DEGREE, matrix_from_pose, pose_from_ma
 from hmt_bids.core.images import Series, Volume
 from hmt_bids.core.motion import SliceMotion, Status
 from hmt_bids.core.progress import progress
-from hmt_bids.core.settings import Settings
+from hmt_bids.core.settings import FitSettings
 from hmt_bids.numerics.threads import in_threads
 from hmt_bids.registration.coregistration import coregister
 from hmt_bids.tracking.breathing import find_breathing
@@ -25,7 +25,7 @@ PIVOT_BELOW_BRAIN_MM = 60.0
 Slices = list[tuple[int, int]]  # (volume, slice)
 
 
-def track_against_t1w(series: Series, t1w: Volume, settings: Settings) -> SliceMotion:
+def track_against_t1w(series: Series, t1w: Volume, settings: FitSettings) -> SliceMotion:
     """``v2v``, ``s2v`` or ``hmt``, as ``settings.method`` says."""
     acquisition = series.acquisition
     mean = Volume(series.data[..., series.dummy_scans :].mean(axis=-1), series.affine)
@@ -107,7 +107,9 @@ def screen(shares: np.ndarray) -> np.ndarray:
     return shares >= min(LEAST_SIGNAL_SHARE, 0.6 * float(np.percentile(shares, 90)))
 
 
-def _hmt(series: Series, matcher: Matcher, settings: Settings) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _hmt(
+    series: Series, matcher: Matcher, settings: FitSettings
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Poses (excitations, 6), their rotation centre, and which of them were measured."""
     excitations = _excitations(series)
     strong = screen(_signal_shares(series, matcher.signal_threshold))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from hmt_bids.core.settings import Settings
+from hmt_bids.core.settings import FitSettings
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class TrackerOptions:
     field_change: bool = True
 
     @classmethod
-    def of(cls, settings: Settings) -> "TrackerOptions":
+    def of(cls, settings: FitSettings) -> "TrackerOptions":
         return cls(
             settings.particles or cls.particles,
             settings.random_seed,

@@ -1,0 +1,51 @@
+"""Tables and JSON that hmt-bids wrote, read back."""
+
+import csv
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hmt_bids.bids.derivatives.writers import MISSING
+from hmt_bids.core.errors import BadDataError, MissingInputError
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(_read_text(path))
+    except ValueError as error:
+        raise damaged(path, str(error)) from error
+    if not isinstance(content, dict):
+        raise damaged(path, "it holds no JSON object")
+    return content
+
+
+def read_table(path: Path, text: Callable[[str], bool] = lambda _name: False) -> dict[str, np.ndarray]:
+    """The columns of a TSV: floats with NaN for ``n/a`` where all cells are numbers, else or on request text."""
+    try:
+        columns = zip(*csv.reader(_read_text(path).splitlines(), delimiter="\t"), strict=True)
+        return {name: np.array(cells) if text(name) else _column(cells) for name, *cells in columns}
+    except ValueError as error:
+        raise damaged(path, "its rows differ in length") from error
+
+
+def _column(cells: list[str]) -> np.ndarray:
+    try:
+        return np.array([np.nan if cell == MISSING else float(cell) for cell in cells])
+    except ValueError:
+        return np.array(cells)
+
+
+def _read_text(path: Path) -> str:
+    try:
+        return path.read_text(encoding="utf-8")
+    except OSError as error:
+        raise MissingInputError(
+            f"Cannot read {path}: {error.strerror}. Run the participant level again."
+        ) from error
+
+
+def damaged(path: Path, reason: str) -> BadDataError:
+    return BadDataError(f"{path} is damaged: {reason}. Remove it and run the participant level again.")

@@ -1,0 +1,184 @@
+"""The group level, from the derivatives alone: a table of quality, the maps, and the page."""
+
+import logging
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hmt_bids import __version__
+from hmt_bids.activation.group_test import VALUES_AT_ONCE
+from hmt_bids.bids.atlases import find_atlas
+from hmt_bids.bids.derivatives.finished import FinishedRun
+from hmt_bids.bids.derivatives.folder import OutputFolder
+from hmt_bids.bids.derivatives.names import GROUP_FOLDER, VERSION, Output
+from hmt_bids.bids.derivatives.publication import Publication, by_sources, publishing
+from hmt_bids.bids.derivatives.quality_file import entries_of
+from hmt_bids.bids.derivatives.records import Part, as_sources, digest_of, flags
+from hmt_bids.bids.derivatives.statmaps import Metadata
+from hmt_bids.bids.derivatives.stored_contrasts import StoredContrast, by_task_and_contrast, stored_contrasts
+from hmt_bids.bids.derivatives.units import group_unit
+from hmt_bids.bids.derivatives.writers import write_json, write_table, write_text
+from hmt_bids.bids.raw.runs import AtlasFiles
+from hmt_bids.bids.region_names import RegionNames
+from hmt_bids.confounds.outliers import outlying_runs
+from hmt_bids.core.errors import HmtError, MissingInputError
+from hmt_bids.core.settings import STANDARD_SPACE, Settings
+from hmt_bids.group.connectivity import combine_connectivity
+from hmt_bids.group.maps import GroupStudy, map_contrast
+from hmt_bids.group.model import GroupModel, session_contrasts
+from hmt_bids.group.selection import GroupSelection
+from hmt_bids.report.group import group_page
+
+_LOG = logging.getLogger("hmt_bids")
+
+_REPORT = "page and tables"
+_QUALITY_COLUMNS = {
+    "name": {
+        "Description": "The run's file name up to _bold. Its quality file holds the columns after these"
+    },
+    "outlier": {"Description": "1 for a run that is much worse than the others of its task"},
+    "outlier_reasons": {"Description": "What marks the run"},
+}
+
+
+def run_group(
+    output: OutputFolder,
+    settings: Settings,
+    selection: GroupSelection,
+    model: GroupModel,
+    within: Sequence[tuple[str, str]] = (),
+    memory_bytes: float = math.inf,
+) -> Path:
+    """Run the group level, and return its page. ``within`` are the names and expressions of session contrasts."""
+    runs, notes = selection.runs, [*selection.notes, *model.notes]
+    stored = _in_chosen_spaces([item for run in runs for item in stored_contrasts(run)], settings)
+    tests = session_contrasts(within, runs)
+    for each in (*tests, None):
+        model.check(runs, each)
+    if not stored and not all(run.quality.resting_state for run in runs):
+        notes.append("No group maps: no run has maps in standard space, which need events and a T1w image.")
+    subjects = sorted({run.subject for run in runs})
+    atlases = _atlases(runs, settings, notes) if stored else []
+    study = GroupStudy(
+        [*subjects, *selection.missing],
+        [run.stem for run in runs],
+        model,
+        settings,
+        RegionNames.of(atlases, output.root),
+        flags({"min_cluster_size": settings.min_cluster_mm3, "atlas": [files.name for files in atlases]}),
+        int(min(VALUES_AT_ONCE, memory_bytes / 128)),
+    )
+
+    with publishing(output, group_unit(output)) as publication:
+        summary: Metadata = {
+            "Subjects": subjects,
+            "MissingSubjects": selection.missing,
+            "ExcludedRuns": selection.excluded,
+            "Notes": notes,
+            "Contrasts": [
+                map_contrast(publication, task, contrast, each, items, study)
+                for task, contrast, items in by_task_and_contrast(stored)
+                for each in (None, *tests)
+            ],
+            "Connectivity": combine_connectivity(publication, runs),
+        }
+        _write_report(publication, summary, runs)
+        publication.publish(by_sources(output.root), keep_replaced=True)
+    _log(summary)
+    return output.path / Output.REPORT.file_name(GROUP_FOLDER)
+
+
+def _write_report(publication: Publication, summary: Metadata, runs: Sequence[FinishedRun]) -> None:
+    """The table of quality, the summary and the page. They go when any result that they show does."""
+    output = publication.output
+    kept, new = publication.outcome(by_sources(output.root), {VERSION: __version__})
+    kept = [part for part in kept if part.name != _REPORT]
+    summary["Kept"] = [
+        {"Name": part.name, "Command": part.command, "Files": list(part.files)} for part in kept
+    ]
+    summary["Notes"] += [
+        f"The {part.name} are kept from an earlier command, and are not shown here: {part.command}"
+        for part in kept
+    ]
+    sources = as_sources(output.root, [run.path(Output.CONFOUNDS) for run in runs])
+    for part in (*kept, *new):
+        sources |= part.sources
+    tests = {"the tests": digest_of([(part.name, part.inputs, part.options) for part in new])}
+    part = Part("group", _REPORT, {VERSION: __version__}, tests, sources)
+    draft = publication.draft(part, output.prefix / GROUP_FOLDER, GROUP_FOLDER)
+    write_table(draft.path(Output.GROUP_QUALITY), _quality_table(runs), _QUALITY_COLUMNS)
+    write_json(draft.path(Output.GROUP_SUMMARY), summary)
+    page = group_page(output, draft.hidden / draft.folder, summary, runs)
+    write_text(draft.path(Output.REPORT, folder=output.prefix), page)
+
+
+def _atlases(runs: Sequence[FinishedRun], settings: Settings, notes: list[str]) -> list[AtlasFiles]:
+    """Those of this command, or else those that the runs were made with."""
+    if settings.atlases:
+        return [find_atlas(*each, settings.output_spaces) for each in settings.atlases]
+    found = []
+    for name, file in dict(pair for run in runs for pair in run.quality.processing.settings.atlases).items():
+        try:
+            found.append(find_atlas(name, file, settings.output_spaces))
+        except HmtError:
+            notes.append(f"The atlas {name} was not found, so it names no peaks. Give it again with --atlas.")
+    return found
+
+
+def _in_chosen_spaces(stored: list[StoredContrast], settings: Settings) -> list[StoredContrast]:
+    """Without a template among --output-spaces, all that the runs have."""
+    chosen, present = set(settings.output_spaces) - {"native", "T1w"}, {item.space for item in stored}
+    if stored and (absent := sorted(chosen - present)):
+        raise MissingInputError(
+            f"No run has maps in {absent[0]}, only in {', '.join(sorted(present))}. Run the participant level with "
+            "the same --output-spaces."
+        )
+    return [item for item in stored if item.space in (chosen or present)]
+
+
+def _quality_table(runs: Sequence[FinishedRun]) -> dict[str, list[Any]]:
+    """One row for each run, with every single value of its quality file."""
+    rows = [entries_of(run.quality) for run in runs]
+    columns = {name: [row[name] for row in rows] for name in rows[0]}
+    single = {
+        name: values
+        for name, values in columns.items()
+        if not any(isinstance(v, list | dict) for v in values)
+    }
+    numbers = {
+        name: np.array(values, dtype=float)
+        for name, values in single.items()
+        if not any(isinstance(value, str) for value in values)
+    }
+    tasks = [run.entities["task"] for run in runs]
+    reasons = outlying_runs(numbers, np.array(tasks))
+    return {
+        "name": [run.stem for run in runs],
+        "participant_id": [f"sub-{run.subject}" for run in runs],
+        "session": [run.entities.get("ses") for run in runs],
+        "task": tasks,
+        "outlier": [bool(found) for found in reasons],
+        "outlier_reasons": ["; ".join(found) for found in reasons],
+        **single,
+    }
+
+
+def _log(summary: Metadata) -> None:
+    for note in summary["Notes"]:
+        _LOG.warning("%s", note)
+    for entry in summary["Connectivity"]:
+        for note in entry["Notes"]:
+            _LOG.warning("task-%s: %s", entry["Task"], note)
+    for entry in summary["Contrasts"]:
+        name = f"task-{entry['Task']}, contrast {entry['Contrast']!r}"
+        name += f", {entry['SessionContrast']}" * bool(entry["SessionContrast"])
+        name += f" in {entry['Space']}" * (entry["Space"] != STANDARD_SPACE)
+        for note in entry["Notes"]:
+            _LOG.warning("%s: %s", name, note)
+        if entry["Tested"]:
+            _LOG.info("%s: %d clusters from %d subjects", name, entry["Clusters"], len(entry["Subjects"]))
+        for term in entry["Terms"]:
+            _LOG.info("%s, %s: %d clusters", name, term["Term"], term["Clusters"])

@@ -1,0 +1,243 @@
+"""One contrast of one task in one space, from the subjects' runs to the group's maps."""
+
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from hmt_bids import __version__
+from hmt_bids.activation.contrasts import Contrast
+from hmt_bids.activation.covariates import Hypothesis, hypotheses
+from hmt_bids.activation.group_test import CLUSTER_FORMING_P, GroupMaps, group_test
+from hmt_bids.activation.thresholds import CORRECTED_ALPHA
+from hmt_bids.anatomy.template import standard_brain
+from hmt_bids.bids.derivatives.atomic import explained_write_errors
+from hmt_bids.bids.derivatives.names import GROUP_FOLDER, VERSION, entities_of
+from hmt_bids.bids.derivatives.publication import Publication
+from hmt_bids.bids.derivatives.records import Inputs, Part, digest_of, flags
+from hmt_bids.bids.derivatives.statmaps import MapWriter, Metadata
+from hmt_bids.bids.derivatives.stored_contrasts import StoredContrast, conflict, sources_of
+from hmt_bids.bids.region_names import RegionNames
+from hmt_bids.core.errors import BadDataError
+from hmt_bids.core.settings import STANDARD_SPACE, Settings
+from hmt_bids.group.effect_store import EffectStore
+from hmt_bids.group.model import MIN_SUBJECTS, GroupModel, subject_list
+from hmt_bids.group.pooling import Coverage, doubtful_runs, notes_on_subjects, pool_runs, pooled_sessions
+
+
+@dataclass(frozen=True)
+class GroupStudy:
+    everyone: Sequence[str]
+    stems: Sequence[str]  # of the selected runs
+    model: GroupModel
+    settings: Settings
+    regions: RegionNames
+    options: Inputs  # that decide the tables
+    values_at_once: int
+
+
+def map_contrast(
+    publication: Publication,
+    task: str,
+    contrast: Contrast,
+    within: Contrast | None,
+    stored: Sequence[StoredContrast],
+    study: GroupStudy,
+) -> Metadata:
+    """Write the maps if the contrast can be tested, and return its entry in the summary.
+
+    ``within`` weighs each subject's sessions. Without it they are pooled.
+    """
+    space, notes = stored[0].space, []
+    if missing := sorted(set(study.everyone) - {item.run.subject for item in stored}):
+        notes.append(f"Left out, for want of this map in {space}: {subject_list(missing)}.")
+    subjects, incomplete = study.model.complete_subjects([item.run for item in stored], within)
+    notes += incomplete
+    entry: Metadata = {
+        "Task": task,
+        "Contrast": contrast.name,
+        "Label": contrast.label,
+        "SessionContrast": within and within.name,
+        "Space": space,
+        "Subjects": subjects,
+        "MissingSubjects": sorted(set(study.everyone) - set(subjects)),
+        "Tested": False,
+        "Clusters": None,
+        "Terms": [],
+        "Notes": notes,
+    }
+    if len(subjects) < MIN_SUBJECTS:
+        notes.append(
+            f"Too few subjects for group statistics: {len(subjects)}, where {MIN_SUBJECTS} are needed."
+        )
+    elif reason := conflict(stored):
+        notes.append(reason)
+    else:
+        with (
+            explained_write_errors(publication.output.root),
+            tempfile.TemporaryFile(dir=publication.hidden) as file,
+        ):
+            effects = EffectStore(file, len(subjects))
+            runs = _pool(stored, within, effects, entry)
+            if effects.mask.any():
+                _test(publication, contrast, within, effects, runs, study, entry)
+    return entry
+
+
+def _pool(
+    stored: Sequence[StoredContrast], within: Contrast | None, effects: EffectStore, entry: Metadata
+) -> list[StoredContrast]:
+    """Fill the store with each subject's effect, and return the runs that count. Adds to the entry."""
+    by_subject: dict[str, list[StoredContrast]] = {}
+    for item in stored:
+        by_subject.setdefault(item.run.subject, []).append(item)
+    coverage, runs = Coverage(standard_brain().data if stored[0].space == STANDARD_SPACE else None), []
+    for subject in entry["Subjects"]:
+        own = by_subject[subject]
+        parts = [(1.0, own)]
+        if within:
+            parts = [
+                (weight, [item for item in own if item.run.entities.get("ses") == session])
+                for session, weight in within.weights.items()
+            ]
+        pooled = [(weight, pool_runs(items)) for weight, items in parts]
+        covered = np.all([each.maps.tested for _, each in pooled], axis=0)
+        effects.add(np.sum([weight * each.maps.effect for weight, each in pooled], axis=0), covered)
+        coverage.add(subject, covered)
+        for _, each in pooled:
+            runs += each.runs
+            entry["Notes"] += each.notes
+    entry["Coverage"], shortfalls = coverage.judged()
+    entry["Notes"] += shortfalls + doubtful_runs(runs)
+    if not within and (sessions := pooled_sessions([item.run for item in runs])):
+        entry["PooledSessions"] = sessions
+        entry["Notes"].append(
+            f"The sessions {', '.join(sessions)} are pooled within subjects, so a change between them cancels. "
+            "Only the maps of a --session-contrast keep them apart."
+        )
+    return runs
+
+
+def _test(
+    publication: Publication,
+    contrast: Contrast,
+    within: Contrast | None,
+    effects: EffectStore,
+    stored: Sequence[StoredContrast],
+    study: GroupStudy,
+    entry: Metadata,
+) -> None:
+    subjects, space, notes, runs = (
+        entry["Subjects"],
+        entry["Space"],
+        entry["Notes"],
+        [each.run for each in stored],
+    )
+    try:
+        terms, on_terms = study.model.terms(runs, subjects)
+    except BadDataError as error:  # of these subjects alone: the whole study's design was checked before
+        notes.append(f"Not tested. {error}")
+        return
+    notes += on_terms + notes_on_subjects(subjects, effects.sample(), stored)
+    metadata: Metadata = {
+        "Subjects": subjects,
+        "Covariates": {
+            each.name: [each.values[s] for s in subjects] for each in study.model.covariates_of(runs)
+        },
+        "Interactions": [":".join(names) for names in study.model.interactions],
+    }
+    if within:
+        metadata |= {"SessionContrast": within.name, "SessionWeights": within.weights}
+    elif "PooledSessions" in entry:
+        metadata["PooledSessions"] = entry["PooledSessions"]
+    part = _part(entry, within, stored, study)
+    draft = publication.draft(part, publication.output.prefix / GROUP_FOLDER, f"task-{entry['Task']}")
+    for hypothesis in hypotheses(terms):
+        result = group_test(
+            contrast,
+            effects,
+            effects.mask,
+            study.settings.permutations,
+            np.random.default_rng(study.settings.random_seed),
+            terms,
+            hypothesis.terms,
+            study.values_at_once,
+        )
+        labels = {"within": within and within.label, "term": hypothesis.label}
+        writer = MapWriter(
+            draft,
+            draft.stem,
+            result.maps,
+            metadata,
+            space,
+            stored[0].grid[1],
+            entities="".join(f"_{key}-{label}" for key, label in labels.items() if label),
+            least_cluster_mm3=study.settings.min_cluster_mm3 or 0.0,
+            regions=study.regions.in_template(space),
+        )
+        clusters = _write_maps(writer, result, hypothesis)
+        if hypothesis.terms:
+            entry["Terms"].append(
+                {"Label": hypothesis.label, "Term": hypothesis.description, "Clusters": clusters}
+            )
+            continue
+        entry |= {"Tested": True, "Clusters": clusters}
+        if 1 / result.n_permutations >= CORRECTED_ALPHA:
+            notes.append(
+                f"Too few subjects or permutations for a corrected result: with {result.n_permutations} "
+                f"patterns of signs, no p value can fall below {CORRECTED_ALPHA}. That takes 6 subjects."
+            )
+
+
+def _part(
+    entry: Metadata, within: Contrast | None, stored: Sequence[StoredContrast], study: GroupStudy
+) -> Part:
+    """All tests of a task have one model and one choice of runs, so a test with others outdates the rest."""
+    task, settings = f"task-{entry['Task']}", study.settings
+    inputs = {
+        VERSION: __version__,
+        f"the runs of {task}": digest_of(
+            [stem for stem in study.stems if entities_of(stem)["task"] == entry["Task"]]
+        ),
+        f"the covariates of {task}": digest_of(study.model.covariates, study.model.interactions),
+    }
+    options = study.options | flags(
+        {"permutations": settings.permutations, "random_seed": settings.random_seed}
+    )
+    name = f"maps of {entry['Label']}"
+    if within:
+        name += f" within {within.label}"
+        options["--session-contrast"] = digest_of(within)
+    return Part("group", f"{name} for {task} in {entry['Space']}", inputs, options, sources_of(stored))
+
+
+def _write_maps(writer: MapWriter, result: GroupMaps, hypothesis: Hypothesis) -> int:
+    """Returns the number of clusters that pass the correction."""
+    metadata = writer.metadata | {"Permutations": result.n_permutations, "Exhaustive": result.exhaustive}
+    terms = hypothesis.terms
+    if terms:
+        metadata |= {"Term": hypothesis.description, "Covariate": terms[0].covariate}
+    if len(terms) == 1:
+        metadata |= {"Level": terms[0].level, "Reference": terms[0].reference}
+    writer = replace(writer, metadata=metadata)
+    writer.write_estimates()
+    statistic, sides = ("F", "") if len(terms) > 1 else ("|t|", ", two-sided")
+    shuffles = "permutations" if terms else "flipped signs"
+    p_value = f"The p value{sides}, corrected for the family-wise error by the largest"
+    writer.write("p", "fwe", result.voxel_p, {"Description": f"{p_value} {statistic} over {shuffles}"})
+    writer.write(
+        "p", "clusterFwe", result.cluster_p, {"Description": f"{p_value} cluster mass over {shuffles}"}
+    )
+    forming = result.cluster_forming_t
+    details = {
+        "Description": f"Clusters formed at p < {CLUSTER_FORMING_P}{sides}, whose mass passes a family-wise error "
+        f"rate of {CORRECTED_ALPHA}",
+        "Correction": "FWE",
+        "Alpha": CORRECTED_ALPHA,
+        **({"ClusterFormingF": forming**2} if len(terms) > 1 else {"ClusterFormingT": forming}),
+        "Threshold": float(-special.ndtri(CLUSTER_FORMING_P / 2)),
+    }
+    p_values = {"peak_p_fwe": result.voxel_p, "cluster_p_fwe": result.cluster_p}
+    return writer.write_clusters(result.cluster_p < CORRECTED_ALPHA, details, p_values)

@@ -1,0 +1,1 @@
+"""One run, through its three stages: fit, resample and analyse."""

@@ -1,0 +1,152 @@
+"""``--denoise`` and ``--atlas`` for one run."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from hmt_bids.bids import nifti
+from hmt_bids.bids.atlases import read_atlas
+from hmt_bids.bids.derivatives.connectivity_files import NODE, PEARSON, write_matrix
+from hmt_bids.bids.derivatives.dataset import CORRECTION_LINK
+from hmt_bids.bids.derivatives.names import Output, sidecar_of
+from hmt_bids.bids.derivatives.publication import Draft
+from hmt_bids.bids.derivatives.readers import read_json, read_table
+from hmt_bids.bids.derivatives.writers import Metadata, write_like, write_table
+from hmt_bids.confounds.recommended import Regressors
+from hmt_bids.connectivity.denoising import cleaned, cleaned_volumes
+from hmt_bids.connectivity.regions import LEAST_COVERAGE, Atlas, Regions, correlations
+from hmt_bids.core.errors import MissingInputError
+from hmt_bids.core.images import Volume
+from hmt_bids.core.notes import Code, Note
+from hmt_bids.core.settings import Settings
+from hmt_bids.numerics.threads import thread_count
+from hmt_bids.workflows.run.data import RunData
+from hmt_bids.workflows.run.findings import Findings
+from hmt_bids.workflows.run.grids import OutputGrid
+from hmt_bids.workflows.run.parts import RunParts
+
+_LEAST_DOF = 5
+_NAMES_SHOWN = 5
+
+
+@dataclass(frozen=True, eq=False)
+class _Cleaning:
+    regressors: Regressors
+    described: Metadata
+    columns: list[str]  # of the whole table of confounds
+
+
+def write_cleaned(
+    data: RunData, parts: RunParts, grids: Mapping[str, OutputGrid], settings: Settings
+) -> None:
+    cleaning = _cleaning(data, settings.strategy)
+    refusal: tuple[Note, ...] = (cleaning,) if isinstance(cleaning, Note) else ()
+    run, is_named = data.result.run, bool(data.publication.output.analysis)
+    for space, part in parts.denoised.items():
+        draft = data.analysis_draft(part)
+        draft.facts = Findings(refusal, {"denoise": settings.denoise})
+        if isinstance(cleaning, _Cleaning):
+            for echo, stem in enumerate(run.stems):
+                path = draft.path(Output.DENOISED, stem=stem, space=space)
+                _write_denoised(data.series_path(space, echo), path, cleaning, is_named)
+    for files, part in parts.regions.items():
+        draft, notes = data.analysis_draft(part), refusal
+        if files.space not in grids:
+            notes = (
+                Note(
+                    Code.NO_REGION_SIGNALS,
+                    "No region signals: an atlas needs the run's T1w, to get to standard space.",
+                ),
+            )
+        elif isinstance(cleaning, _Cleaning):
+            notes = _write_regions(draft, data, grids[files.space], read_atlas(files), cleaning)
+        given = {"denoise": settings.denoise} if settings.denoise else {}
+        draft.facts = Findings(notes, given, atlases=((files.name, dict(settings.atlases)[files.name]),))
+
+
+def _cleaning(data: RunData, strategy: str) -> _Cleaning | Note:
+    """From the table that users get, or else why there can be none."""
+    run = data.result.run
+    table = read_table(data.publication.locate(run.folder / Output.CONFOUNDS.file_name(run.stem)))
+    try:
+        regressors = Regressors.choose(table, strategy)
+    except MissingInputError as error:
+        return Note(Code.NOT_DENOISED, f"Nothing was denoised. {error}")
+    if regressors.dof < _LEAST_DOF:
+        return Note(
+            Code.NOT_DENOISED, f"Nothing was denoised: only {regressors.dof} degrees of freedom would remain."
+        )
+    described = {
+        "DenoisingStrategy": strategy,
+        "Confounds": list(regressors.columns),
+        "CensoredVolumes": np.flatnonzero(~regressors.usable),
+        "DegreesOfFreedom": regressors.dof,
+    }
+    return _Cleaning(regressors, described, list(table))
+
+
+def _write_denoised(source: Path, path: Path, cleaning: _Cleaning, in_named_analysis: bool) -> None:
+    header, sidecar = nifti.read_header(source), read_json(sidecar_of(source))
+    if in_named_analysis and "SpatialReference" in sidecar:
+        sidecar["SpatialReference"] = sidecar["SpatialReference"].replace(
+            "bids::", f"bids:{CORRECTION_LINK}:"
+        )
+    description = (
+        "The corrected series less its confounds. Each voxel keeps its mean, and has it in censored volumes"
+    )
+    write_like(
+        path,
+        header,
+        cleaned_volumes(lambda: nifti.read_volumes(source, header), cleaning.regressors),
+        {**sidecar, "Description": description, **cleaning.described},
+        thread_count(),
+    )
+
+
+def _write_regions(
+    draft: Draft, data: RunData, grid: OutputGrid, atlas: Atlas, cleaning: _Cleaning
+) -> tuple[Note, ...]:
+    regions, space = Regions.of(atlas, Volume(grid.mask, grid.affine)), grid.name
+    # pybids would use a region's signal in place of the confound that has its name.
+    names = [f"region_{name}" if name in (NODE, *cleaning.columns) else name for name in regions.names]
+    means = regions.means(data.volumes_on(grid))
+    signals = cleaned(data.result.damage.kept.restore_by_repeating(means), cleaning.regressors)
+    signals[:, ~regions.covered] = np.nan
+    write_table(
+        draft.path(Output.REGION_SIGNALS, space=space, atlas=regions.atlas_name),
+        dict(zip(names, signals.T, strict=True)),
+        {
+            "Description": "Each region's denoised mean signal, which has its mean over time in censored volumes",
+            **cleaning.described,
+        },
+    )
+    write_matrix(
+        draft.path(Output.RELATIONS, space=space, atlas=regions.atlas_name, stat=PEARSON),
+        names,
+        correlations(signals[cleaning.regressors.usable]),
+        {
+            "Description": "Pearson's correlation of the regions' signals, without censored volumes",
+            **cleaning.described,
+        },
+    )
+    write_table(
+        draft.path(Output.COVERAGE, space=space, atlas=regions.atlas_name),
+        {NODE: names, "coverage": regions.coverage, **dict(zip("xyz", regions.centres_mm.T, strict=True))},
+        {
+            "coverage": {
+                "Description": f"The region's share in the brain mask. Under {LEAST_COVERAGE}, it is n/a"
+            },
+            **{axis: {"Description": "Of the region's centre", "Units": "mm"} for axis in "xyz"},
+        },
+    )
+    lost = [name for name, covered in zip(names, regions.covered, strict=True) if not covered]
+    listed = ", ".join(lost[:_NAMES_SHOWN]) + ", ..." * (len(lost) > _NAMES_SHOWN)
+    text = (
+        f"The run covers under half of {len(lost)} of the {len(names)} regions of {regions.atlas_name}, whose "
+        f"signals are n/a: {listed}"
+    )
+    severity: Literal["warning", "remark"] = "remark" if regions.covered.any() else "warning"
+    return (Note(Code.REGIONS_UNCOVERED, text, severity),) if lost else ()
