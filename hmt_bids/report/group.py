@@ -83,6 +83,7 @@ def group_page(
         summary=summary,
         command=output.command,
         analysis=output.analysis,
+        of_unnamed_runs=runs[0].output.analysis != output.analysis,
         rows=rows,
         measures=measures,
         distributions=[_distribution(measure, rows) for measure in measures],

@@ -145,6 +145,24 @@ def whole_level(bench):
     bench.against_niimath("whole participant level, `jerks`", files)
 
 
+def reruns(bench):
+    """Each on a copy of a finished run's output folder."""
+    root, finished = bench.data("jerks").root, bench.scratch / "finished"
+    timed([tool("hmt-bids"), root, finished, "participant"])
+
+    def again(*flags):
+        shutil.rmtree(bench.out, ignore_errors=True)
+        shutil.copytree(finished, bench.out)
+        return timed([tool("hmt-bids"), root, bench.out, "participant", *flags])
+
+    for flags in ([], ["--contrast", "fall=-task"], ["--smoothing-fwhm", "8"], ["--output-spaces", "T1w"]):
+        bench.compare(
+            f"again with `{' '.join(flags)}`, against a fresh run",
+            partial(again, *flags),
+            bench.ours(root, *flags),
+        )
+
+
 def without_timing(bench):
     files = bench.data("jerks")
     root = bench.copy_of(files.bold, "untimed")
@@ -207,7 +225,8 @@ def largest_run(bench):
 PARTS = {
     part.__name__: part
     for part in (
-        motion_only, without_timing, whole_level, papers_method, nipy, cores, length, compiling, largest_run
+        motion_only, without_timing, whole_level, reruns, papers_method, nipy,
+        cores, length, compiling, largest_run
     )
 }  # fmt: skip
 

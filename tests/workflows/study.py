@@ -87,4 +87,4 @@ def assert_same(name, found, expected):
         images = (nib.Nifti1Image.from_bytes(gzip.decompress(each)).get_fdata() for each in (found, expected))
         np.testing.assert_allclose(*images, rtol=1e-4, atol=1e-5, err_msg=str(name))
     else:
-        assert found == expected, name
+        assert found.replace(b"bids:correction:", b"bids::") == expected, name

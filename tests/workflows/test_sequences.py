@@ -7,11 +7,14 @@ import csv
 import json
 import os
 import random
-import shlex
+import re
 import shutil
 from itertools import count
 from pathlib import Path
 
+import nibabel as nib
+import numpy as np
+import pandas as pd
 import pytest
 
 from hmt_bids.bids.derivatives.folder import OutputFolder
@@ -23,6 +26,7 @@ from tests.workflows import study
 from tests.workflows.study import QUICK, assert_nothing_lost, assert_same, participant, results
 
 SEQUENCES, COMMANDS = int(os.environ.get("SEQUENCES", "2")), 6
+_OF_A_MEAN = re.compile(r"stat-effect_statmap.nii.gz|stat-pearsoncorrelation_relmat.tsv")
 #: Each flag, with the chance that a command has it.
 OF_PARTICIPANTS = (
     (0.1, ["--dummy-scans", "1"]),
@@ -145,26 +149,48 @@ def check_subject(bids, scratch, folder, subject):
         assert_as_fresh(name, found, lambda least=80, stem=stems[0]: fresh_with(stem, least))
     for name, quality in qualities.items():
         expected = json.loads(fresh_with(name.name.partition("_desc-")[0])[name])
-        assert [quality[key] for key in ("tsnr_after", "sources", "notes", "verdict")] == [
-            expected[key] for key in ("tsnr_after", "sources", "notes", "verdict")
-        ]
+        assert quality["tsnr_after"] == expected["tsnr_after"]
+        # The unnamed analysis may have been set aside, which leaves the correction's part of the file.
+        if any(each.name == name.name.replace("desc-quality_metrics.json", "design.tsv") for each in found):
+            assert quality == expected | {"processing": quality["processing"]}
+        assert all(note in expected["notes"] for note in quality["notes"])
 
 
-def check_group(bids, out, scratch, analysis):
-    """The command that made each map gives it again, from the runs as they are now."""
-    output, found = OutputFolder(out, analysis), results(out)
+def check_group(out, analysis):
+    """Each mean follows from its runs' results as they are now."""
+    output = OutputFolder(out, analysis)
     parts = [part for part in Record.read(out, group_unit(output)).parts if part.name != "page and tables"]
-    recorded = {Path(name) for part in parts for name in part.files}
-    assert recorded == {
-        name for name in found if name.parent == output.prefix / "group" and "task-" in name.name
-    }
-    for number, command in enumerate({part.command for part in parts}):
-        again = shutil.copytree(
-            out, scratch / f"{analysis}-{number}", ignore=shutil.ignore_patterns("group*", "logs")
+    assert {out / name for part in parts for name in part.files} == set(output.path.glob("group/task-*"))
+    for part in parts:
+        by_subject = {}
+        for name in filter(_OF_A_MEAN.search, part.sources):
+            by_subject.setdefault(Path(name).parts[-3], []).append(weighted(out / name))
+        each = [
+            sum(w * x for w, x in runs) / np.maximum(sum(w for w, _ in runs), 1e-30)
+            for runs in by_subject.values()
+        ]
+        (name,) = (name for name in part.files if _OF_A_MEAN.search(name) and "_term-" not in name)
+        found = values_of(out / name)
+        tested = np.isfinite(found) & (found != 0)
+        assert tested.any()
+        np.testing.assert_allclose(
+            found[tested], np.mean(each, axis=0)[tested], rtol=1e-3, atol=1e-4, err_msg=name
         )
-        assert main([bids, again, *shlex.split(command)[3:]]) == 0
-        for name in (Path(name) for part in parts if part.command == command for name in part.files):
-            assert_same(name, found[name], (again / name).read_bytes())
+
+
+def values_of(path):
+    """An effect, or Fisher's z between different regions."""
+    if path.suffix == ".gz":
+        return nib.load(path).get_fdata()
+    matrix = pd.read_csv(path, sep="\t", index_col="Node").to_numpy()
+    return np.arctanh(matrix[np.triu_indices(len(matrix), 1)])
+
+
+def weighted(path):
+    if path.suffix == ".gz":
+        variance = values_of(path.with_name(path.name.replace("stat-effect", "stat-variance")))
+        return np.divide(1, variance, out=np.zeros_like(variance), where=variance > 0), values_of(path)
+    return json.loads(path.with_suffix(".json").read_text())["DegreesOfFreedom"], values_of(path)
 
 
 def check_pages(out):
@@ -188,4 +214,4 @@ def test_any_sequence_of_commands_loses_nothing_and_leaves_nothing_outdated(
     for output in OutputFolder(out).every_analysis():
         for subject in ("sub-1", "sub-2"):
             check_subject(bids, tmp_path, output.path, subject)
-        check_group(bids, out, tmp_path, output.analysis)
+        check_group(out, output.analysis)

@@ -7,7 +7,7 @@ from typing import Any
 
 from hmt_bids.bids.derivatives.dataset import check_format
 from hmt_bids.bids.derivatives.folder import OutputFolder
-from hmt_bids.bids.derivatives.names import FIGURES_FOLDER, Output, entities_of, stage_of_analysis
+from hmt_bids.bids.derivatives.names import FIGURES_FOLDER, RESAMPLE, Output, entities_of, stage_of_analysis
 from hmt_bids.bids.derivatives.quality_file import read_quality
 from hmt_bids.bids.derivatives.records import Part, Record
 from hmt_bids.bids.derivatives.units import run_unit
@@ -46,10 +46,9 @@ class FinishedRun:
 
     def recorded_parts(self) -> list[Part]:
         """Without those of other analyses."""
-        others = {stage_of_analysis(each.analysis) for each in self.output.every_analysis()}
-        others.discard(stage_of_analysis(self.output.analysis))
+        stages = ("", RESAMPLE, stage_of_analysis(self.output.analysis))
         record = Record.read(self.output.root, run_unit(self.place, self.stem))
-        return [part for part in record.parts if part.stage not in others]
+        return [part for part in record.parts if part.stage in stages]
 
 
 def finished_runs(output: OutputFolder, subjects: Iterable[str] | None = None) -> list[FinishedRun]:

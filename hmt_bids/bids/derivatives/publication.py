@@ -112,7 +112,8 @@ class Publication:
             record = self.record()
             leaving = _leaving(record, new, now or {}, judge)
             kept = [part for part in record.parts if part.key not in leaving]
-            gone = [part for part in record.parts if part.key in leaving]
+            # The last first, so that a page goes before the results that it shows.
+            gone = [part for part in reversed(record.parts) if part.key in leaving]
             aside = {
                 part.key: [name for name in _not_replaced(part, new, keep_replaced) if lexists(root / name)]
                 for part in gone
@@ -129,8 +130,8 @@ class Publication:
             with atomic(record_path(root, self.unit)) as temporary:
                 unfinished = Part("", "half-replaced results", files=touched, interrupted=True)
                 temporary.write_bytes(encode_record([*kept, unfinished]))
+            self._log_set_aside(aside, leaving)
             _move(moves)
-        self._log_set_aside(aside, leaving)
 
     def _finished(self) -> list[Part]:
         try:
@@ -147,7 +148,7 @@ class Publication:
         self, aside: dict[tuple[str, str], list[str]], reasons: dict[tuple[str, str], str]
     ) -> None:
         by_reason: dict[str, list[str]] = {}
-        for (stage, name), files in aside.items():
+        for (stage, name), files in reversed(aside.items()):
             if files:
                 by_reason.setdefault(reasons[stage, name], []).append(f"{name} ({stage})" if stage else name)
             for file in files:

@@ -26,7 +26,7 @@ Inputs = dict[str, str]
 
 @dataclass(frozen=True)
 class Part:
-    stage: str
+    stage: str  # empty where it is not known
     name: str
     inputs: Inputs = field(default_factory=dict)
     options: Inputs = field(default_factory=dict)  # the same, but they concern no other part

@@ -4,6 +4,7 @@ import hashlib
 import time
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 from hmt_bids.bids import nifti
@@ -35,19 +36,29 @@ class Digests:
         except MissingInputError:
             return None
         status = path.stat()
+        if time.time() - status.st_ctime <= _SETTLED_S:
+            return _read(path)
         stamp = (path, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
         entry = self.folder / hashlib.sha256(repr(stamp).encode()).hexdigest()[:_DIGITS]
-        with suppress(OSError, ValueError):
-            if len(known := entry.read_text()) == _DIGITS:
-                return known
-        has_settled = time.time() - status.st_ctime > _SETTLED_S
-        try:
-            with nifti.opened(path) as file:
-                digest = hashlib.file_digest(file, "sha256").hexdigest()[:_DIGITS]
-        except BadDataError:
-            return UNREADABLE
-        if self.remember and has_settled:
-            with suppress(OSError):  # it only saves time
-                self.folder.mkdir(parents=True, exist_ok=True)
-                entry.write_text(digest)
-        return digest
+        return _remembered(path, entry, self.remember)
+
+
+@cache
+def _remembered(path: Path, entry: Path, may_write: bool) -> str:
+    with suppress(OSError, ValueError):
+        if len(known := entry.read_text()) == _DIGITS:
+            return known
+    digest = _read(path)
+    if may_write and digest != UNREADABLE:
+        with suppress(OSError):  # it only saves time
+            entry.parent.mkdir(parents=True, exist_ok=True)
+            entry.write_text(digest)
+    return digest
+
+
+def _read(path: Path) -> str:
+    try:
+        with nifti.opened(path) as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()[:_DIGITS]
+    except BadDataError:
+        return UNREADABLE

@@ -83,9 +83,10 @@ class RunJob:
         anatomy = anatomy_of(run, root)
         if not stored:
             needs, raw, broken = self._fit(publication, needs, anatomy)
-            stored = read_fit(
-                root / fit_path(run)
-            )  # as any later command will, so that its results are the same
+            if not any(needs.parts.from_fit()):  # the field map was broken the last time too
+                return needs, broken
+            # As any later command will, so that its results are the same.
+            stored = read_fit(root / fit_path(run))
         result = self._result(stored)
         grids = grids_of(result, anatomy, root, spaces_of(run, self.settings))
         placement = place_in_anatomy(result, anatomy) if needs.parts.correction else Placement()
@@ -104,8 +105,9 @@ class RunJob:
             raise FieldmapError(f"{broken} {KEPT}")
         if broken:
             needs = self._needs(broken=True)
-        with publication.ahead(fit_path(self.run)) as path:
-            write_fit(path, stored, needs.fit_inputs)
+        if FIT in needs.reasons:
+            with publication.ahead(fit_path(self.run)) as path:
+                write_fit(path, stored, needs.fit_inputs)
         return needs, raw, broken
 
     def _result(self, stored: StoredFit) -> RunResult:
