@@ -14,7 +14,7 @@ from hmt_bids.model.planes import crossings
 from hmt_bids.model.slice_profile import CSF_T1_S, SliceProfile
 from hmt_bids.numerics.compiled import kernel
 from hmt_bids.numerics.simd import LANES, floats, load, store, total
-from hmt_bids.numerics.threads import in_threads, spans
+from hmt_bids.numerics.threads import in_threads, pieces_of
 
 #: What is known of a slice on a line: the relative change of its signal, and its shift of depth in slices.
 CHANGE, SHIFT = 0, 1
@@ -61,7 +61,8 @@ class Pulses:
         def fill(span: slice) -> None:
             _excite(self.depth, decays, self.order, pulse, steady, lines, span.start, span.stop, maps)
 
-        in_threads(fill, spans(len(lines), 1 + len(lines) // 128))
+        # The kernel's rounding depends on a piece's length, so the pieces must not follow the number of threads.
+        in_threads(fill, pieces_of(len(lines), 2 * (1 + len(lines) // 128)))
         maps[: self.lead_in + self.dummy_scans] = 0
         return maps[self.lead_in :]
 

@@ -88,6 +88,10 @@ def together(*tasks: Callable[[], Any]) -> list[Any]:
 
 
 def spans(count: int, per_thread: int = 4) -> list[slice]:
-    """``range(count)`` cut into a few pieces for each thread. Only for items that are independent."""
-    pieces = max(1, min(count, per_thread * thread_count()))
+    """``range(count)`` cut into a few pieces for each thread. Only where no result depends on the cuts."""
+    return pieces_of(count, per_thread * thread_count())
+
+
+def pieces_of(count: int, most: int) -> list[slice]:
+    pieces = max(1, min(count, most))
     return [slice(count * piece // pieces, count * (piece + 1) // pieces) for piece in range(pieces)]

@@ -14,14 +14,27 @@ from hmt_bids.evaluation.scenarios import SCENARIOS
 from hmt_bids.evaluation.simulator import simulate
 from hmt_bids.model.planes import pixel_matrices
 from hmt_bids.model.trust import trust
+from hmt_bids.numerics.threads import limited_to
 from hmt_bids.pipeline.fit import fit
 from tests.model.forward_model import predict_slice
 
 
 @pytest.fixture(scope="module")
-def fitted():
+def series():
     scenario = replace(SCENARIOS["tiny"], motion="restless", readout_s=0.04)
-    return fit(simulate(template_head(), scenario, 0).series, Settings())
+    return simulate(template_head(), scenario, 0).series
+
+
+@pytest.fixture(scope="module")
+def fitted(series):
+    return fit(series, Settings())
+
+
+def test_the_number_of_threads_changes_no_digit(series, fitted):
+    with limited_to(5):
+        again = fit(series, Settings())
+    np.testing.assert_array_equal(again.motion.poses, fitted.motion.poses)
+    np.testing.assert_array_equal(again.model.spin_history.maps, fitted.model.spin_history.maps)
 
 
 def test_the_run_has_every_effect(fitted):
