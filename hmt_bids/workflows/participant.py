@@ -1,7 +1,7 @@
 """The participant level: each subject's anatomy, then the runs, then each subject's fixed effects and page.
 
-The steps import their libraries only when they are called, so that ``--motion-only`` and a rerun with
-nothing to do pay for none that they do not use.
+The steps import the slowest libraries only when they are called, so that ``--motion-only`` and a rerun with
+nothing to do need not wait for them.
 """
 
 import logging

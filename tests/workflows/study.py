@@ -14,7 +14,7 @@ from tests.anatomy.phantoms import ball_anatomy
 from tests.datasets import add_run, make_dataset, moving_phantom, write
 
 EVENTS = "onset\tduration\ttrial_type\n2\t6\tleft\n16\t6\tright\n30\t6\tleft\n44\t6\tright\n"
-RUNS = ("sub-1_task-tap_run-1", "sub-1_task-tap_run-2", "sub-2_task-tap", "sub-3_task-tap")
+RUNS = ("sub-1_task-tap_run-1", "sub-1_task-tap_run-2", "sub-2_task-tap", "sub-3_task-tap", "sub-4_task-tap")
 QUICK = ("--permutations", "20", "--nprocs", "1", "--quiet")
 
 
@@ -25,7 +25,7 @@ def make_study(root, runs=RUNS):
         subject = stem.partition("_")[0]
         add_run(root, f"{subject}/func/{stem}_bold.nii.gz", moving_phantom(30, seed=seed), events=EVENTS)
         write(root / f"{subject}/anat/{subject}_T1w.nii.gz", nib.Nifti1Image(t1w.data, t1w.affine))
-    write(root / "participants.tsv", "participant_id\tage\tscore\nsub-1\t20\t3\nsub-2\t30\t1\nsub-3\t55\t2\n")
+    write(root / "participants.tsv", "participant_id\tage\nsub-1\t20\nsub-2\t30\nsub-3\t55\nsub-4\t41\n")
     return root
 
 

@@ -10,7 +10,6 @@ from typing import Any
 
 import msgspec
 
-from hmt_bids.activation.reliability import Reliability
 from hmt_bids.bids.derivatives.names import ESTIMATOR, GROUP_FOLDER, VERSION, Output
 from hmt_bids.bids.raw.sources import ImageDigest
 from hmt_bids.confounds import verdict
@@ -43,8 +42,7 @@ def upgraded_quality(content: dict[str, Any], subject: str) -> Quality:
     for measure, nearest in _NEAREST_MEASURES.items():
         content.setdefault(measure, content.get(nearest))
     content["reliability"] = {
-        label: {"identified": Reliability(fit["pA"], fit["pI"], fit["active_share"]).identified, **fit}
-        for label, fit in content.get("reliability", {}).items()
+        label: _identified(fit) for label, fit in content.get("reliability", {}).items()
     }
     quality = msgspec.convert(content, Quality)
     return quality if "verdict" in content else _judged_by_disturbance(quality)
@@ -91,6 +89,14 @@ def _uncoded_notes(content: dict[str, Any]) -> list[Note]:
     if "doubts" not in content and content.get("coregistration_doubtful"):
         notes.append(Note(Code.MISREGISTERED, "Its registration to the T1w is doubtful."))
     return msgspec.to_builtins(notes)
+
+
+def _identified(fit: dict[str, Any]) -> dict[str, Any]:
+    if "identified" in fit:
+        return fit
+    from hmt_bids.activation.reliability import Reliability  # slow to import
+
+    return fit | {"identified": Reliability(fit["pA"], fit["pI"], fit["active_share"]).identified}
 
 
 def _judged_by_disturbance(quality: Quality) -> Quality:

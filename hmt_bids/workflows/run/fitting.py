@@ -1,7 +1,6 @@
 """The first stage: a run's fit, which is stored as soon as it is made."""
 
 from dataclasses import asdict, replace
-from functools import partial
 
 from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.bids.derivatives.fit_file import StoredFit
@@ -13,8 +12,6 @@ from hmt_bids.bids.raw.series import load_series
 from hmt_bids.core.errors import FieldmapError
 from hmt_bids.core.images import Series
 from hmt_bids.core.settings import METHODS_THAT_NEED_T1W, FitSettings, ResampleSettings
-from hmt_bids.numerics.compiled import warm_up
-from hmt_bids.numerics.threads import together
 from hmt_bids.pipeline.fit import Fitted, fit
 
 
@@ -22,8 +19,7 @@ def fit_run(
     run: Run, settings: FitSettings, anatomy: Anatomy | None
 ) -> tuple[StoredFit, Series, FieldmapError | None]:
     """With the raw series of the tracked echo. A broken field map is done without, and its error comes last."""
-    echo = run.echoes_by_contrast[0]
-    (series, damage), _ = together(partial(load_series, run, echo, settings.dummy_scans), warm_up)
+    series, damage = load_series(run, run.echoes_by_contrast[0], settings.dummy_scans)
     fitted, broken = _fit(run, series, ResampleSettings(**asdict(settings)), anatomy)
     if broken:
         fitted = replace(fitted, notes=(without_fieldmap(broken), *fitted.notes))

@@ -18,6 +18,8 @@ from hmt_bids.bids.raw.runs import Run
 from hmt_bids.core.errors import BadDataError, FieldmapError
 from hmt_bids.core.images import Series
 from hmt_bids.core.settings import Settings
+from hmt_bids.numerics.compiled import warm_up
+from hmt_bids.numerics.threads import together
 from hmt_bids.workflows.plan import KEPT
 from hmt_bids.workflows.run.data import RunData
 from hmt_bids.workflows.run.findings import Findings, quality_from
@@ -50,7 +52,7 @@ class RunJob:
     def __call__(self) -> Processed:
         """The fit is stored at once. All other files appear together at the end, or not at all."""
         with publishing(self.output, unit_of(self.run)) as publication:
-            needs, stored = self._needs_and_fit()
+            (needs, stored), _ = together(self._needs_and_fit, warm_up)
             if not needs.reasons:  # another job has done it meanwhile
                 return Processed(())
             _LOG.info("%s: %s", self.run.stem, describe_stages(needs.reasons))
