@@ -67,10 +67,10 @@ def find_needs(
         fit_inputs[inputs.FIELDMAP] = "broken"
     record = Record.read(output.root, unit_of(run))
     if settings.motion_only and not force and (in_full := _as_in_full(fit_inputs, record)):
-        needs = _compare(run, output, settings, digests, record, in_full, force=False, keeps_checks=True)
+        needs = _compare(run, output, settings, digests, record, in_full, force=False, with_checks=False)
         if FIT not in needs.reasons and not needs.parts.correction:
             return needs
-    return _compare(run, output, settings, digests, record, fit_inputs, force, keeps_checks=False)
+    return _compare(run, output, settings, digests, record, fit_inputs, force, with_checks=True)
 
 
 def _as_in_full(fit_inputs: Inputs, record: Record) -> Inputs | None:
@@ -94,11 +94,11 @@ def _compare(
     record: Record,
     fit_inputs: Inputs,
     force: bool,
-    keeps_checks: bool,
+    with_checks: bool,
 ) -> Needs:
     basis = fit_inputs | inputs.of_resampling(run, settings, digests)
     wanted = wanted_parts(run, settings, output.analysis, basis, digests)
-    if keeps_checks:
+    if not with_checks:  # those of a full pass know more
         wanted = wanted.where(lambda part: part.name != "checks")
     abandoned = () if settings.motion_only else _abandoned(record, wanted, stage_of_analysis(output.analysis))
     needed = wanted if force else wanted.where(record.why)

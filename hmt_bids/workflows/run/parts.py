@@ -144,8 +144,8 @@ def _with_analysis(
         return parts
 
     tables = flags({"min_cluster_size": settings.least_cluster_mm3})
-    if run.anatomy:  # through which the atlases name the peaks
-        tables |= {name: value for atlas in atlases.values() for name, value in atlas.items()}
+    # Through the anatomy, the atlases name the peaks.
+    naming = {name: value for atlas in atlases.values() for name, value in atlas.items() if run.anatomy}
     permuted = flags({"permutations": settings.permutations})
     maps = {}
     for contrast in contrasts_of(run, settings):
@@ -154,7 +154,7 @@ def _with_analysis(
         for space, shared in in_space.items():
             options = tables | permuted if space == "native" else tables
             name = f"maps of {contrast.label} in {space}"
-            maps[contrast.label, space] = Part(stage, name, shared | model | weights, options)
+            maps[contrast.label, space] = Part(stage, name, shared | model | naming | weights, options)
     return replace(parts, design=Part(stage, "design", basis | model), maps=maps)
 
 
