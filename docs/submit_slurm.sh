@@ -26,11 +26,18 @@ if [ "$bids_dir" -ef "$output_dir" ]; then
     echo "OUTPUT_DIR is the input folder, which is never written to. Choose another." >&2
     exit 64
 fi
+# The participant level refuses the group's own flags, so it gets neither those nor their values.
+participant=() is_for_group=
 for word in "$@"; do
-    if [[ $word == --participant[-_]label* ]]; then
-        echo "The script sets --participant-label itself, to one subject for each task." >&2
-        exit 64
-    fi
+    case $word in
+        --participant[-_]label*)
+            echo "The script sets --participant-label itself, to one subject for each task." >&2
+            exit 64
+            ;;
+        --covariates* | --session[-_]contrast*) is_for_group=yes ;;
+        -*) is_for_group= ;;
+    esac
+    [ -n "$is_for_group" ] || participant+=("$word")
 done
 
 # The list is fixed now, so that a subject added later cannot shift the tasks' numbers.
@@ -60,7 +67,7 @@ for ((first = 0; first < ${#subjects[@]}; first += size)); do
             --output="$output_dir/logs/slurm-%A_%a.out" "${options[@]}" << SCRIPT
 #!/usr/bin/env bash
 subjects=(${some[*]@Q})
-exec ${app[*]@Q} ${bids_dir@Q} ${output_dir@Q} participant ${*@Q} \\
+exec ${app[*]@Q} ${bids_dir@Q} ${output_dir@Q} participant ${participant[*]@Q} \\
     --participant-label "\${subjects[SLURM_ARRAY_TASK_ID]}"
 SCRIPT
     )

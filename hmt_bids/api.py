@@ -220,10 +220,10 @@ def track(
         fitted = fit(series, settings, fieldmap=scans, t1w=anatomical)
         notes += (
             *damage.notes,
-            *notes_on_order(fitted.order, fitted.acquisition, storage, sidecar),
+            *notes_on_order(fitted.order, acquisition, storage, sidecar),
             *fitted.notes,
         )
-    return Motion(StoredFit(fitted, storage, acquisition.with_inferred_timing(fitted.order), damage))
+    return Motion(StoredFit(fitted, storage, acquisition.with_slice_times_of(fitted.acquisition), damage))
 
 
 def correct(

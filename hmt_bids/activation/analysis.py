@@ -7,9 +7,16 @@ from functools import partial
 import numpy as np
 
 from hmt_bids.activation import noise, reliability
-from hmt_bids.activation.choice import judge_contrast, judge_design, weights_of
+from hmt_bids.activation.choice import judge_contrast, judge_design, note_on_jump, weights_of
 from hmt_bids.activation.contrasts import Contrast
-from hmt_bids.activation.design import Design, build_design, is_estimable, partition
+from hmt_bids.activation.design import (
+    Design,
+    build_design,
+    frame_times,
+    is_estimable,
+    partition,
+    shifted_responses,
+)
 from hmt_bids.activation.events import Events
 from hmt_bids.activation.glm import Estimates, estimate
 from hmt_bids.activation.maps import ContrastMaps, PermutationMaps
@@ -17,6 +24,7 @@ from hmt_bids.activation.permutation import ALPHA, draw_orders, permutation_test
 from hmt_bids.activation.regions import percent_signal, split_brain
 from hmt_bids.activation.reliability import Reliability, Split
 from hmt_bids.activation.shrinkage import independent_beside, shrunk_contrasts
+from hmt_bids.activation.timing_jump import find_jump
 from hmt_bids.confounds.artifact import Artifact
 from hmt_bids.core.acquisition import Acquisition
 from hmt_bids.core.images import Volume
@@ -68,8 +76,12 @@ def analyse_run(
     contrasts: Sequence[Contrast],
     artifact: Artifact,
     settings: Settings,
+    is_included: bool = False,
 ) -> RunActivation:
-    """Statistics of a corrected series (i, j, k, volume) within the mask. Its notes say what was left out."""
+    """Statistics of a corrected series (i, j, k, volume) within the mask. Its notes say what was left out.
+
+    A run that ``is_included`` gets its maps even if its response contradicts its events.
+    """
     design = build_design(events, acquisition, dummy_scans, artifact, settings)
     can_be_fitted, notes = judge_design(design, events)
     if not can_be_fitted:
@@ -80,17 +92,25 @@ def analyse_run(
             Code.NO_MOTION_CONFOUNDS,
             "The model has no motion confounds: the run has too few volumes for them.",
         )
-    judged = {contrast.label: judge_contrast(contrast, design) for contrast in contrasts}
-    contrast_notes = {label: own for label, (_, own) in judged.items()}
-    contrasts = [contrast for contrast in contrasts if judged[contrast.label][0]]
-    if not contrasts:
-        return RunActivation(design=design, notes=tuple(notes), contrast_notes=contrast_notes)
     steady = corrected[..., dummy_scans:]
     regions = split_brain(mask, steady.shape[3])
     read = partial(percent_signal, steady, mask, fwhm_mm=settings.smoothing_fwhm)
     step = max(1, sum(map(len, regions)) // NOISE_SAMPLE)
-    sample = np.hstack(in_threads(lambda voxels: read(voxels[::step]), regions, FEW_THREADS))
-    plan = _make_plan(design, contrasts, design.weighted(sample), acquisition.repetition_time_s, settings)
+    sample = design.weighted(np.hstack(in_threads(lambda voxels: read(voxels[::step]), regions, FEW_THREADS)))
+    times_s = frame_times(acquisition, settings)[dummy_scans:]
+    if jump := find_jump(
+        sample, design, partial(shifted_responses, events, design.conditions, times_s, settings.hrf)
+    ):
+        notes.append(note_on_jump(jump, times_s, is_included))
+        if not is_included:
+            return RunActivation(design=design, notes=tuple(notes))
+
+    judged = {contrast.label: judge_contrast(contrast, design, events) for contrast in contrasts}
+    contrast_notes = {label: own for label, (_, own) in judged.items()}
+    contrasts = [contrast for contrast in contrasts if judged[contrast.label][0]]
+    if not contrasts:
+        return RunActivation(design=design, notes=tuple(notes), contrast_notes=contrast_notes)
+    plan = _make_plan(design, contrasts, sample, acquisition.repetition_time_s, settings)
     fits = in_threads(lambda voxels: _fit_region(design.weighted(read(voxels)), plan), regions, FEW_THREADS)
     voxels = np.concatenate(regions)
     estimates = Estimates.joined([each for each, _ in fits])

@@ -6,6 +6,7 @@ from hmt_bids.activation.contrasts import Contrast
 from hmt_bids.activation.design import Design, is_estimable, unexplained
 from hmt_bids.activation.events import Events
 from hmt_bids.activation.fixed_effects import LEAST_DOF_TO_COMBINE
+from hmt_bids.activation.timing_jump import Jump
 from hmt_bids.confounds.drift import HIGH_PASS_PERIOD_S
 from hmt_bids.core.notes import Code, Note, warn
 
@@ -43,11 +44,28 @@ def judge_design(design: Design, events: Events) -> tuple[bool, list[Note]]:
     return bool(design.conditions), notes
 
 
-def judge_contrast(contrast: Contrast, design: Design) -> tuple[bool, list[Note]]:
+def note_on_jump(jump: Jump, times_s: np.ndarray, is_included: bool) -> Note:
+    outcome = (
+        "The maps were made, as --include asks."
+        if is_included
+        else "There are no activation maps, unless --include names the run."
+    )
+    return Note(
+        Code.TIMING_JUMPS,
+        f"The timing of the response jumps: from about {times_s[jump.volume]:.0f} s on, it comes "
+        f"{abs(jump.early_s):.0f} s {'earlier' if jump.early_s > 0 else 'later'} than the events say. Volumes may be "
+        f"missing or repeated, or the stimuli were held up. "
+        f"Correct the events or the series. {outcome}",
+    )
+
+
+def judge_contrast(contrast: Contrast, design: Design, events: Events) -> tuple[bool, list[Note]]:
     """Whether it gets a map, and what to say of it."""
     left_out = f"Contrast {contrast.name!r} was left out"
     if unseen := [name for name in contrast.weights if name not in design.conditions]:
         return False, [Note(Code.CONTRAST_INESTIMABLE, f"{left_out}: the run does not show {unseen[0]!r}.")]
+    if cause := events.ambiguity(contrast.weights):
+        return False, [Note(Code.CONTRAST_AMBIGUOUS, f"{left_out}, since it is ambiguous: {cause}")]
     weights = weights_of(contrast, design)
     if (share := _response_kept(weights, design)) < LEAST_RESPONSE_KEPT:
         unusable = (

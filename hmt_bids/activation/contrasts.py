@@ -65,11 +65,12 @@ def _plain_label(name: str) -> str:
 
 
 def plan_contrasts(
-    conditions: Sequence[str], requested: Sequence[tuple[str, str]]
+    conditions: Sequence[str], requested: Sequence[tuple[str, str]], for_this_task: bool = False
 ) -> tuple[list[Contrast], list[str]]:
     """The contrasts of a run, and notes on those left out.
 
-    Where no requested contrast suits the run, as for a second task, each condition is set against baseline.
+    Where no requested contrast suits the run, nor is meant ``for_this_task``, each condition is set against baseline.
+    None then takes a requested contrast's name, under which it would be pooled with another thing.
     """
     weights, notes = {}, []
     for name, expression in requested:
@@ -77,7 +78,10 @@ def plan_contrasts(
             weights[name] = parse_expression(expression, conditions)
         except UnknownConditionError as error:
             notes.append(f"Contrast {name!r} was left out. {error}")
-    weights = weights or {condition: {condition: 1.0} for condition in conditions}
+    if not weights and not for_this_task:
+        weights = {
+            condition: {condition: 1.0} for condition in conditions if condition not in dict(requested)
+        }
     return [Contrast(label, name, weights[name]) for name, label in make_labels(weights).items()], notes
 
 

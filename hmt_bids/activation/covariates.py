@@ -171,8 +171,8 @@ def _notes_on_leverage(covariate: Covariate, subjects: Sequence[str]) -> list[st
     if share < max(0.5, t * t / (count - 2 + t * t)):
         return []
     return [
-        f"sub-{subjects[farthest]} alone decides the slope of {covariate.name}: its {values[farthest]:g} makes "
-        f"{share:.0%} of the variance. Check that value, or leave the subject out with --exclude."
+        f"sub-{subjects[farthest]} alone decides the slope of {covariate.name}: its value makes "
+        f"{share:.0%} of the variance. Check it, or leave the subject out with --exclude."
     ]
 
 

@@ -1,12 +1,13 @@
 """The columns of a run's model: what the task should evoke, and what else moves the signal."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from nilearn.glm.first_level import compute_regressor
 
-from hmt_bids.activation.events import Events
+from hmt_bids.activation.events import IMPULSE_S, Events
 from hmt_bids.confounds.artifact import Artifact
 from hmt_bids.confounds.drift import cosine_basis
 from hmt_bids.core.acquisition import Acquisition
@@ -15,9 +16,6 @@ from hmt_bids.numerics.linalg import orthonormal_basis, residuals, with_constant
 
 HRF_LENGTH_S = 32.0
 HAEMODYNAMIC_DELAY_S = 5.0
-
-#: An event without duration evokes as much as a block of this length, as in SPM.
-IMPULSE_S = 1.0
 
 #: Confounds may fill the model up to one column for this many volumes.
 VOLUMES_PER_COLUMN = 3
@@ -146,6 +144,18 @@ def response_basis(
     for number in range(1, columns.shape[1]):
         columns[:, number] = residuals(columns[:, number], orthonormal_basis(columns[:, :number]))
     return columns
+
+
+def shifted_responses(
+    events: Events, conditions: Sequence[str], times_s: np.ndarray, hrf: str, lags_s: np.ndarray
+) -> np.ndarray:
+    """(lags, times, conditions): the responses, if they came early by each lag."""
+    grid_s = np.arange(times_s[0] + lags_s.min(), times_s[-1] + lags_s.max() + 1, 2 * _GRID_STEP_S)
+    responses = [
+        response_basis(*events.timing(name), grid_s, events.amplitudes(name), hrf)[:, 0]
+        for name in conditions
+    ]
+    return np.stack([np.interp(times_s + lags_s[:, None], grid_s, each) for each in responses], axis=-1)
 
 
 def event_peak(events: Events, name: str, hrf: str = "spm") -> float:

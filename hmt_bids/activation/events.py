@@ -1,8 +1,15 @@
 """What the subject was asked to do, and when."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+
+#: An event without duration evokes as much as a block of this length, as in SPM.
+IMPULSE_S = 1.0
+#: The model's response grows in step with an event's duration. The brain's does not, for events as brief as this.
+_INSTANT_S = 0.25
+_MOST_RATIO_OF_DURATIONS = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +38,21 @@ class Events:
 
     def amplitudes(self, name: str) -> np.ndarray:
         return (np.ones(len(self.conditions)) if self.modulation is None else self.modulation)[self._of(name)]
+
+    def ambiguity(self, names: Iterable[str]) -> str | None:
+        """Why these conditions cannot be compared, if equal responses to them would come out unequal."""
+        stated_s = {name: float(np.median(self.timing(name)[1])) for name in names}
+        modelled_s = {name: duration_s or IMPULSE_S for name, duration_s in stated_s.items()}
+        briefest = min(stated_s, key=stated_s.__getitem__)
+        for other in stated_s if stated_s[briefest] < _INSTANT_S else ():
+            shorter_s, longer_s = sorted([modelled_s[briefest], modelled_s[other]])
+            if longer_s > _MOST_RATIO_OF_DURATIONS * shorter_s:
+                return (
+                    f"the events of {briefest!r} last {stated_s[briefest]:g} s and those of {other!r} "
+                    f"{stated_s[other]:g} s. The model weighs each by its duration, and an instant as {IMPULSE_S:g} s, "
+                    "so equal responses would seem to differ. Give both conditions their true durations, or both 0."
+                )
+        return None
 
     def _of(self, name: str) -> np.ndarray:
         return np.array([condition == name for condition in self.conditions], dtype=bool)

@@ -33,7 +33,7 @@ def judge_warp(anatomy: Anatomy, template: Template) -> Anatomy:
     if not fit >= _LEAST_CORRELATION:
         warn(
             notes,
-            Code.WARP_DOUBTFUL,
+            Code.TEMPLATE_MISMATCH,
             f"The T1w matches the template poorly (correlation {fit:.2f}, usually above 0.7). {_CHECK}",
         )
     if strained > _MOST_STRAINED:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import SimpleITK as sitk
@@ -40,3 +41,12 @@ def to_volume(image: sitk.Image) -> Volume:
     affine[:3, :3] = np.reshape(image.GetDirection(), (3, 3)) * image.GetSpacing()
     affine[:3, 3] = image.GetOrigin()
     return Volume(np.array(data, np.float32), _RAS_FROM_LPS @ affine)
+
+
+def read_affine(path: Path) -> np.ndarray:
+    """The matrix of a linear transform's file."""
+    transform = sitk.ReadTransform(str(path))
+    origin, *ends = (np.array(transform.TransformPoint(point.tolist())) for point in np.eye(4, 3, -1))
+    matrix = np.eye(4)
+    matrix[:3] = np.column_stack([*(end - origin for end in ends), origin])
+    return _RAS_FROM_LPS @ matrix @ _LPS_FROM_RAS

@@ -1,29 +1,27 @@
 """Find the label images that ``--atlas`` names, check them, and read them with their regions' names."""
 
-from collections import Counter
+import logging
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
 
 from hmt_bids.bids import nifti
+from hmt_bids.bids.atlas_checks import check_atlas
+from hmt_bids.bids.atlas_names import find_table, read_names
 from hmt_bids.bids.derivatives.names import entities_of
 from hmt_bids.bids.images import load_volume
 from hmt_bids.bids.raw.runs import AtlasFiles
-from hmt_bids.bids.raw.tables import NO_NUMBER, numbers, read_rows, texts
-from hmt_bids.bids.templateflow import find_template, has_content, templateflow_home
+from hmt_bids.bids.templateflow import command_to_get, find_template, has_content, templateflow_home
 from hmt_bids.connectivity.regions import Atlas
 from hmt_bids.core.errors import BadDataError, MissingInputError
-from hmt_bids.core.geometry import transform
 from hmt_bids.core.images import Volume
 from hmt_bids.core.settings import STANDARD_SPACE
-from hmt_bids.registration.volumes import coarsened, sample
+
+_LOG = logging.getLogger("hmt_bids")
 
 _USUAL_TEMPLATES = (STANDARD_SPACE, "MNI152NLin2009cAsym", "MNI152NLin6Asym")
 _OWN_SPACES = ("t1w", "t2w", "anat", "native", "orig", "func", "boldref", "scanner", "individual", "fsnative")
 _MOST_REGIONS = 2000
-#: Of the labelled voxels within so many millimetres of the template's brain; or of that brain, labelled.
-_LEAST_ON_BRAIN, _NEAR_MM, _WHOLE_HEAD = 0.85, 6.0, 0.98
 
 
 def find_atlas(name: str, file: str, output_spaces: tuple[str, ...]) -> AtlasFiles:
@@ -31,7 +29,7 @@ def find_atlas(name: str, file: str, output_spaces: tuple[str, ...]) -> AtlasFil
     image = Path(file).expanduser().absolute() if file else _in_templateflow(name, output_spaces)
     nifti.check_complete(image, nifti.read_header(image))
     entities = entities_of(image.name)
-    space = entities.get("space", entities.get("tpl", STANDARD_SPACE))
+    space = entities.get("space", entities.get("tpl", "orig" if "sub" in entities else STANDARD_SPACE))
     if space.lower() in _OWN_SPACES:
         raise BadDataError(
             f"{image}: is in space-{space}, which is one subject's own. --atlas needs a standard space, such as "
@@ -47,12 +45,16 @@ def find_atlas(name: str, file: str, output_spaces: tuple[str, ...]) -> AtlasFil
             raise MissingInputError(
                 f"The atlas {image.name} is in {space}, so it needs that template. {error}"
             ) from None
-    # In TemplateFlow, one table serves all resolutions.
-    stem = image.name.removesuffix(".gz").removesuffix(".nii")
-    stems = stem, "_".join(part for part in stem.split("_") if not part.startswith("res-"))
-    table = next((path for each in stems if (path := image.with_name(f"{each}.tsv")).exists()), None)
+    table = find_table(image)
+    if table and table.name.startswith("tpl-") and not has_content(table):
+        raise _never_downloaded(table)
+    _LOG.info(
+        "The regions of %s are %s.",
+        name,
+        f"named in {table.name}" if table else "numbered: no table names them",
+    )
     files = AtlasFiles(name, image, table, template)
-    _check_placement(files, read_atlas(files).regions)
+    check_atlas(files, read_atlas(files))
     return files
 
 
@@ -76,82 +78,38 @@ def read_atlas(files: AtlasFiles) -> Atlas:
             f"a label image of up to {_MOST_REGIONS} regions."
         )
     names = (
-        _read_names(files.table, present) if files.table else {label: f"region{label}" for label in present}
+        read_names(files.table, present) if files.table else {label: f"region{label}" for label in present}
     )
     places = np.searchsorted([0, *names], labels).astype(np.int16)
     return Atlas(files.name, Volume(places, image.affine), tuple(names.values()))
 
 
-def _read_names(path: Path, present: list[int]) -> dict[int, str]:
-    """In the order of the labels."""
-    rows = read_rows(path, ("index", "name"), ("index", "name"), [])
-    column = next((each for each in ("name", "label") if rows and each in rows[0][1]), None)
-    if column is None:
-        raise BadDataError(
-            f"{path}: has no names. Expected the columns index and name, as in a BIDS dseg.tsv."
-        )
-    indices, given = numbers(path, rows, "index"), texts(rows, column)
-    if (indices != np.rint(indices)).any() or len(set(indices)) < len(indices):
-        raise BadDataError(
-            f"{path}: has an index that is missing, repeated or not whole. Give each region its own."
-        )
-    names = {
-        int(index): f"region{int(index)}" if name.lower() in NO_NUMBER else " ".join(name.split())
-        for index, name in sorted(zip(indices, given, strict=True))
-        if index > 0
-    }
-    if unnamed := [label for label in present if label not in names]:
-        raise BadDataError(
-            f"{path}: has no row for the label {unnamed[0]} of the image. Its index must hold the image's values, "
-            "and not count from 0."
-        )
-    counts = Counter(names.values())
-    return {label: name if counts[name] == 1 else f"{name}_{label}" for label, name in names.items()}
-
-
-def _check_placement(files: AtlasFiles, regions: Volume) -> None:
-    from hmt_bids.anatomy.template import standard_brain
-
-    brain = load_volume(files.template.target[1]) if files.template else standard_brain()
-    brain = coarsened(Volume((brain.data > 0.5).astype(np.float32), brain.affine), 2.0)
-    near = Volume(ndimage.distance_transform_edt(brain.data < 0.5, 2.0) <= _NEAR_MM, brain.affine)
-    on_brain = sample(near, transform(regions.affine, np.argwhere(regions.data)), order=0).mean()
-    labelled = sample(regions, transform(brain.affine, np.argwhere(brain.data > 0.5)), order=0) > 0
-    if on_brain < _LEAST_ON_BRAIN and labelled.mean() < _WHOLE_HEAD:
-        raise BadDataError(
-            f"{files.image}: {1 - on_brain:.0%} of its labelled voxels lie outside the brain of {files.space}, so it "
-            "is not in that space. Check its affine, or name its template in the file's name, as in "
-            "space-MNI152NLin6Asym."
-        )
-
-
 def _in_templateflow(name: str, output_spaces: tuple[str, ...]) -> Path:
-    """By its ``atlas-`` or ``seg-`` label, its ``desc-`` label, or the two joined."""
-    home, found = templateflow_home(), dict[Path, str]()
-    for path in sorted([*home.glob("tpl-*/*_dseg.nii*"), *home.glob("tpl-*/cohort-*/*_dseg.nii*")]):
-        entities = entities_of(path.name)
-        atlas = entities.get("atlas", "") + entities.get("seg", "")
-        whole = atlas + entities.get("scale", "") + entities.get("desc", "")
-        if atlas and name in (atlas, whole, entities.get("desc")):
-            found[path] = whole
+    """By its ``atlas-`` or ``seg-`` label, its ``desc-`` label, or these joined."""
+    home, preferred = (
+        templateflow_home(),
+        [*(space.partition("_")[0] for space in output_spaces), *_USUAL_TEMPLATES],
+    )
+    anywhere = _called(name, home, "dseg")
+    # Templates with cohorts are of children, and TemplateFlow's only AAL is of newborns.
+    found = {
+        path: whole
+        for path, whole in anywhere.items()
+        if "_cohort-" not in path.name or entities_of(path.name)["tpl"] in preferred
+    }
     if not found:
         raise MissingInputError(
-            f"--atlas {name}: {home} has no such atlas. Check TEMPLATEFLOW_HOME, or give a file, as in "
+            f"--atlas {name}: {_why_none(name, home, list(anywhere))} Or give a file, as in "
             f"--atlas {name}=labels.nii.gz."
         )
-    preferred = [*(space.partition("_")[0] for space in output_spaces), *_USUAL_TEMPLATES]
 
     def rank(path: Path) -> tuple[bool, int, bool]:
         entities = entities_of(path.name)
         place = [*preferred, entities["tpl"]].index(entities["tpl"])
         return found[path] != name, place, entities.get("res", "").lstrip("0") != "2"
 
-    if not (downloaded := sorted(filter(has_content, found), key=rank)):
-        raise MissingInputError(
-            f"{min(found, key=rank)}: is empty, so it was never downloaded. Get it with TemplateFlow."
-        )
-    best = downloaded[0]
-    rivals = [path for path in downloaded if rank(path) == rank(best)]
+    best = min(list(filter(has_content, found)) or found, key=rank)
+    rivals = [path for path in found if rank(path) == rank(best) and has_content(path) == has_content(best)]
     if len(kinds := sorted({found[path] for path in rivals})) > 1:
         raise MissingInputError(
             f"--atlas {name}: {best.parent} has several. Choose one of {', '.join(kinds)}."
@@ -160,4 +118,44 @@ def _in_templateflow(name: str, output_spaces: tuple[str, ...]) -> Path:
         raise MissingInputError(
             f"--atlas {name}: {home} has it in several spaces. Give one, as in --atlas {name}={best}."
         )
+    if not has_content(best):
+        raise _never_downloaded(best)
     return best
+
+
+def _called(name: str, home: Path, suffix: str) -> dict[Path, str]:
+    """The images that go by a name, each with its full one."""
+    found = {}
+    for path in sorted([*home.glob(f"tpl-*/*_{suffix}.nii*"), *home.glob(f"tpl-*/cohort-*/*_{suffix}.nii*")]):
+        entities = entities_of(path.name)
+        labels = [entities[key] for key in ("atlas", "seg", "scale", "desc") if key in entities]
+        starts = ["".join(labels[:count]) for count in range(1, len(labels) + 1)]
+        is_atlas = {"atlas", "seg"} & entities.keys() and "stat" not in entities
+        if is_atlas and name in (*starts, entities.get("desc")):
+            found[path] = starts[-1]
+    return found
+
+
+def _why_none(name: str, home: Path, elsewhere: list[Path]) -> str:
+    if templates := sorted({entities_of(path.name)["tpl"] for path in elsewhere}):
+        return (
+            f"TemplateFlow has it only for {' and '.join(templates)}, which is of children. If that suits "
+            "your subjects, add it to --output-spaces."
+        )
+    if _called(name, home, "probseg"):
+        return (
+            "TemplateFlow has it only as probabilities, and --atlas needs labels. Make a label image of them."
+        )
+    if any(home.glob("tpl-*/template_description.json")):
+        return f"{home} has no such atlas. Check the name."
+    remedy = f"Check TEMPLATEFLOW_HOME, or list what TemplateFlow has with:\n  {command_to_get()}\n"
+    return f"{home} has no such atlas. {remedy}"
+
+
+def _never_downloaded(path: Path) -> MissingInputError:
+    """The command gets the atlas's tables with its images."""
+    entities = entities_of(path.name)
+    keys = {"atlas": "atlas"} if "atlas" in entities else {"seg": "segmentation"}
+    query = {name: entities[key] for key, name in keys.items()}
+    command = command_to_get(entities["tpl"], **query, suffix="dseg")
+    return MissingInputError(f"{path}: is empty, so it was never downloaded. Get it with:\n  {command}")

@@ -18,8 +18,8 @@ _USUAL_RESOLUTIONS = ("2", "", "1")
 @dataclass(frozen=True)
 class TemplateFiles:
     space: str  # as outputs have it after ``space-``: NAME[_cohort-C][_res-N]
-    images: tuple[Path, Path]  # the T1w, on whose grid the outputs lie, and its brain mask
-    #: The same at the usual resolution, if that is there, so that all share one warp.
+    image: Path  # the T1w, on whose grid the outputs lie
+    #: A T1w and its brain mask, at the usual resolution if that is there, so that all share one warp.
     target: tuple[Path, Path]
 
 
@@ -41,23 +41,48 @@ def find_template(space: str) -> TemplateFiles:
     if "cohort" in wanted:
         folder /= f"cohort-{wanted['cohort']}"
     t1ws, masks = _by_resolution(folder, "T1w"), _by_resolution(folder, "desc-brain_mask", "label-brain_mask")
-    usual = next((each for each in (*_USUAL_RESOLUTIONS, *sorted(t1ws)) if each in t1ws), "2")
-    resolution = wanted.get("res", usual)
     is_listed = (home / f"tpl-{wanted['space']}" / "template_description.json").exists()
-    for files, what in ((t1ws, "T1w"), (masks, "brain mask")):
-        if not has_content(files.get(resolution)):
+    with_mask = [
+        each for each in dict.fromkeys([*_USUAL_RESOLUTIONS, *sorted(t1ws)]) if each in t1ws and each in masks
+    ]
+    if is_listed and t1ws and not with_mask:
+        raise MissingInputError(
+            f"{folder}: has no brain mask, and TemplateFlow lists none. The registration needs one, so choose another "
+            "template, such as MNI152NLin2009cAsym."
+        )
+    usual = next((each for each in (*with_mask, *_USUAL_RESOLUTIONS, *sorted(t1ws)) if each in t1ws), "2")
+    resolution = wanted.get("res", usual)
+    at_hand = [
+        each
+        for each in (usual, resolution, *with_mask)
+        if has_content(t1ws.get(each)) and has_content(masks.get(each))
+    ]
+    shared = next(iter(at_hand), resolution if resolution in masks else usual)
+    for files, what, each in (
+        (t1ws, "T1w", resolution),
+        (t1ws, "T1w", shared),
+        (masks, "brain mask", shared),
+    ):
+        if not has_content(files.get(each)):
             # The client lays out an empty file for each that it can download.
             remedy = "Choose another resolution or template: TemplateFlow lists no such file."
-            if resolution in files or not is_listed:
-                command = _download_command(home, wanted, resolution if resolution in files else "")
+            if each in files or not is_listed:
+                command = _download_command(wanted, {resolution, shared} if each in files else set())
                 remedy = (
                     f"Check the name and TEMPLATEFLOW_HOME, or get what TemplateFlow has with:\n  {command}"
                 )
-            raise MissingInputError(f"{_lack(folder, files, what, resolution)}. {remedy}")
-    shared = usual if has_content(t1ws.get(usual)) and has_content(masks.get(usual)) else resolution
-    for each in {resolution, shared}:
-        _check_pair(t1ws[each], masks[each])
-    return TemplateFiles(space, (t1ws[resolution], masks[resolution]), (t1ws[shared], masks[shared]))
+            raise MissingInputError(f"{_lack(folder, files, what, each)}. {remedy}")
+    _checked_storage(t1ws[resolution])
+    _check_pair(t1ws[shared], masks[shared])
+    return TemplateFiles(space, t1ws[resolution], (t1ws[shared], masks[shared]))
+
+
+def command_to_get(template: str | None = None, **query: object) -> str:
+    """For a shell. Without a template, it only lays out an empty file for each that TemplateFlow has."""
+    arguments = ", ".join([repr(template), *(f"{key}={value!r}" for key, value in query.items())])
+    script = f"from templateflow import api; api.{f'get({arguments})' if template else 'templates()'}"
+    home = shlex.quote(str(templateflow_home()))
+    return f'pip install templateflow && TEMPLATEFLOW_HOME={home} python -c "{script}"'
 
 
 def _by_resolution(folder: Path, *endings: str) -> dict[str, Path]:
@@ -82,20 +107,21 @@ def _lack(folder: Path, files: dict[str, Path], what: str, resolution: str) -> s
     return f"{folder}: has no {what}" + f" at res-{resolution}, only at {others}" * bool(others)
 
 
-def _download_command(home: Path, wanted: dict[str, str], resolution: str) -> str:
-    options = [f"resolution={resolution}"] if resolution else []
-    options += [f"cohort='{wanted['cohort']}'"] if "cohort" in wanted else []
-    arguments = ", ".join([f"'{wanted['space']}'", *options, "suffix=['T1w', 'mask']"])
-    script = f"from templateflow import api; api.get({arguments})"
-    return f'pip install templateflow && TEMPLATEFLOW_HOME={shlex.quote(str(home))} python -c "{script}"'
+def _download_command(wanted: dict[str, str], resolutions: set[str]) -> str:
+    numbers = sorted(int(each) for each in resolutions if each.isdecimal())
+    query: dict[str, object] = {"resolution": numbers if len(numbers) > 1 else numbers[0]} if numbers else {}
+    query |= {"cohort": wanted["cohort"]} if "cohort" in wanted else {}
+    return command_to_get(wanted["space"], **query, suffix=["T1w", "mask"])
+
+
+def _checked_storage(path: Path) -> headers.Storage:
+    header = nifti.read_header(path)
+    headers.check_volume_shape(path, header)
+    nifti.check_complete(path, header)
+    return headers.storage_of(path, header, None, [])
 
 
 def _check_pair(t1w: Path, mask: Path) -> None:
-    storages = []
-    for path in (t1w, mask):
-        header = nifti.read_header(path)
-        headers.check_volume_shape(path, header)
-        nifti.check_complete(path, header)
-        storages.append(headers.storage_of(path, header, None, []))
-    if storages[0].shape != storages[1].shape or abs(storages[0].affine - storages[1].affine).max() > 0.01:
+    first, second = _checked_storage(t1w), _checked_storage(mask)
+    if first.shape != second.shape or abs(first.affine - second.affine).max() > 0.01:
         raise BadDataError(f"{mask}: is not on the grid of {t1w.name}. Download both again.")

@@ -13,6 +13,7 @@ from hmt_bids import __version__
 from hmt_bids.bids.derivatives.folder import OutputFolder
 from hmt_bids.bids.raw.selection import Selection, read_filters
 from hmt_bids.cli.console import keep_log_in, run_command, show
+from hmt_bids.cli.levels import check_group_flags, check_participant_flags
 from hmt_bids.cli.parser import make_parser, settings_from
 from hmt_bids.core.errors import UsageError
 from hmt_bids.core.settings import Settings
@@ -22,6 +23,7 @@ from hmt_bids.runtime.resources import Resources, allowed_resources
 
 if TYPE_CHECKING:
     from hmt_bids.bids.raw.runs import Run
+    from hmt_bids.group.overrides import Overrides
     from hmt_bids.workflows.plan import Failure
 
 _LOG = logging.getLogger("hmt_bids")
@@ -51,8 +53,7 @@ def _run(arguments: Namespace) -> int:
     settings, resources = set_up(arguments, bids_dir, output_dir)
     if arguments.analysis_level == "group":
         return _group_level(arguments, bids_dir, output_dir, settings, resources)
-    if arguments.exclude or arguments.session_contrasts:
-        _LOG.warning("--exclude and --session-contrast belong to the group level, and have no effect here.")
+    check_participant_flags(arguments.given)
     return participant_level(arguments, bids_dir, output_dir, settings, resources)
 
 
@@ -78,14 +79,7 @@ def participant_level(
     around: "Callable[[list[Run]], AbstractContextManager[object]]" = nullcontext,
 ) -> int:
     """``then`` gets the runs whose results are up to date in the end. All the work is done within ``around``."""
-    selection = Selection(
-        subjects=_distinct(arguments.participant_label),
-        sessions=_distinct(arguments.session_label),
-        tasks=_distinct(arguments.task_id),
-        filters=read_filters(arguments.bids_filter_file) if arguments.bids_filter_file else {},
-        t1w_per_session=arguments.subject_anatomical_reference == "sessionwise",
-        derivatives=tuple(arguments.mask_dirs or ()),
-    )
+    selection = _selection(arguments)
     if settings.motion_only and set(arguments.output_spaces or ()) - {"native"}:
         _LOG.warning("--motion-only writes the native series alone, so --output-spaces has no effect.")
 
@@ -96,9 +90,8 @@ def participant_level(
         from hmt_bids.workflows.participant import run_participants
         from hmt_bids.workflows.plan import make_plan
 
-        plan = make_plan(
-            bids_dir, selection, settings, resources.memory_bytes, not arguments.skip_bids_validation
-        )
+        overrides, validate = _overrides(arguments, bids_dir, output_dir), not arguments.skip_bids_validation
+        plan = make_plan(bids_dir, selection, settings, resources.memory_bytes, validate, overrides)
     output = OutputFolder(output_dir, arguments.analysis, arguments.command)
     if arguments.dry_run:
         show(summary.describe_plan(plan, output, settings, resources, arguments.force))
@@ -121,17 +114,15 @@ def _group_level(
 ) -> int:
     from hmt_bids.bids.derivatives.dataset import describe_analysis
     from hmt_bids.bids.raw.digests import Digests
-    from hmt_bids.group.exclusion import read_exclusions
     from hmt_bids.group.model import GroupModel
     from hmt_bids.group.selection import select_runs
     from hmt_bids.numerics.threads import limited_to
 
-    if arguments.session_label or arguments.task_id or arguments.bids_filter_file:
-        _LOG.warning("The group level selects by --participant-label and --exclude alone.")
-    exclusions = read_exclusions(arguments.exclude or ())
+    overrides = _overrides(arguments, bids_dir, output_dir)
     output = OutputFolder(output_dir, arguments.analysis, arguments.command)
     digests = Digests(output.digests, remember=not arguments.dry_run)
-    selection = select_runs(bids_dir, output, digests, _distinct(arguments.participant_label), exclusions)
+    selection = select_runs(bids_dir, output, digests, _selection(arguments), overrides)
+    check_group_flags(arguments, settings, selection.runs)
     if selection.runs[0].output.analysis != output.analysis:
         _LOG.info(
             "The analysis %s has no participant level of its own, so it takes the unnamed one's.",
@@ -150,6 +141,23 @@ def _group_level(
         page = run_group(output, settings, selection, model, within, resources.memory_bytes)
     _LOG.info("The group's report is %s", page)
     return 0
+
+
+def _selection(arguments: Namespace) -> Selection:
+    return Selection(
+        subjects=_distinct(arguments.participant_label),
+        sessions=_distinct(arguments.session_label),
+        tasks=_distinct(arguments.task_id),
+        filters=read_filters(arguments.bids_filter_file) if arguments.bids_filter_file else {},
+        t1w_per_session=arguments.subject_anatomical_reference == "sessionwise",
+        derivatives=tuple(arguments.mask_dirs or ()),
+    )
+
+
+def _overrides(arguments: Namespace, bids_dir: Path, output_dir: Path) -> "Overrides":
+    from hmt_bids.group.overrides import Overrides
+
+    return Overrides.read(arguments.exclude or (), arguments.include or (), [bids_dir, output_dir])
 
 
 @contextmanager

@@ -44,9 +44,16 @@ class Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **options)
 
     def parse_known_args(self, args: Sequence[str] | None = None, namespace: Any = None) -> Any:  # type: ignore[override]
-        return super().parse_known_args(
-            [_respelt(word) for word in (sys.argv[1:] if args is None else args)], namespace
-        )
+        words = [_respelt(word) for word in (sys.argv[1:] if args is None else args)]
+        arguments, rest = super().parse_known_args(words, namespace)
+        used = {word.partition("=")[0] for word in words}
+        # A flag may be given with its default value, so the values do not tell.
+        arguments.given = {
+            action.dest: action.option_strings[0]
+            for action in self._actions
+            if used & set(action.option_strings)
+        }
+        return arguments, rest
 
     def error(self, message: str) -> NoReturn:
         self.exit(UsageError.exit_code, f"{self.prog}: error: {message}\nSee {self.prog} --help.\n")
@@ -121,6 +128,8 @@ def make_handover_parser() -> Parser:
         motion_only=True,
         analysis=None,
         mask_dirs=None,
+        exclude=None,
+        include=None,
         fieldmap_less=False,
         **{name: getattr(Settings, name) for name in not_offered},
     )
@@ -319,7 +328,15 @@ def _add_statistics(parser: Parser) -> None:
         nargs="+",
         action="extend",
         metavar="NAME",
-        help="at group level: subjects, sessions or runs to leave out, by the start of their names, or a file of such",
+        help="subjects, sessions or runs to leave out of fixed effects and the group, by the start of their names, "
+        "or a file of such",
+    )
+    add(
+        "--include",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="the same, of runs to use although they would be left out, as misregistered or withdrawn ones are",
     )
     add(
         "--hrf",

@@ -99,7 +99,7 @@ def _facts(run: Run, settings: Settings) -> Iterator[tuple[str, str]]:
     else:
         counts = Counter(run.events.conditions)
         yield "conditions", ", ".join(f"{name!r} ×{counts[name]}" for name in run.events.names)
-        contrasts, notes = plan_contrasts(run.events.names, settings.contrasts)
+        contrasts, notes = plan_contrasts(run.events.names, settings.contrasts, run.has_requested_task)
         yield "contrasts", " ".join([", ".join(contrast.label for contrast in contrasts), *notes])
     yield "memory", _gib(run_memory_bytes(run, settings))
     yield from (("warning", warning.text) for warning in run.all_warnings)

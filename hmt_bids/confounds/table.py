@@ -61,7 +61,9 @@ def for_stored_volumes(table: Confounds, kept: KeptVolumes) -> Confounds:
             if np.isnan(values[0]):
                 stored.columns[name][0] = np.nan
     stored.add_spikes(
-        "no_signal_outlier", ~kept.mask, "A volume without signal, which the reference image replaces"
+        "no_signal_outlier",
+        ~kept.mask,
+        "A volume without signal, or a repeated or garbled one, which the reference image replaces",
     )
     return stored
 

@@ -88,7 +88,7 @@ def faults(quality: Quality) -> list[Finding]:
     if quality.tsnr_after < LEAST_TSNR:
         findings.append((_CHECK, f"The tSNR is only {quality.tsnr_after:.0f}."))
     if quality.damage["empty_slices"]:
-        findings.append((_CHECK, "Part of the raw file holds no data."))
+        findings.append((_CHECK, "Part of the raw file holds no usable data."))
     if quality.coregistration_doubtful:
         findings.append((_CHECK, "The run may not line up with the anatomical image."))
     return findings

@@ -1,5 +1,6 @@
 """An atlas's regions on one of a run's grids: how much of each the run covers, and their mean signals."""
 
+import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -18,6 +19,27 @@ class Atlas:
     name: str
     regions: Volume  # 0 is none, and n is ``names[n - 1]``
     names: tuple[str, ...]
+
+    @property
+    def digest(self) -> str:
+        """Of its regions, however its file is stored."""
+        content = self.regions.data.tobytes() + (self.regions.affine.round(3) + 0.0).tobytes()
+        return hashlib.sha256(content).hexdigest()[:16]
+
+    @property
+    def centres_mm(self) -> np.ndarray:
+        """(regions, 3), and NaN for a region of the table that the image lacks."""
+        own, points = self.members()
+        count = len(self.names)
+        with np.errstate(invalid="ignore"):
+            return np.array(
+                [np.bincount(own, axis, count) / np.bincount(own, minlength=count) for axis in points.T]
+            ).T
+
+    def members(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of each labelled voxel: its region, from 0, and its place (n, 3)."""
+        labelled = np.argwhere(self.regions.data)
+        return self.regions.data[tuple(labelled.T)] - 1, transform(self.regions.affine, labelled)
 
     def names_at(self, points: np.ndarray) -> list[str | None]:
         """Of the region at each point (n, 3), or else of the nearest within ``_NEAR_MM``."""
@@ -40,17 +62,14 @@ class Regions:
     @classmethod
     def of(cls, atlas: Atlas, brain: Volume) -> "Regions":
         """Coverage is counted on the atlas's own voxels, since a region may reach beyond the grid."""
-        count, labelled = len(atlas.names), np.argwhere(atlas.regions.data)
-        own, points = atlas.regions.data[tuple(labelled.T)] - 1, transform(atlas.regions.affine, labelled)
+        count, (own, points) = len(atlas.names), atlas.members()
         sizes = np.bincount(own, minlength=count)
-        with np.errstate(invalid="ignore"):  # a region of the table may be missing from the image
-            centres = np.array([np.bincount(own, axis, count) / sizes for axis in points.T]).T
         voxels = np.argwhere(brain.data)
         labels = _nearest(atlas.regions, transform(brain.affine, voxels))
         members = labels[labels > 0] - 1
         coverage = np.bincount(own, _nearest(brain, points), count) / np.maximum(sizes, 1)
         coverage *= np.bincount(members, minlength=count) > 0
-        return cls(atlas.name, atlas.names, centres, coverage, tuple(voxels[labels > 0].T), members)
+        return cls(atlas.name, atlas.names, atlas.centres_mm, coverage, tuple(voxels[labels > 0].T), members)
 
     def means(self, volumes: Iterable[np.ndarray]) -> np.ndarray:
         """(volumes, regions)"""

@@ -100,12 +100,16 @@ class Acquisition:
         return by_volume[:, self.group_of_slice]
 
     def with_inferred_timing(self, finding: OrderFinding | None) -> "Acquisition":
-        """Times that were stated stay as they are."""
-        if self.timing_source != "unknown":
-            return self
-        if finding is None or finding.offsets_s is None:
-            return replace(self, timing_source="none")
-        return replace(self, slice_offsets_s=finding.offsets_s, timing_source="inferred")
+        """Times that were stated stay, unless the run contradicts them."""
+        if finding is not None and finding.offsets_s is not None:
+            return replace(self, slice_offsets_s=finding.offsets_s, timing_source="inferred")
+        return self.without_slice_times() if self.timing_source == "unknown" else self
+
+    def without_slice_times(self) -> "Acquisition":
+        return replace(self, slice_offsets_s=np.zeros(self.n_slices), timing_source="none")
+
+    def with_slice_times_of(self, other: "Acquisition") -> "Acquisition":
+        return replace(self, slice_offsets_s=other.slice_offsets_s, timing_source=other.timing_source)
 
     def reference_offset_s(self, fraction: float) -> float:
         """The time that corrected volumes stand for: 0 is the first slice's and 1 the last one's."""

@@ -95,3 +95,22 @@ class Settings(ResampleSettings):
     def strategy(self) -> str:
         """Of denoising. An atlas's signals are denoised without --denoise too."""
         return self.denoise or "recommended"
+
+    def as_flags(self) -> list[str]:
+        """The words of a command that has these settings."""
+        words: list[str] = []
+        for field in fields(self):
+            value, flag = getattr(self, field.name), f"--{field.name.replace('_', '-')}"
+            if value == field.default:
+                continue
+            if field.name == "contrasts":
+                words += [f"--contrast={name}={expression}" for name, expression in value]
+            elif field.name == "atlases":
+                words += ["--atlas", *(f"{name}={file}" if file else name for name, file in value)]
+            elif isinstance(value, tuple):
+                words += [flag, *(each.replace("_", ":") for each in value)]
+            elif isinstance(value, bool):
+                words.append(flag)
+            else:
+                words += [flag.replace("-mm3", "-size"), str(value)]
+        return words

@@ -25,17 +25,22 @@ from hmt_bids.group.model import subject_list
 from hmt_bids.group.pooling import pooled_sessions
 
 
-def combine_connectivity(publication: Publication, runs: Sequence[FinishedRun]) -> list[Metadata]:
-    """Write the group's matrices, and return an entry of the summary for each task and atlas."""
+def by_task_and_atlas(runs: Sequence[FinishedRun]) -> list[list[StoredMatrix]]:
     groups: dict[tuple[str, str, str], list[StoredMatrix]] = defaultdict(list)
     for run in runs:
         for stored in stored_matrices(run):
             groups[run.entities["task"], stored.space, stored.atlas].append(stored)
-    return [
-        {"Task": task, "Space": space, "Atlas": atlas}
-        | _combine(publication, task, stored, {run.subject for run in runs if run.entities["task"] == task})
-        for (task, space, atlas), stored in sorted(groups.items())
-    ]
+    return [groups[key] for key in sorted(groups)]
+
+
+def combine_connectivity(
+    publication: Publication, stored: list[StoredMatrix], runs: Sequence[FinishedRun]
+) -> Metadata:
+    """Write the group's matrices of one task and atlas, and return their entry in the summary."""
+    task = stored[0].run.entities["task"]
+    expected = {run.subject for run in runs if run.entities["task"] == task}
+    entry = {"Task": task, "Space": stored[0].space, "Atlas": stored[0].atlas}
+    return entry | _combine(publication, task, stored, expected)
 
 
 def _combine(
@@ -55,15 +60,6 @@ def _combine(
         "Notes": notes,
         "QcFc": None,
     }
-    for each in stored:
-        if each.details["DenoisingStrategy"] != strategy or not np.array_equal(
-            each.centres_mm, centres, equal_nan=True
-        ):
-            notes.append(
-                f"No group connectivity: {first.run.stem} and {each.run.stem} differ in --denoise, or in the atlas "
-                f"called {first.atlas}. Run the participant level with the same for all."
-            )
-            return entry
     found, names = QcFc.of(_by_subject(stored)), read_matrix(first.path)[0]
     entry["QcFc"] = found.summary(centres)
     matrices = {PEARSON: (found.mean, "The subjects' correlations, averaged as Fisher's z")}

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from hmt_bids.bids.atlases import find_atlas
 from hmt_bids.bids.derivatives.finished import FinishedRun
 from hmt_bids.bids.derivatives.folder import OutputFolder
 from hmt_bids.bids.derivatives.names import GROUP_FOLDER, VERSION, Output
-from hmt_bids.bids.derivatives.publication import Publication, by_sources, publishing
+from hmt_bids.bids.derivatives.publication import Publication, publishing
 from hmt_bids.bids.derivatives.quality_file import entries_of
 from hmt_bids.bids.derivatives.records import Part, as_sources, digest_of, flags
 from hmt_bids.bids.derivatives.statmaps import Metadata
@@ -24,9 +24,11 @@ from hmt_bids.bids.derivatives.writers import write_json, write_table, write_tex
 from hmt_bids.bids.raw.runs import AtlasFiles
 from hmt_bids.bids.region_names import RegionNames
 from hmt_bids.confounds.outliers import outlying_runs
-from hmt_bids.core.errors import HmtError, MissingInputError
+from hmt_bids.core.errors import BadDataError, HmtError, MissingInputError
 from hmt_bids.core.settings import STANDARD_SPACE, Settings
-from hmt_bids.group.connectivity import combine_connectivity
+from hmt_bids.group.connectivity import by_task_and_atlas, combine_connectivity
+from hmt_bids.group.currency import by_runs
+from hmt_bids.group.likeness import unlike_maps, unlike_matrices
 from hmt_bids.group.maps import GroupStudy, map_contrast
 from hmt_bids.group.model import GroupModel, session_contrasts
 from hmt_bids.group.selection import GroupSelection
@@ -41,6 +43,10 @@ _QUALITY_COLUMNS = {
     },
     "outlier": {"Description": "1 for a run that is much worse than the others of its task"},
     "outlier_reasons": {"Description": "What marks the run"},
+    "left_out": {"Description": "Why the run enters no statistic, if it does not"},
+}
+_COVARIATES_SIDECAR = {
+    "Description": "The subjects' values of --covariates. It is private: leave it out of what you share"
 }
 
 
@@ -55,6 +61,13 @@ def run_group(
     """Run the group level, and return its page. ``within`` are the names and expressions of session contrasts."""
     runs, notes = selection.runs, [*selection.notes, *model.notes]
     stored = _in_chosen_spaces([item for run in runs for item in stored_contrasts(run)], settings)
+    contrasts, matrices = by_task_and_contrast(stored), by_task_and_atlas(runs)
+    for difference in (
+        *(unlike_maps(items, selection.bids_dir) for _, _, items in contrasts),
+        *(unlike_matrices(items, selection.bids_dir) for items in matrices),
+    ):
+        if difference:
+            raise BadDataError(difference)
     tests = session_contrasts(within, runs)
     for each in (*tests, None):
         model.check(runs, each)
@@ -77,24 +90,29 @@ def run_group(
             "Subjects": subjects,
             "MissingSubjects": selection.missing,
             "ExcludedRuns": selection.excluded,
+            "LeftOutRuns": {each.run.stem: each.reason for each in selection.left_out},
             "Notes": notes,
             "Contrasts": [
                 map_contrast(publication, task, contrast, each, items, study)
-                for task, contrast, items in by_task_and_contrast(stored)
+                for task, contrast, items in contrasts
                 for each in (None, *tests)
             ],
-            "Connectivity": combine_connectivity(publication, runs),
+            "Connectivity": [combine_connectivity(publication, items, runs) for items in matrices],
         }
-        _write_report(publication, summary, runs)
-        publication.publish(by_sources(output.root), keep_replaced=True)
+        _write_report(publication, summary, selection, model)
+        publication.publish(by_runs(output.root, selection.left_out), keep_replaced=True)
     _log(summary)
     return output.path / Output.REPORT.file_name(GROUP_FOLDER)
 
 
-def _write_report(publication: Publication, summary: Metadata, runs: Sequence[FinishedRun]) -> None:
-    """The table of quality, the summary and the page. They go when any result that they show does."""
+def _write_report(
+    publication: Publication, summary: Metadata, selection: GroupSelection, model: GroupModel
+) -> None:
+    """The tables, the summary and the page. They go when any result that they show does."""
     output = publication.output
-    kept, new = publication.outcome(by_sources(output.root), {VERSION: __version__})
+    reasons = {each.run.stem: each.reason for each in selection.unsound}
+    runs = sorted([*selection.runs, *(each.run for each in selection.unsound)], key=lambda run: run.stem)
+    kept, new = publication.outcome(by_runs(output.root, selection.left_out), {VERSION: __version__})
     kept = [part for part in kept if part.name != _REPORT]
     summary["Kept"] = [
         {"Name": part.name, "Command": part.command, "Files": list(part.files)} for part in kept
@@ -109,7 +127,9 @@ def _write_report(publication: Publication, summary: Metadata, runs: Sequence[Fi
     tests = {"the tests": digest_of([(part.name, part.inputs, part.options) for part in new])}
     part = Part("group", _REPORT, {VERSION: __version__}, tests, sources)
     draft = publication.draft(part, output.prefix / GROUP_FOLDER, GROUP_FOLDER)
-    write_table(draft.path(Output.GROUP_QUALITY), _quality_table(runs), _QUALITY_COLUMNS)
+    write_table(draft.path(Output.GROUP_QUALITY), _quality_table(runs, reasons), _QUALITY_COLUMNS)
+    if covariates := model.table(summary["Subjects"]):
+        write_table(draft.path(Output.GROUP_COVARIATES), covariates, _COVARIATES_SIDECAR)
     write_json(draft.path(Output.GROUP_SUMMARY), summary)
     page = group_page(output, draft.hidden / draft.folder, summary, runs)
     write_text(draft.path(Output.REPORT, folder=output.prefix), page)
@@ -139,7 +159,7 @@ def _in_chosen_spaces(stored: list[StoredContrast], settings: Settings) -> list[
     return [item for item in stored if item.space in (chosen or present)]
 
 
-def _quality_table(runs: Sequence[FinishedRun]) -> dict[str, list[Any]]:
+def _quality_table(runs: Sequence[FinishedRun], left_out: Mapping[str, str]) -> dict[str, list[Any]]:
     """One row for each run, with every single value of its quality file."""
     rows = [entries_of(run.quality) for run in runs]
     columns = {name: [row[name] for row in rows] for name in rows[0]}
@@ -162,6 +182,7 @@ def _quality_table(runs: Sequence[FinishedRun]) -> dict[str, list[Any]]:
         "task": tasks,
         "outlier": [bool(found) for found in reasons],
         "outlier_reasons": ["; ".join(found) for found in reasons],
+        "left_out": [left_out.get(run.stem) for run in runs],
         **single,
     }
 

@@ -18,7 +18,7 @@ from hmt_bids.bids.derivatives.names import GROUP_FOLDER, VERSION, entities_of
 from hmt_bids.bids.derivatives.publication import Publication
 from hmt_bids.bids.derivatives.records import Inputs, Part, digest_of, flags
 from hmt_bids.bids.derivatives.statmaps import MapWriter, Metadata
-from hmt_bids.bids.derivatives.stored_contrasts import StoredContrast, conflict, sources_of
+from hmt_bids.bids.derivatives.stored_contrasts import StoredContrast, mean_event_peaks, sources_of
 from hmt_bids.bids.region_names import RegionNames
 from hmt_bids.core.errors import BadDataError
 from hmt_bids.core.settings import STANDARD_SPACE, Settings
@@ -72,8 +72,6 @@ def map_contrast(
         notes.append(
             f"Too few subjects for group statistics: {len(subjects)}, where {MIN_SUBJECTS} are needed."
         )
-    elif reason := conflict(stored):
-        notes.append(reason)
     else:
         with (
             explained_write_errors(publication.output.root),
@@ -103,12 +101,10 @@ def _pool(
                 for session, weight in within.weights.items()
             ]
         pooled = [(weight, pool_runs(items)) for weight, items in parts]
-        covered = np.all([each.maps.tested for _, each in pooled], axis=0)
-        effects.add(np.sum([weight * each.maps.effect for weight, each in pooled], axis=0), covered)
+        covered = np.all([maps.tested for _, maps in pooled], axis=0)
+        effects.add(np.sum([weight * maps.effect for weight, maps in pooled], axis=0), covered)
         coverage.add(subject, covered)
-        for _, each in pooled:
-            runs += each.runs
-            entry["Notes"] += each.notes
+        runs += [item for _, items in parts for item in items]
     entry["Coverage"], shortfalls = coverage.judged()
     entry["Notes"] += shortfalls + doubtful_runs(runs)
     if not within and (sessions := pooled_sessions([item.run for item in runs])):
@@ -140,13 +136,12 @@ def _test(
     except BadDataError as error:  # of these subjects alone: the whole study's design was checked before
         notes.append(f"Not tested. {error}")
         return
-    notes += on_terms + notes_on_subjects(subjects, effects.sample(), stored)
+    notes += on_terms + notes_on_subjects(subjects, effects.sample())
     metadata: Metadata = {
         "Subjects": subjects,
-        "Covariates": {
-            each.name: [each.values[s] for s in subjects] for each in study.model.covariates_of(runs)
-        },
+        "Covariates": [each.name for each in study.model.covariates],
         "Interactions": [":".join(names) for names in study.model.interactions],
+        **mean_event_peaks(stored),
     }
     if within:
         metadata |= {"SessionContrast": within.name, "SessionWeights": within.weights}

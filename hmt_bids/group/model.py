@@ -49,6 +49,15 @@ class GroupModel:
             _motion(each.name, runs) if each.name in MOTION_COVARIATES else each for each in self.covariates
         ]
 
+    def table(self, subjects: Sequence[str]) -> dict[str, list[float | str | None]]:
+        """The values that came from participants.tsv, as they were read. No other result holds them."""
+        columns: dict[str, list[float | str | None]] = {
+            each.name: [each.values.get(subject) for subject in subjects]
+            for each in self.covariates
+            if each.name not in MOTION_COVARIATES
+        }
+        return columns and {"participant_id": [f"sub-{subject}" for subject in subjects], **columns}
+
     def terms(self, runs: Sequence[FinishedRun], subjects: Sequence[str]) -> tuple[list[Term], list[str]]:
         return make_terms(self.covariates_of(runs), subjects, self.interactions)
 

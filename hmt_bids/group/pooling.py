@@ -1,62 +1,23 @@
-"""Which maps may be pooled: a subject's runs for its fixed effects, and subjects for the group."""
+"""Pooling a subject's runs, and what speaks against pooling the subjects."""
 
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from hmt_bids.activation.fixed_effects import LEAST_DOF_TO_COMBINE, fixed_effects
+from hmt_bids.activation.fixed_effects import fixed_effects
 from hmt_bids.activation.maps import ContrastMaps
 from hmt_bids.anatomy.template import Grid
 from hmt_bids.bids.derivatives.finished import FinishedRun
 from hmt_bids.bids.derivatives.stored_contrasts import StoredContrast
-from hmt_bids.bids.raw.discovery import scan_of
 
-#: Of two t maps. Independent noise alone would set them over 0.8 apart, as a root mean square.
-_SAME_SCAN_CORRELATION, _SAME_SCAN_DIFFERENCE = 0.9, 0.5
-_SAME_SUBJECT_CORRELATION = 0.999
 #: Masks differ by a few percent of the brain between any two people.
 _LEAST_SHORTFALL = 0.05
-_PAIRS_NAMED = 20
-_MODEL_KEYS = {
-    "SmoothingFWHM": "--smoothing-fwhm",
-    "HaemodynamicResponse": "--hrf",
-    "Modulated": "use of a modulation column",
-}
 _UNUSUAL_SIZE = 4.0  # times the median subject's
 
 
-@dataclass(frozen=True, eq=False)
-class Pooled:
-    maps: ContrastMaps
-    runs: list[StoredContrast]
-    notes: list[str]
-
-
-def pool_runs(stored: Sequence[StoredContrast], grid: Grid | None = None) -> Pooled:
-    """One subject's fixed effects of a contrast, from each scan once, and without aborted runs."""
-    has_long = any(item.dof >= LEAST_DOF_TO_COMBINE for item in stored)
-    chosen: dict[StoredContrast, ContrastMaps] = {}
-    notes = []
-    for item in sorted(stored, key=lambda item: (len(item.run.quality.doubts), "rec" in item.run.entities)):
-        if has_long and item.dof < LEAST_DOF_TO_COMBINE:
-            notes.append(f"{item.run.stem} was left out: it has only {item.dof} degrees of freedom.")
-            continue
-        maps = item.read(grid)
-        twins = (
-            other
-            for other in chosen
-            if scan_of(other.run.stem) == scan_of(item.run.stem) or _share_their_noise(chosen[other], maps)
-        )
-        if twin := next(twins, None):
-            notes.append(
-                f"{item.run.stem} was left out: it is the same scan as {twin.run.stem}, so not independent."
-            )
-        else:
-            chosen[item] = maps
-    runs = [item for item in stored if item in chosen]
-    return Pooled(fixed_effects([chosen[item] for item in runs]), runs, [*notes, *_unlike_models(runs)])
+def pool_runs(stored: Sequence[StoredContrast], grid: Grid | None = None) -> ContrastMaps:
+    """One subject's fixed effects of a contrast."""
+    return fixed_effects([item.read(grid) for item in stored])
 
 
 def pooled_sessions(runs: Sequence[FinishedRun]) -> list[str]:
@@ -78,22 +39,15 @@ def doubtful_runs(runs: Sequence[StoredContrast]) -> list[str]:
     return notes
 
 
-def notes_on_subjects(names: Sequence[str], values: np.ndarray, runs: Sequence[StoredContrast]) -> list[str]:
+def notes_on_subjects(names: Sequence[str], values: np.ndarray) -> list[str]:
     """What speaks against a test of these subjects' effects (subjects, voxels)."""
     sizes = np.median(np.abs(values), axis=1)
-    notes = [
+    return [
         f"sub-{name}'s effects are {size / np.median(sizes):.0f} times as large as most, and will dominate the map. "
         "Check its events and its report."
         for name, size in zip(names, sizes, strict=True)
         if size > _UNUSUAL_SIZE * np.median(sizes) > 0
     ]
-    with np.errstate(invalid="ignore", divide="ignore"):
-        alike = np.corrcoef(values) > _SAME_SUBJECT_CORRELATION
-    notes += [
-        f"sub-{names[a]} and sub-{names[b]} have the same map, so they may be one scan stored twice."
-        for a, b in np.argwhere(np.triu(alike, 1))[:_PAIRS_NAMED]
-    ]
-    return [*notes, *_unlike_models(runs)]
 
 
 class Coverage:
@@ -135,23 +89,3 @@ class Coverage:
 
 def _count(bits: np.ndarray) -> int:
     return int(np.bitwise_count(bits).sum())
-
-
-def _share_their_noise(first: ContrastMaps, second: ContrastMaps) -> bool:
-    both = first.tested & second.tested
-    if both.sum() < 100:
-        return False
-    a, b = first.t[both], second.t[both]
-    return bool(np.std(a - b) < _SAME_SCAN_DIFFERENCE and np.corrcoef(a, b)[0, 1] > _SAME_SCAN_CORRELATION)
-
-
-def _unlike_models(runs: Sequence[StoredContrast]) -> list[str]:
-    notes = []
-    for key, words in _MODEL_KEYS.items():
-        values = [item.model.get(key) or 0 for item in runs]
-        ((usual, _),) = Counter(values).most_common(1)
-        if odd := [item.run.stem for item, value in zip(runs, values, strict=True) if value != usual]:
-            notes.append(
-                f"The {words} of {', '.join(odd)} differs from that of the other runs, so their maps are not alike."
-            )
-    return notes

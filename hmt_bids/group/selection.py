@@ -7,62 +7,123 @@ from pathlib import Path
 from hmt_bids.bids.derivatives.dataset import has_own_runs
 from hmt_bids.bids.derivatives.finished import FinishedRun, finished_runs
 from hmt_bids.bids.derivatives.folder import OutputFolder
-from hmt_bids.bids.derivatives.names import Output
+from hmt_bids.bids.derivatives.names import Output, entities_of
 from hmt_bids.bids.raw.digests import Digests
 from hmt_bids.bids.raw.discovery import files_of, list_subjects
+from hmt_bids.bids.raw.selection import Selection
+from hmt_bids.bids.raw.withdrawal import RawStudy
 from hmt_bids.core.errors import BadDataError, MissingInputError, NothingSelectedError
-from hmt_bids.group.currency import current_runs
-from hmt_bids.group.exclusion import check_exclusions, is_excluded
+from hmt_bids.group.choice import choose_runs
+from hmt_bids.group.left_out import LeftOut, Reason
 from hmt_bids.group.model import subject_list
+from hmt_bids.group.overrides import Overrides
+
+_CAUSES_NAMED = 3
 
 
 @dataclass(frozen=True)
 class GroupSelection:
+    bids_dir: Path
     runs: list[FinishedRun]
+    left_out: list[LeftOut]
     missing: list[str]  # the subjects who should have results, and have none
-    excluded: list[str]  # the stems of runs
     notes: list[str]
+
+    @property
+    def excluded(self) -> list[str]:
+        return [each.run.stem for each in self.left_out if each.reason == Reason.EXCLUDED]
+
+    @property
+    def unsound(self) -> list[LeftOut]:
+        """Those that were left out for their quality, which the group's table therefore shows."""
+        return [
+            each for each in self.left_out if not each.reason.has_lapsed and each.reason != Reason.EXCLUDED
+        ]
 
 
 def select_runs(
-    bids_dir: Path,
-    output: OutputFolder,
-    digests: Digests,
-    labels: Sequence[str] = (),
-    exclusions: Sequence[str] = (),
+    bids_dir: Path, output: OutputFolder, digests: Digests, selection: Selection, overrides: Overrides
 ) -> GroupSelection:
-    """Of some subjects (labels without ``sub-``) or of all.
-
-    An analysis without runs of its own takes the unnamed one's.
-    """
+    """An analysis without runs of its own takes the unnamed one's."""
     if not has_own_runs(output):
         output = output.unnamed
-    output_dir = output.path
-    finished = finished_runs(output, dict.fromkeys(labels) or None)
-    if not finished and labels:
+    finished, study = _selected(output, selection), RawStudy(bids_dir)
+    choice = choose_runs(finished, study, digests, overrides)
+    excluded = [each.run.stem for each in choice.left_out if each.reason == Reason.EXCLUDED]
+    causes = [str(each) for each in choice.left_out if each.reason != Reason.EXCLUDED]
+    if not choice.runs and not causes:
+        raise NothingSelectedError("--exclude leaves no run.")
+    if not choice.runs:
+        raise BadDataError(
+            " ".join(["No run is whole and up to date, and fit to be pooled.", *causes[:_CAUSES_NAMED]])
+            + " --include takes a run all the same."
+        )
+
+    notes = []
+    if missing := _missing(bids_dir, output, selection, overrides, finished):
+        notes.append(f"No results for {subject_list(missing)}. Run the participant level for them.")
+    if excluded:
+        notes.append(f"Left out by --exclude: {', '.join(excluded)}.")
+    notes += [*causes, *choice.notes]
+    if absent := sorted(filter(study.lacks_folder, {run.subject for run in choice.runs})):
+        notes.append(
+            f"The raw data of {subject_list(absent)} are not here, but the results count. To withdraw a subject, "
+            "remove its row from participants.tsv as well."
+        )
+    return GroupSelection(bids_dir, choice.runs, choice.left_out, missing, notes)
+
+
+def _selected(output: OutputFolder, selection: Selection) -> list[FinishedRun]:
+    finished = finished_runs(output, selection.subjects or None)
+    if not finished and selection.subjects:
         raise NothingSelectedError(
-            f"{output_dir} holds nothing for {subject_list(labels)}. Run the participant level first."
+            f"{output.path} holds nothing for {subject_list(selection.subjects)}. Run the participant level first."
         )
     if not finished:
         raise MissingInputError(
-            f"{output_dir} holds no finished run. Run the participant level into it first."
+            f"{output.path} holds no finished run. Run the participant level into it first."
         )
+    for flag, key, labels in (
+        ("--task-id", "task", selection.tasks),
+        ("--session-label", "ses", selection.sessions),
+    ):
+        present = sorted({run.entities[key] for run in finished if key in run.entities})
+        if unknown := [label for label in labels if label not in present]:
+            raise NothingSelectedError(
+                f"{flag} {unknown[0]}: no finished run has it. They have {', '.join(present) or 'none'}."
+            )
+    if not (selected := [run for run in finished if selection.takes_name(_raw_name(run))]):
+        raise NothingSelectedError(
+            "No finished run matches --task-id, --session-label and --bids-filter-file."
+        )
+    return selected
+
+
+def _raw_name(run: FinishedRun) -> str:
+    """With the tracked echo, which the stem of several echoes lacks."""
+    source = run.quality.acquisition.source
+    echo = f"_echo-{entities_of(source)['echo']}" if run.quality.acquisition.echoes > 1 else ""
+    return f"{run.stem}{echo}_{source.rpartition('_')[2]}"
+
+
+def _missing(
+    bids_dir: Path,
+    output: OutputFolder,
+    selection: Selection,
+    overrides: Overrides,
+    finished: Sequence[FinishedRun],
+) -> list[str]:
     # A subject whose runs all failed still leaves a folder or a page.
-    traces = [*output_dir.glob("sub-*/"), *output_dir.glob(Output.REPORT.file_name("sub-*"))]
+    traces = [*output.path.glob("sub-*/"), *output.path.glob(Output.REPORT.file_name("sub-*"))]
     known = {*list_subjects(bids_dir), *(path.stem.removeprefix("sub-") for path in traces)}
-    if exclusions:
-        raw = [path.name for subject in known for path in files_of(bids_dir / f"sub-{subject}", "func")]
-        stems = [run.stem for run in (finished_runs(output) if labels else finished)]
-        check_exclusions(exclusions, [*stems, *raw, *(f"sub-{subject}" for subject in known)])
-    excluded = [run.stem for run in finished if is_excluded(run.stem, exclusions)]
-    runs = [run for run in finished if run.stem not in excluded]
-    if not runs:
-        raise NothingSelectedError("--exclude leaves no run.")
-    runs, stale = current_runs(runs, bids_dir, digests)
-    if not runs:
-        raise BadDataError(" ".join(["No run is whole and up to date.", *stale[:3]]))
-    absent = set(labels or known) - {run.subject for run in finished}
-    missing = sorted(subject for subject in absent if not is_excluded(f"sub-{subject}", exclusions))
-    notes = [f"No results for {subject_list(missing)}. Run the participant level for them."] * bool(missing)
-    notes += [f"Left out by --exclude: {', '.join(excluded)}."] * bool(excluded)
-    return GroupSelection(runs, missing, excluded, notes + stale)
+    absent = set(selection.subjects or known) - {run.subject for run in finished}
+
+    def is_expected(subject: str) -> bool:
+        if not (selection.tasks or selection.sessions or selection.filters):
+            return True
+        names = (path.name for path in files_of(bids_dir / f"sub-{subject}", "func"))
+        return any(map(selection.takes_name, names))
+
+    return sorted(
+        subject for subject in absent if not overrides.excludes(f"sub-{subject}") and is_expected(subject)
+    )

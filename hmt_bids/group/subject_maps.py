@@ -10,7 +10,6 @@ import numpy as np
 from hmt_bids import __version__
 from hmt_bids.activation.contrasts import Contrast
 from hmt_bids.activation.thresholds import corrected_thresholds
-from hmt_bids.bids.derivatives.finished import finished_runs
 from hmt_bids.bids.derivatives.folder import OutputFolder
 from hmt_bids.bids.derivatives.names import FIXED_EFFECTS, VERSION, anatomy_folder, stage_of_analysis
 from hmt_bids.bids.derivatives.publication import Draft, publishing
@@ -19,7 +18,7 @@ from hmt_bids.bids.derivatives.statmaps import MapWriter, Metadata
 from hmt_bids.bids.derivatives.stored_contrasts import (
     StoredContrast,
     by_task_and_contrast,
-    conflict,
+    mean_event_peaks,
     sources_of,
     stored_contrasts,
 )
@@ -28,7 +27,8 @@ from hmt_bids.bids.raw.digests import Digests
 from hmt_bids.bids.raw.runs import AtlasFiles
 from hmt_bids.bids.region_names import RegionNames
 from hmt_bids.core.settings import STANDARD_SPACE, Settings
-from hmt_bids.group.currency import current_runs
+from hmt_bids.group.choice import Choice
+from hmt_bids.group.likeness import unlike_maps
 from hmt_bids.group.pooling import doubtful_runs, pool_runs, pooled_sessions
 
 _LOG = logging.getLogger("hmt_bids")
@@ -38,23 +38,31 @@ def combine_runs(
     bids_dir: Path,
     output: OutputFolder,
     subject: str,
+    choice: Choice,
     settings: Settings,
     digests: Digests,
     atlases: Sequence[AtlasFiles] = (),
-) -> None:
-    """Write fixed effects in T1w and each template's space, for each contrast that several runs of one task share."""
-    current, stale = current_runs(finished_runs(output, [subject]), bids_dir, digests)
-    stored = [item for run in current for item in stored_contrasts(run, with_t1w=True)]
+) -> list[str]:
+    """Write fixed effects in T1w and each template's space, for each contrast that several runs of one task share.
+
+    They are written even if all but one of those runs are left out. Returns why any could not be.
+    """
+    present = [*choice.runs, *(each.run for each in choice.left_out if not each.reason.has_lapsed)]
+    stored = [item for run in present for item in stored_contrasts(run, with_t1w=True)]
     tables = flags({"min_cluster_size": settings.least_cluster_mm3})
     tables |= {f"the atlas {files.name}": files.digest(digests.of) for files in atlases}
-    wanted = set()
+    wanted, refusals = set(), []
     with publishing(output, fixed_effects_unit(output, subject)) as publication:
         record = publication.record()
-        for name, contrast, runs in _shared(f"sub-{subject}", stored):
-            if reason := conflict(runs):
-                _LOG.warning("%s has no fixed effects. %s", name, reason)
+        for name, contrast, shared in _shared(f"sub-{subject}", stored):
+            if not (runs := [item for item in shared if item.run in choice.runs]):
                 continue
-            doubts = {"the runs' warnings": digest_of(doubtful_runs(runs))}
+            if difference := unlike_maps(runs, bids_dir):
+                refusals.append(f"{name} has no fixed effects. {difference}")
+                continue
+            left_out = [str(each) for each in choice.left_out if each.run in {item.run for item in shared}]
+            warnings = [*left_out, *doubtful_runs(runs)]
+            doubts = {"the runs' warnings": digest_of(warnings)}
             described = f"fixed effects of {contrast.label} for {name} in {runs[0].space}"
             part = Part(
                 stage_of_analysis(output.analysis),
@@ -67,10 +75,9 @@ def combine_runs(
             if record.why(part):
                 draft = publication.draft(part, output.prefix / anatomy_folder(name).with_name("func"), name)
                 regions = RegionNames.of(atlases, output.root, runs[0].run.quality.anatomy, [runs[0].space])
-                _combine(draft, contrast, runs, settings, regions)
-        for note in stale:
-            _LOG.warning("sub-%s, fixed effects: %s", subject, note)
+                _combine(draft, contrast, runs, warnings, settings, regions)
         publication.publish(lambda part: None if part.key in wanted else "the runs behind them changed")
+    return list(dict.fromkeys(refusals))
 
 
 def _shared(stem: str, stored: list[StoredContrast]) -> list[tuple[str, Contrast, list[StoredContrast]]]:
@@ -95,23 +102,26 @@ def _combine(
     draft: Draft,
     contrast: Contrast,
     runs: list[StoredContrast],
+    warnings: list[str],
     settings: Settings,
     regions: RegionNames,
 ) -> None:
     space, finest = runs[0].space, max((item.grid for item in runs), key=lambda grid: np.prod(grid[0]))
-    pooled = pool_runs(runs, finest)
-    maps, notes = replace(pooled.maps, contrast=contrast), list(pooled.notes)
+    maps = replace(pool_runs(runs, finest), contrast=contrast)
     metadata: Metadata = {
-        "Runs": [item.run.stem for item in pooled.runs],
-        "Warnings": notes + doubtful_runs(pooled.runs),
+        "Runs": [item.run.stem for item in runs],
+        "Warnings": warnings,
+        **mean_event_peaks(runs),
     }
-    if sessions := pooled_sessions([item.run for item in pooled.runs]):
+    if sessions := pooled_sessions([item.run for item in runs]):
         metadata["PooledSessions"] = sessions
-        notes.append(f"The sessions {', '.join(sessions)} are pooled, so a change between them cancels.")
-    for note in notes if space == STANDARD_SPACE else ():  # the same in every space
-        _LOG.warning("%s, fixed effects of contrast %r: %s", draft.stem, contrast.name, note)
-    if peaks := pooled.runs[0].model.get("EventPeak"):
-        metadata["EventPeak"] = peaks
+    if sessions and space == STANDARD_SPACE:  # the same in every space
+        _LOG.warning(
+            "%s, fixed effects of contrast %r: The sessions %s are pooled, so a change between them cancels.",
+            draft.stem,
+            contrast.name,
+            ", ".join(sessions),
+        )
     if space == "T1w":
         metadata["Anatomy"] = runs[0].run.quality.anatomy
     writer = MapWriter(

@@ -19,6 +19,7 @@ from hmt_bids.bids.raw.discovery import HANDED_OVER, files_of, without_echo
 from hmt_bids.bids.raw.fieldmap_links import SubjectFieldmaps, intended_target, kind_of, listed
 from hmt_bids.bids.raw.inheritance import applicable_files, find_events, read_metadata, suffix_of
 from hmt_bids.bids.raw.runs import Run
+from hmt_bids.bids.raw.t1w_masks import is_lesion_mask
 from hmt_bids.core.errors import HmtError
 from hmt_bids.handover.folder import MIRROR, PRECOMPUTED, RESULTS, SCRIPT, UNFINISHED, describe, link_or_copy
 from hmt_bids.workflows.plan import Failure
@@ -115,8 +116,16 @@ def _mirror_subject(bids_dir: Path, subject: str, handover: Path) -> None:
     with _mirroring(handover, name) as draft:
         present = {path.relative_to(handover / MIRROR) for path in _images(handover / MIRROR / name, "func")}
         for image in _images(bids_dir / name, "anat"):
-            if suffix_of(image) in _ANATOMY and entities_of(image.name).get("part", "mag") == "mag":
-                _add(draft, image, image.relative_to(bids_dir), read_metadata(bids_dir, image, []))
+            relative = image.relative_to(bids_dir)
+            if is_lesion_mask(image):  # which fMRIPrep knows by this suffix alone
+                relative = relative.with_name(image.name.replace("_mask.", "_roi."))
+            is_shadowed = relative.name != image.name and (bids_dir / relative).exists()
+            if (
+                suffix_of(relative) in _ANATOMY
+                and entities_of(image.name).get("part", "mag") == "mag"
+                and not is_shadowed
+            ):
+                _add(draft, image, relative, read_metadata(bids_dir, image, []))
         for image in _images(bids_dir / name, "fmap"):
             sidecar = _with_present_targets(read_metadata(bids_dir, image, []), Path(name), present)
             _add(draft, image, image.relative_to(bids_dir), sidecar)

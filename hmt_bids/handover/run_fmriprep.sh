@@ -39,7 +39,7 @@ done
 # fMRIPrep would keep an earlier pass's reference and transforms, which are in another frame than the corrected runs.
 for folder in ${derivatives[@]+"${derivatives[@]}"}; do
     [ -e "$folder" ] || folder=${folder#*=}
-    earlier=$(find "$folder/" -path '*/func/*' \( -name '*_boldref.nii*' -o -name '*_xfm.*' \) -print -quit 2> /dev/null) || true
+    earlier=$(find -L "$folder/" -path '*/func/*' \( -name '*_boldref.nii*' -o -name '*_xfm.*' \) -print -quit 2> /dev/null) || true
     if [ -n "$earlier" ]; then
         echo "$earlier would misregister the corrected run. Give --derivatives a copy without its func folders." >&2
         exit 64

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from hmt_bids.activation.contrasts import Contrast
 from hmt_bids.bids.derivatives.names import Output, anatomy_path, entities_of, sidecar_of
 from hmt_bids.bids.derivatives.readers import read_json, read_table
+from hmt_bids.bids.derivatives.statmaps import signal_change_factor
 from hmt_bids.bids.images import load_volume
 from hmt_bids.core.images import Volume
 from hmt_bids.report.viewer import encode_anatomy, encode_map
@@ -43,6 +45,11 @@ class ContrastView:
     @property
     def space(self) -> str:
         return self.background.space
+
+    @property
+    def factor(self) -> float | None:
+        """From an effect to percent signal change, where the maps' sidecars tell it."""
+        return signal_change_factor(Contrast("", "", self.details["ContrastWeights"]), self.details)
 
     def encoded(self, least_z: float) -> dict[str, Any]:
         z, passing = map(load_volume, self.maps)

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from hmt_bids.anatomy.template import standard_brain, standard_template
-from hmt_bids.bids.derivatives.connectivity_files import PEARSON, StoredMatrix, read_matrix
+from hmt_bids.bids.derivatives.connectivity_files import PEARSON, read_matrix, stored_matrices
 from hmt_bids.bids.derivatives.finished import FinishedRun
 from hmt_bids.bids.derivatives.folder import OutputFolder
 from hmt_bids.bids.derivatives.names import Output
@@ -102,7 +102,10 @@ def _connectivity(folder: Path, entry: dict[str, Any], runs: Sequence[FinishedRu
     figures = {"mean": draw_matrix(read_matrix(mean)[1])} if mean.exists() else {}
     if entry["QcFc"]:
         first = next(run for run in runs if run.stem == entry["Runs"][0])
-        centres = StoredMatrix(first, entry["Space"], entry["Atlas"]).centres_mm
+        wanted = entry["Space"], entry["Atlas"]
+        centres = next(
+            each.centres_mm for each in stored_matrices(first) if (each.space, each.atlas) == wanted
+        )
         figures["qcfc"] = draw_qcfc(*against_distance(read_matrix(path)[1], centres))
     return figures
 

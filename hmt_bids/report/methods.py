@@ -106,7 +106,7 @@ def _reconstruction(quality: Quality) -> list[str]:
             "Volumes before the steady state were left out of the reference image and statistics."
         )
     if quality.damage["empty_volumes"]:
-        sentences.append("Volumes without signal were left out of every step.")
+        sentences.append("Volumes that were empty, repeated or garbled were left out of every step.")
     return [*sentences, *_distortion(quality)]
 
 

@@ -1,6 +1,6 @@
 """A subject's report, from the derivatives alone."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -64,8 +64,10 @@ class _AnatomyView:
     details: dict[str, Any]  # the sidecar of the T1w
 
 
-def subject_page(output: OutputFolder, subject: str, failures: Mapping[str, str]) -> str:
-    """``failures`` has the message of each run that failed, by its name."""
+def subject_page(
+    output: OutputFolder, subject: str, failures: Mapping[str, str], on_pooling: Sequence[str] = ()
+) -> str:
+    """``failures`` has the message of each run that failed, by its name. ``on_pooling`` names what was left out."""
     name, runs = f"sub-{subject}", finished_runs(output, [subject])
     stems = dict.fromkeys([name, *(run.quality.anatomy for run in runs if run.quality.anatomy)])
     anatomies = {stem: view for stem in stems if (view := _anatomy_view(output.root, stem))}
@@ -83,6 +85,7 @@ def subject_page(output: OutputFolder, subject: str, failures: Mapping[str, str]
         footer_pixels=round(COLOUR_BAR_IN * DPI),
         runs=views,
         failures=failures,
+        on_pooling=on_pooling,
         anatomies=anatomies,
         fixed_effects=fixed_effects,
         methods=methods.paragraphs(

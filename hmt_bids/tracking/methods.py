@@ -52,14 +52,17 @@ def track(
         raise MissingInputError(
             f"--method {settings.method} needs a T1w. The default method works without one."
         )
-    if series.acquisition.timing_source == "unknown":
-        order = read_order(series, start)
-        timed = replace(series, acquisition=series.acquisition.with_inferred_timing(order))
-        motion, model = _by_method(timed, settings, t1w, start)
-    else:  # stated times are only checked
+    if (
+        is_stated := series.acquisition.timing_source != "unknown"
+    ):  # and nearly always right, so work goes ahead
         (motion, model), order = together(
             partial(_by_method, series, settings, t1w, start), partial(read_order, series, start)
         )
+    else:
+        order = read_order(series, start)
+    if order or not is_stated:
+        timed = replace(series, acquisition=series.acquisition.with_inferred_timing(order))
+        motion, model = _by_method(timed, settings, t1w, start)
     notes = [_NO_GAIN] if motion.cross_validation and not motion.slice_level else []
     if motion.failed.any():
         notes.append(_failure(motion, series))

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 
+import numpy as np
+
 from hmt_bids.anatomy.subject import Anatomy
 from hmt_bids.anatomy.template import Template
 from hmt_bids.bids.derivatives.anatomy_files import (
@@ -35,6 +37,8 @@ from hmt_bids.bids.raw.runs import Run, T1wMasks
 from hmt_bids.bids.raw.t1w_masks import BRAIN, LESION, load_mask
 from hmt_bids.bids.templateflow import TemplateFiles
 from hmt_bids.core.errors import BadDataError, MaskError
+from hmt_bids.core.images import Volume
+from hmt_bids.core.notes import Code
 from hmt_bids.core.settings import STANDARD_SPACE
 from hmt_bids.registration.volumes import coarsened
 from hmt_bids.workflows.anatomy_names import choose_stem, other_users
@@ -43,6 +47,8 @@ from hmt_bids.workflows.run import inputs
 _LOG = logging.getLogger("hmt_bids")
 
 _FINEST_MM = 1.0
+#: Two tools' masks of one brain overlap by 0.93 or more.
+_LEAST_OVERLAP = 0.92
 
 
 def ensure_anatomy(runs: Sequence[Run], output: OutputFolder, digests: Digests, force: bool = False) -> str:
@@ -52,9 +58,11 @@ def ensure_anatomy(runs: Sequence[Run], output: OutputFolder, digests: Digests, 
     """
     first = runs[0]
     assert first.t1w
-    sources: dict[str, object] = {
-        "Sources": [raw_uri(first, path) for path in (first.t1w, first.masks.lesion) if path]
-    }
+    lesion = first.masks.lesion
+    in_raw = [path for path in (first.t1w, lesion) if path and path.is_relative_to(first.bids_dir)]
+    sources: dict[str, object] = {"Sources": [raw_uri(first, path) for path in in_raw]}
+    if lesion and lesion not in in_raw:
+        sources["GivenLesionMask"] = lesion.name
     if first.masks.brain:
         sources["GivenBrainMask"] = first.masks.brain.name
     part = Part(FIT, "anatomy", inputs.of_anatomy(first, digests), {"a file's name": digest_of(sources)})
@@ -112,7 +120,7 @@ def _ensure_template(
                 publication.draft(part, folder, stem),
                 with_warp_to(anatomy(), root, stem, files.space),
             )
-            image, lesion = write_in_template(draft, warped, files.space, read_grid(files.images[0]), sources)
+            image, lesion = write_in_template(draft, warped, files.space, read_grid(files.image), sources)
             path = draft.path(
                 Output.FIGURE, folder=Path(folder.parts[0], FIGURES_FOLDER), space=files.space, desc="norm"
             )
@@ -130,17 +138,49 @@ def _set_aside_dependents(runs: Sequence[Run], output: OutputFolder, stem: str, 
 
 
 def _estimate(t1w_path: Path, masks: T1wMasks) -> Anatomy:
-    from hmt_bids.anatomy.estimation import estimate_anatomy  # runs only read, and need no SimpleITK
-
     t1w = coarsened(load_volume(t1w_path), _FINEST_MM)
     lesion = load_mask(LESION, masks.lesion, t1w) if masks.lesion else None
-    brain = load_mask(BRAIN, masks.brain, t1w) if masks.brain else None
+
+    def estimate(brain: Volume | None) -> Anatomy:
+        from hmt_bids.anatomy.estimation import estimate_anatomy  # runs only read, and need no SimpleITK
+
+        try:
+            return estimate_anatomy(t1w, lesion, brain)
+        except MaskError as error:
+            raise MaskError(f"{masks.lesion}: {error}. Expected a mask in the T1w's own space.") from error
+        except BadDataError as error:
+            raise BadDataError(
+                f"{t1w_path}: {error}. Expected a T1-weighted image of the whole brain. Check the file, or "
+                "choose another with --bids-filter-file."
+            ) from error
+
+    if not masks.brain:
+        return estimate(None)
+    given = load_mask(BRAIN, masks.brain, t1w, masks.to_merged)
     try:
-        return estimate_anatomy(t1w, lesion, brain)
-    except MaskError as error:
-        raise MaskError(f"{masks.lesion}: {error}. Expected a mask in the T1w's own space.") from error
-    except BadDataError as error:
-        raise BadDataError(
-            f"{t1w_path}: {error}. Expected a T1-weighted image of the whole brain. Check the file, or "
-            "choose another with --bids-filter-file."
-        ) from error
+        anatomy = estimate(given)
+    except BadDataError:
+        _check_given_mask(masks.brain, given, estimate(None))
+        raise
+    if _is_doubtful(anatomy):
+        try:
+            without = estimate(None)
+        except BadDataError:  # which is why the user gave a mask
+            return anatomy
+        _check_given_mask(masks.brain, given, without)
+    return anatomy
+
+
+def _is_doubtful(anatomy: Anatomy) -> bool:
+    codes = {note.code for note in anatomy.notes}
+    return bool(codes & {Code.BRAIN_MASK_DOUBTFUL, Code.TEMPLATE_MISMATCH, Code.WARP_DOUBTFUL})
+
+
+def _check_given_mask(path: Path, given: Volume, without: Anatomy) -> None:
+    """Something went wrong with the user's brain mask. It is the cause if all is well without it, and differs."""
+    overlap = 2 * np.count_nonzero(given.data & without.brain) / (given.data.sum() + without.brain.sum())
+    if not _is_doubtful(without) and overlap < _LEAST_OVERLAP:
+        raise MaskError(
+            f"{path}: does not fit the T1w's brain (Dice overlap {overlap:.2f}), so it may be another subject's or "
+            "another scan's. Expected a mask in the T1w's own space. Mend or remove it: the T1w is sound."
+        )

@@ -87,7 +87,7 @@ def run_participants(
     subjects = list(dict.fromkeys(run.subject for run in plan.runs))
     try:
         _process_runs(study, plan.runs if settings.motion_only else _with_anatomy(study, plan.runs))
-        _summarise_subjects(study, subjects, plan.runs[0])
+        _summarise_subjects(study, subjects, plan)
     finally:
         remove_abandoned(output.root)  # workers that are ended cannot clean up after themselves
         corrected = [run.subject for run in plan.runs if run.stem in study.tally.corrected]
@@ -182,14 +182,17 @@ def _process_runs(study: _Study, runs: list[Run]) -> None:
             tally.failures.append(fieldmap_failure(by_stem[stem], done.broken))
 
 
-def _summarise_subjects(study: _Study, subjects: Iterable[str], first: Run) -> None:
-    """The unnamed analysis has the page of the correction. ``first`` tells what all runs share."""
+def _summarise_subjects(study: _Study, subjects: Iterable[str], plan: Plan) -> None:
+    """The unnamed analysis has the page of the correction."""
+    first = plan.runs[0]  # which tells what all runs share
     output, settings, jobs = study.output, study.settings, []
     for subject in subjects:
         failures = {each.name: each.message for each in study.tally.failures if each.subject == subject}
         for analysis in dict.fromkeys([output.unnamed, output]):
             own = settings if analysis == output and not settings.motion_only else None
-            work = SubjectJob(first.bids_dir, analysis, subject, failures, study.digests, own, first.atlases)
+            work = SubjectJob(
+                first.bids_dir, analysis, subject, failures, study.digests, plan.overrides, own, first.atlases
+            )
             # --motion-only makes no page, but an earlier one would go on showing results that were just replaced.
             wanted = not settings.motion_only or (output.root / work.page).exists()
             if wanted and (study.force or not work.is_current()):

@@ -7,17 +7,18 @@ from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from pathlib import Path
 
-from hmt_bids.activation.contrasts import UnknownConditionError, parse_expression
 from hmt_bids.bids.raw import checks, discovery
 from hmt_bids.bids.raw.fieldmap_checks import with_fieldmap, with_readout_time
 from hmt_bids.bids.raw.fieldmap_links import SubjectFieldmaps
 from hmt_bids.bids.raw.runs import AtlasFiles, Run, T1wMasks
 from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.bids.templateflow import find_template
-from hmt_bids.core.errors import HmtError, MissingInputError, NothingSelectedError, UsageError
+from hmt_bids.core.errors import HmtError, MissingInputError, NothingSelectedError
 from hmt_bids.core.notes import Code, Note, remark
 from hmt_bids.core.progress import progress
 from hmt_bids.core.settings import METHODS_THAT_NEED_T1W, SPACES, Settings
+from hmt_bids.group.overrides import Overrides
+from hmt_bids.workflows.contrast_checks import with_contrasts_checked
 
 _LOG = logging.getLogger("hmt_bids")
 
@@ -44,6 +45,7 @@ def fieldmap_failure(run: Run, *errors: HmtError) -> Failure:
 class Plan:
     runs: list[Run] = field(default_factory=list)
     refused: list[Failure] = field(default_factory=list)
+    overrides: Overrides = field(default_factory=Overrides)
 
 
 def make_plan(
@@ -52,10 +54,11 @@ def make_plan(
     settings: Settings,
     memory_bytes: float = math.inf,
     validate: bool = True,
+    overrides: Overrides | None = None,
 ) -> Plan:
     """Check every selected run. ``bids_dir`` is absolute."""
     discovery.check_dataset(bids_dir, validate)
-    plan = Plan()
+    plan = Plan(overrides=overrides or Overrides())
     templates = tuple(find_template(space) for space in settings.output_spaces if space not in SPACES)
     atlases = _atlases(settings) if settings.atlases else ()
     templates = tuple(dict.fromkeys([*templates, *(each.template for each in atlases if each.template)]))
@@ -83,6 +86,7 @@ def make_plan(
                     masks=masks,
                     templates=templates,
                     atlases=atlases,
+                    is_included=plan.overrides.includes(run.stem),
                     anatomy=discovery.stem_of(t1w) if t1w and session and not settings.motion_only else None,
                     warnings=(*run.warnings, *t1w_warnings, *mask_warnings),
                 )
@@ -94,7 +98,9 @@ def make_plan(
                 plan.refused.append(Failure(subject, source.stem, (*problems, *t1w_problems)))
     plan.runs = _with_twins_named(plan.runs)
     _check_something_selected(bids_dir, plan)
-    _check_contrasts(plan.runs, settings)
+    plan.runs = with_contrasts_checked(plan.runs, settings)
+    if atlases:
+        _check_atlas_grids(atlases, plan.runs)
     return plan
 
 
@@ -104,6 +110,14 @@ def _atlases(settings: Settings) -> tuple[AtlasFiles, ...]:
     )
 
     return tuple(find_atlas(name, file, settings.output_spaces) for name, file in settings.atlases)
+
+
+def _check_atlas_grids(atlases: tuple[AtlasFiles, ...], runs: list[Run]) -> None:
+    from hmt_bids.bids.atlas_checks import check_not_a_subjects
+
+    scans = {path for run in runs for path in (run.t1w, run.bolds[0]) if path}
+    for files in atlases:
+        check_not_a_subjects(files, sorted(scans))
 
 
 def _selected_files(bids_dir: Path, subject: str, selection: Selection) -> discovery.SubjectFiles:
@@ -193,17 +207,3 @@ def _check_something_selected(bids_dir: Path, plan: Plan) -> None:
             "--participant-label, --session-label, --task-id and --bids-filter-file."
             + "".join(f"\n{failure.message}" for failure in plan.refused)
         )
-
-
-def _check_contrasts(runs: list[Run], settings: Settings) -> None:
-    """Refuse a contrast that suits no selected run: it is a typing error, not a second task."""
-    designs = sorted({run.events.names for run in runs if run.events is not None})
-    for name, expression in settings.contrasts:
-        errors = []
-        for conditions in designs:
-            try:
-                parse_expression(expression, conditions)
-            except UnknownConditionError as error:
-                errors.append(error)
-        if designs and len(errors) == len(designs):
-            raise UsageError(f"--contrast {name} suits none of the selected runs. {errors[0]}")

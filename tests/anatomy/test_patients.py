@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cache
 
 import nibabel as nib
+import nitransforms
 import numpy as np
 import pytest
 from nibabel.affines import from_matvec
@@ -14,6 +15,7 @@ from hmt_bids.anatomy.estimation import estimate_anatomy
 from hmt_bids.anatomy.stripping import strip
 from hmt_bids.anatomy.template import bundled_template
 from hmt_bids.anatomy.volume_change import jacobian, keeping_volume
+from hmt_bids.bids.raw.runs import T1wMasks
 from hmt_bids.bids.raw.t1w_masks import BRAIN, LESION, find_masks, load_mask
 from hmt_bids.core.errors import MaskError
 from hmt_bids.core.geometry import grid_points, transform
@@ -21,7 +23,9 @@ from hmt_bids.core.images import Volume
 from hmt_bids.pipeline.orientation import notes_on_orientation
 from hmt_bids.registration.coregistration import Registration
 from hmt_bids.registration.masks import dilated
-from tests.anatomy.phantoms import ball_anatomy, bent_head, jacobians
+from hmt_bids.workflows.anatomy import _estimate
+from tests.anatomy.phantoms import ball_anatomy, bent_head, far_away, jacobians
+from tests.datasets import write
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -157,6 +161,9 @@ def test_keeping_a_lesions_volume_hardly_moves_what_is_far_from_it(seed):
         ("anat/sub-01_run-1_T1w", "anat/sub-01_run-2_label-lesion_roi", False),
         ("anat/sub-01_T1w", "anat/sub-01_space-MNI152Lin_label-lesion_roi", False),
         ("anat/sub-01_T1w", "anat/sub-01_Lesion", False),
+        ("anat/sub-01_T1w", "anat/sub-01_roi", True),
+        ("anat/sub-01_T1w", "anat/sub-01_label-tumor_roi", True),
+        ("anat/sub-01_T1w", "anat/sub-01_space-MNI152Lin_roi", False),
         ("ses-a/anat/sub-01_ses-a_T1w", "anat/sub-01_label-lesion_roi", True),
         ("ses-z/anat/sub-01_ses-z_T1w", "anat/sub-01_label-lesion_roi", False),
         ("ses-z/anat/sub-01_ses-z_T1w", "ses-z/anat/sub-01_ses-z_label-lesion_mask", True),
@@ -181,6 +188,31 @@ def test_the_brain_mask_of_the_t1ws_own_space_is_taken_and_a_missing_one_is_said
     assert masks.brain is None and "was estimated" in note.text
     (own := folder / "sub-01_desc-brain_mask.nii.gz").touch()
     assert find_masks(t1w.parents[1], t1w, [tmp_path, tmp_path / "smriprep"])[0].brain == own
+    (lesion := folder / "sub-01_label-lesion_roi.nii.gz").touch()
+    assert find_masks(t1w.parents[1], t1w, [tmp_path / "smriprep"])[0].lesion == lesion
+
+
+def test_a_mask_of_merged_t1ws_is_brought_back_by_smripreps_transform(tmp_path):
+    t1w, merged_from_own = ball_anatomy().t1w, far_away(0, mm=10, degrees=10)
+    ball = np.linalg.norm(grid_points(t1w.data.shape, t1w.affine) - [15, 0, 0], axis=-1) < 10
+    raw = write(tmp_path / "raw/sub-01/ses-b/anat/sub-01_ses-b_T1w.nii.gz", b"")
+    write(tmp_path / "raw/sub-01/ses-a/anat/sub-01_ses-a_T1w.nii.gz", b"")
+    image = nib.Nifti1Image(ball.astype(np.uint8), merged_from_own @ t1w.affine)
+    write(tmp_path / "sub-01/anat/sub-01_desc-brain_mask.nii.gz", image)
+    write(xfm := tmp_path / "sub-01/ses-b/anat/sub-01_ses-b_from-orig_to-T1w_mode-image_xfm.txt", "")
+    nitransforms.Affine(np.linalg.inv(merged_from_own)).to_filename(xfm, fmt="itk")
+    masks, _ = find_masks(tmp_path / "raw/sub-01", raw, [tmp_path])
+    np.testing.assert_array_equal(load_mask(LESION, masks.brain, t1w, masks.to_merged).data, ball)
+
+
+def test_another_heads_brain_mask_is_blamed_and_not_the_t1w(tmp_path):
+    head = bent_head(seed=2, voxel_mm=3.0)
+    t1w = write(tmp_path / "T1w.nii", nib.Nifti1Image(head.t1w.data, head.t1w.affine))
+    moved = nib.Nifti1Image(
+        head.brain.astype(np.uint8), from_matvec(np.eye(3), [6, -14, 12]) @ head.t1w.affine
+    )
+    with pytest.raises(MaskError, match=r"mask\.nii: does not fit the T1w's brain"):
+        _estimate(t1w, T1wMasks(brain=write(tmp_path / "mask.nii", moved)))
 
 
 def test_a_mask_on_another_grid_is_placed_by_its_header_and_an_absurd_one_refused(tmp_path):
@@ -195,6 +227,8 @@ def test_a_mask_on_another_grid_is_placed_by_its_header_and_an_absurd_one_refuse
     points = transform(t1w.affine, np.argwhere(loaded(3 * ball).data))
     np.testing.assert_allclose(points.mean(axis=0), [15, 0, 0], atol=0.3)
     assert 6 * len(points) == pytest.approx(ball.sum(), rel=0.06)
+    soft = np.rint(255 * ndimage.gaussian_filter(ball.astype(float), 1.5))
+    assert loaded(soft).data.sum() == pytest.approx(len(points), rel=0.1)
     for arguments in ([~ball], [0 * ball], [ball, flipped, BRAIN]):
         with pytest.raises(MaskError, match="Expected 1 in the"):
             loaded(*arguments)

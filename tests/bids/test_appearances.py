@@ -103,7 +103,7 @@ PROCESSED = {
     ).clip(0),
     "negative": DATA - 15,
     "clipped": DATA.clip(max=850),
-    "joins several runs": DATA * np.float32([1] * 20 + [1.5] * 10),
+    "joins two series": DATA * np.float32([1] * 20 + [1.5] * 10),
     "converted twice": DATA[..., [0, 1, 2, 3, 3, 4, 5, 6]],
 }
 
@@ -188,3 +188,31 @@ def test_a_ghost_is_measured_and_taken_out(share, offset):
     ghost = strongest_ghost(Volume(haunted, AFFINE))
     assert ghost.share == pytest.approx(share, abs=0.02)
     assert np.abs(ghost.removed(haunted) - head).mean() < 15
+
+
+def changed(volumes, change):
+    data = DATA.copy()
+    data[..., volumes] = change(DATA[..., volumes])
+    return data
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda _: DATA[..., 9:10], "repeated exactly in volumes 10-12"),
+        (lambda some: some[:, :, [0, 1, 2, 3, 4, 6, 7, 8, 9, 10, 11, 5]], "wrong place in volumes 10-12"),
+        (lambda some: some[:, :, [0, 6, 2, 3, 4, 5, 1, 7, 8, 9, 10, 11]], "wrong place in volumes 10-12"),
+        (lambda some: 1.4 * some, "brighter or darker than usual in volumes 10-12"),
+    ],
+)
+def test_volumes_that_were_never_scanned_so_are_taken_out(tmp_path, change, words):
+    series, said = loaded(tmp_path, changed(slice(10, 13), change))
+    np.testing.assert_array_equal(series.data, np.delete(DATA, [10, 11, 12], axis=3))
+    assert words in said and series.acquisition.volume_onsets_s[10] == 26
+
+
+@pytest.mark.parametrize("gain", [0.6, 1.08])
+def test_a_step_in_gain_is_scaled_away(tmp_path, gain):
+    series, said = loaded(tmp_path, changed(slice(20, None), lambda some: gain * some))
+    np.testing.assert_allclose(series.data, DATA, rtol=2e-3)
+    assert "at volume 20" in said

@@ -1,10 +1,12 @@
 """Atlases as users bring them, and their refusals."""
 
 import nibabel as nib
+import nibabel.eulerangles
 import numpy as np
 import pytest
 
 from hmt_bids.anatomy.template import standard_brain
+from hmt_bids.bids.atlas_names import find_table
 from hmt_bids.bids.atlases import find_atlas, read_atlas
 from hmt_bids.cli.app import main
 from hmt_bids.core.errors import HmtError
@@ -18,6 +20,10 @@ def image(labels=LABELS, shift=0.0):
     return nib.Nifti1Image(labels, nib.affines.from_matvec(np.eye(3), [0, shift, 0]) @ BRAIN.affine)
 
 
+def moved(matrix, shift=(0, 0, 0)):
+    return nib.Nifti1Image(LABELS, nib.affines.from_matvec(matrix, shift) @ BRAIN.affine)
+
+
 @pytest.fixture(autouse=True)
 def home(tmp_path, monkeypatch):
     monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path / "flow"))
@@ -29,7 +35,11 @@ def home(tmp_path, monkeypatch):
     [
         ("space-T1w_dseg.nii", image(), "one subject's own"),
         ("tpl-MNI152NLin6Asym_dseg.nii", image(), "needs that template"),
+        ("sub-01_dseg.nii", image(), "one subject's own"),
+        ("a.nii", moved(nib.eulerangles.euler2mat(x=0.05)), "one subject's own"),
+        ("a.nii", moved(0.7 * np.eye(3)), "0.7 times the size"),
         ("a.nii", image(shift=35), "outside the brain"),
+        ("a.nii", image(shift=18), "outside the brain"),
         ("a.nii", nib.Nifti1Image(LABELS, np.eye(4)), "outside the brain"),
         ("a.nii", image(LABELS * np.float32(0.5)), "nearest-neighbour"),
         ("a.nii", image(-LABELS), "whole number from 1"),
@@ -79,3 +89,63 @@ def test_a_bare_name_is_found_in_templateflow_with_its_template_and_names(home):
     for name, words in (("S", "one of S100, S200"), ("other", "no such atlas")):
         with pytest.raises(HmtError, match=words):
             find_atlas(name, "", ())
+
+
+def test_templateflows_atlas_of_newborns_is_not_taken_for_the_adults(home):
+    write(home / "tpl-UNCInfant/cohort-1/tpl-UNCInfant_cohort-1_atlas-AAL_dseg.nii.gz", b"")
+    write(home / "tpl-A/tpl-A_atlas-DiFuMo_desc-64dimensions_probseg.nii.gz", b"")
+    write(home / "tpl-A/tpl-A_atlas-H_dseg.nii.gz", b"")
+    for name, words in (
+        ("AAL", "only for UNCInfant, which is of children"),
+        ("DiFuMo", "only as probabilities"),
+        ("H", r"api.get\('A', atlas='H', suffix='dseg'\)"),
+    ):
+        with pytest.raises(HmtError, match=words):
+            find_atlas(name, "", ())
+
+
+@pytest.mark.parametrize(
+    ("name", "table", "is_used"),
+    [
+        ("atlas-B_space-S_res-2_dseg.nii.gz", "atlas-B_dseg.tsv", True),
+        ("tpl-S/tpl-S_res-02_atlas-HO_desc-th25_dseg.nii.gz", "tpl-S/tpl-S_atlas-HO_dseg.tsv", True),
+        ("tpl-S/tpl-S_res-02_atlas-HO_desc-th25_dseg.nii.gz", "tpl-T/tpl-T_atlas-HO_dseg.tsv", True),
+        ("tpl-S/tpl-S_atlas-HO_dseg.nii.gz", "tpl-S/tpl-S_dseg.tsv", False),
+        ("atlas-B_desc-100_dseg.nii.gz", "atlas-B_desc-200_dseg.tsv", False),
+        ("my_atlas.nii.gz", "other_atlas.tsv", False),
+    ],
+)
+def test_the_table_of_names_is_inherited(tmp_path, name, table, is_used):
+    write(tmp_path / table, "index\tname\n")
+    assert find_table(tmp_path / name) == (tmp_path / table if is_used else None)
+
+
+def test_names_are_kept_as_they_are_but_not_from_a_table_that_counts_from_zero(tmp_path):
+    path = write(tmp_path / "a.nii.gz", image(np.searchsorted([0, 3, 7, 20], LABELS).astype(np.int16)))
+    write(tmp_path / "a.tsv", "index\tname\n0\t???\n1\tNA\n2\tNone\n3\tn/a\n")
+    assert read_atlas(find_atlas("a", str(path), ())).names == ("NA", "None", "region3")
+    write(tmp_path / "a.tsv", "index\tname\n0\tpons\n1\tthalamus\n2\tcortex\n3\tvertex\n")
+    with pytest.raises(HmtError, match="row 0 has a region's name, 'pons'"):
+        find_atlas("a", str(path), ())
+
+
+@pytest.mark.parametrize(
+    "names", [("Left lobe", "Right lobe"), ("7Networks_LH_Vis", "7Networks_RH_Vis"), ("Insula_L", "Insula_R")]
+)
+def test_names_and_sides_must_agree(tmp_path, names):
+    halves = (BRAIN.data * (1 + (np.indices(LABELS.shape)[0] > 39))).astype(np.int16)
+    write(tmp_path / "a.tsv", "index\tname\n1\t{}\n2\t{}\n".format(*names))
+    find_atlas("a", str(write(tmp_path / "a.nii", image(halves))), ())
+    with pytest.raises(HmtError, match="names and sides disagree in 2 of 2"):
+        find_atlas("a", str(write(tmp_path / "a.nii", image(halves[::-1]))), ())
+    write(tmp_path / "a.tsv", "index\tname\n1\tleft hand\n2\tright hand\n")
+    find_atlas("a", str(tmp_path / "a.nii"), ())
+
+
+def test_labels_on_a_subjects_own_grid_are_refused(tmp_path, capsys):
+    root, own = make_dataset(tmp_path / "bids"), moved(np.eye(3), (0.37, -1.21, 0.9))
+    write(root / "sub-01/anat/sub-01_T1w.nii.gz", own)
+    assert (
+        main([root, tmp_path / "out", "participant", "--atlas", f"a={write(tmp_path / 'a.nii', own)}"]) == 65
+    )
+    assert "is on the grid of sub-01_T1w.nii.gz" in capsys.readouterr().err

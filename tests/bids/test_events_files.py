@@ -118,6 +118,7 @@ ONSETS = (5, 25, 45, 65, 85)
         ([(onset + 1.7e9, 10, "a") for onset in ONSETS], "clock times"),
         ([(10, onset, "a") for onset in ONSETS], "swapped"),
         ([(onset, onset + 10, "a") for onset in ONSETS], "times at which events end"),
+        ([(onset + run, 10, "a") for run in (0, 2) for onset in ONSETS], "holds 2 runs"),
     ],
 )
 def test_times_that_cannot_be_meant_give_no_maps(tmp_path, rows, cause):

@@ -4,7 +4,7 @@ import pytest
 
 from hmt_bids.activation.covariates import Covariate, make_terms
 from hmt_bids.bids.raw.participants import read_covariates
-from hmt_bids.core.errors import HmtError
+from hmt_bids.core.errors import BadDataError, HmtError
 from tests.datasets import write
 
 PLAIN = "participant_id\tage\tgroup\nsub-01\t21.5\tpatient\nsub-02\tn/a\tNone\nsub-03\t30\tn/a\nsub-04\t40\tpatient\n"
@@ -93,9 +93,6 @@ def test_a_design_that_cannot_be_fitted_is_refused(columns, cause):
         ("-1 0 1 2 -2 1", [-1, 0, 1, 2, -2, 1], None),
         ("a b unknown a ? b", ["a", "b", "a", "b"], "unknown of sub-2"),
         ("low_dose Low-dose low_dose A+ A- high", ["low_dose"] * 3 + ["A+", "A-", "high"], None),
-        ("control controls patient", ["control", "controls", "patient"], "both 'control' and 'controls'"),
-        ("ctrl patient control", ["ctrl", "patient", "control"], "both 'ctrl' and 'control'"),
-        ("pateint patient control", ["pateint", "patient", "control"], "both 'pateint' and 'patient'"),
         (
             "siteA siteB site1 site10 male female",
             ["siteA", "siteB", "site1", "site10", "male", "female"],
@@ -111,6 +108,18 @@ def test_codes_for_what_is_missing_and_second_spellings_are_named(tmp_path, cell
     warnings = []
     assert list(read_covariates(tmp_path, ["x"], warnings)[0].values.values()) == values
     assert words in warnings[0].text if words else not warnings
+
+
+@pytest.mark.parametrize(
+    "cells", ["M male F", "control controls patient", "ctrl patient control", "pateint patient x"]
+)
+def test_one_level_under_two_names_is_refused_unless_both_are_declared(tmp_path, cells):
+    rows = "".join(f"{n}\t{cell}\n" for n, cell in enumerate(cells.split()))
+    write(tmp_path / "participants.tsv", f"participant_id\tx\n{rows}")
+    with pytest.raises(BadDataError, match="look like one level"):
+        read_covariates(tmp_path, ["x"], [])
+    write(tmp_path / "participants.json", {"x": {"Levels": dict.fromkeys(cells.split(), "")}})
+    assert list(read_covariates(tmp_path, ["x"], [])[0].values.values()) == cells.split()
 
 
 @pytest.mark.parametrize(("last", "named"), [(1040.0, True), (135.0, False)])

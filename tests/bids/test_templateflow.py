@@ -37,7 +37,7 @@ def home(tmp_path, monkeypatch):
 )
 def test_the_files_are_found_however_the_template_numbers_them(typed, grid, target, warp):
     files = find_template(values.space(typed))
-    assert (files.images[0].name, files.target[1].name) == (
+    assert (files.image.name, files.target[1].name) == (
         f"tpl-{grid}_T1w.nii.gz",
         f"tpl-{target}_desc-brain_mask.nii.gz",
     )
@@ -47,7 +47,7 @@ def test_the_files_are_found_however_the_template_numbers_them(typed, grid, targ
 @pytest.mark.parametrize(
     ("space", "cause"),
     [
-        ("A_res-3", r"(?s)is empty.*api.get\('A', resolution=3"),
+        ("A_res-3", r"(?s)is empty.*api.get\('A', resolution=\[2, 3\]"),
         ("A_res-7", "only at res-1, res-2"),
         ("C", "C:cohort-3"),
         ("D", "has no T1w"),
@@ -63,6 +63,16 @@ def test_no_download_is_advised_of_what_templateflow_does_not_list(home):
     with pytest.raises(MissingInputError, match="lists no such file") as refusal:
         find_template("A_res-7")
     assert "api.get" not in str(refusal.value)
+
+
+def test_a_resolution_needs_no_mask_of_its_own_but_a_template_does(home):
+    write(home / "tpl-A/tpl-A_res-04_T1w.nii.gz", phantom().astype(np.float32))
+    files = find_template("A_res-4")
+    assert "res-04" in files.image.name and "res-02" in files.target[1].name
+    write(home / "tpl-E/template_description.json", {})
+    write(home / "tpl-E/tpl-E_res-1_T1w.nii.gz", b"")
+    with pytest.raises(MissingInputError, match="has no brain mask, and TemplateFlow lists none"):
+        find_template("E")
 
 
 def test_the_home_follows_the_cache_folder(monkeypatch, tmp_path):

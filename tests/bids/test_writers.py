@@ -118,3 +118,29 @@ def test_more_volumes_than_nifti_1_can_count_are_written(tmp_path):
     series = np.arange(2**15, dtype=np.float32).reshape(1, 1, 1, -1)
     write(tmp_path / "bold.nii.gz", series)
     np.testing.assert_array_equal(nib.load(tmp_path / "bold.nii.gz").dataobj, series)
+
+
+@given(st.lists(st.from_regex(r"\A['=+@-]{0,2}[a-z1(][a-z1+)]{0,3}\Z"), min_size=1, max_size=5, unique=True))
+def test_no_text_opens_as_a_formula_and_all_is_read_back(tmp_path_factory, names):
+    path = tmp_path_factory.mktemp("table") / "a.tsv"
+    writers.write_table(path, {"Node": names, **dict.fromkeys(names, np.full(len(names), -1.5))})
+    risky = [cell for cell in path.read_text().split() if cell[0] in "=+-@"]
+    assert np.isfinite(np.array(risky, float)).all()
+    table = read_table(path, text="Node".__eq__)
+    assert list(table)[1:] == table["Node"].tolist() == names
+
+
+@pytest.mark.parametrize(
+    ("name", "dof", "intent"),
+    [
+        ("stat-t_statmap", 30, ("t test", (30,))),
+        ("stat-F_statmap", (2, 9), ("f test", (2, 9))),
+        ("stat-z_desc-thresholded_statmap", None, ("z score", ())),
+        ("dseg", None, ("label", ())),
+        ("boldref", None, ("none", ())),
+    ],
+)
+def test_a_viewer_can_tell_what_a_map_holds(tmp_path, name, dof, intent):
+    path, grid = tmp_path / f"sub-1_{name}.nii.gz", writers.FileGrid((2, 2, 2), np.eye(4), 1)
+    writers.write_array(path, np.ones((2, 2, 2)), grid, {"DegreesOfFreedom": dof})
+    assert nib.load(path).header.get_intent()[:2] == intent

@@ -27,7 +27,7 @@ BY_VOLUME = {"correction_level": "volume"}
         ({"mean_fd_mm": 0.8, "calm_fraction": 0.02}, "check", "too rarely at rest"),
         ({"tsnr_after": 50.0}, "check", "less stable"),
         ({"coregistration_doubtful": True}, "check", "line up"),
-        ({"damage": {"empty_slices": 3}}, "check", "no data"),
+        ({"damage": {"empty_slices": 3}}, "check", "no usable data"),
         ({"unrepaired_fraction": 0.3, "usable_minutes": 4.2}, "check", "4.2 of 6.0"),
         ({"unrepaired_fraction": 0.6}, "poor", "leaving this run out"),
         ({"mean_residual_artifact": 2.5}, "check", "2.5% of artefact"),

@@ -13,13 +13,12 @@ from scipy import stats
 from hmt_bids.activation.contrasts import Contrast
 from hmt_bids.activation.fixed_effects import fixed_effects
 from hmt_bids.activation.maps import ContrastMaps
-from hmt_bids.anatomy.template import STANDARD_SHAPE
-from hmt_bids.bids.derivatives.dataset import describe_dataset
 from hmt_bids.bids.derivatives.folder import OutputFolder
 from hmt_bids.bids.derivatives.names import Output
 from hmt_bids.bids.derivatives.quality_file import write_quality
 from hmt_bids.bids.derivatives.statmaps import MapWriter
 from hmt_bids.bids.raw.digests import Digests
+from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.cli.app import main
 from hmt_bids.core.errors import BadDataError, MissingInputError, NothingSelectedError
 from hmt_bids.core.notes import Code, Note
@@ -27,73 +26,32 @@ from hmt_bids.core.settings import Settings
 from hmt_bids.group import level
 from hmt_bids.group.effect_store import EffectStore
 from hmt_bids.group.model import GroupModel
+from hmt_bids.group.overrides import Overrides
 from hmt_bids.group.selection import select_runs
-from hmt_bids.group.subject_maps import combine_runs
 from tests.datasets import write
+from tests.group.derivatives import (
+    ACTIVE,
+    BRAIN,
+    CONTRAST,
+    ELSEWHERE,
+    MAPS,
+    add_run,
+    combine,
+    read,
+    set_aside,
+)
 from tests.results import published, quality_with
-
-BRAIN, ACTIVE = np.s_[30:45, 40:55, 40:50], np.s_[32:36, 42:46, 42:46]
-ELSEWHERE = np.s_[39:43, 49:53, 42:46]
-CONTRAST = Contrast("goLeft", "go <left>", {"go <left>": 1.0})
-MAPS = "task-tap_space-MNI152NLin2009aSym_contrast-goLeft"
-
-
-def add_run(
-    root,
-    subject,
-    run=1,
-    variance=1.0,
-    contrast=CONTRAST,
-    brain=BRAIN,
-    dof=100,
-    name=None,
-    elsewhere=0,
-    session="",
-    **quality,
-):
-    effect, variances = np.zeros((2, *STANDARD_SHAPE), np.float32)
-    effect[brain] = np.random.default_rng([int(subject), run, len(session)]).normal(size=effect[brain].shape)
-    effect[ACTIVE] += 5
-    effect[ELSEWHERE] += elsewhere
-    variances[brain] = variance
-    folder = Path(f"sub-{subject}", f"ses-{session}" * bool(session))
-    stem = f"{'_'.join(folder.parts)}_task-tap_{name or f'run-{run}'}"
-    with published(root, folder / "func", stem) as draft:
-        if contrast:
-            writer = MapWriter(draft, stem, ContrastMaps(contrast, effect, variances, dof), {})
-            writer.write("effect", None, effect, {"DegreesOfFreedom": dof})
-            writer.write("variance", None, variances, {})
-        write_quality(draft.path(Output.QUALITY), quality_with(**quality))
-    return effect
-
-
-@pytest.fixture
-def root(tmp_path, monkeypatch):
-    monkeypatch.setattr(level, "group_page", lambda _output, _folder, summary, _runs: str(summary))
-    describe_dataset(tmp_path, tmp_path / "raw")
-    return tmp_path
 
 
 def summary_of(root, *labels):
     output = OutputFolder(root, command=f"group {labels}")
     level.run_group(
-        output, Settings(), select_runs(root / "raw", output, Digests(output.digests), labels), GroupModel()
+        output,
+        Settings(),
+        select_runs(root / "raw", output, Digests(output.digests), Selection(labels), Overrides()),
+        GroupModel(),
     )
     return json.loads((root / "group" / "summary.json").read_text())
-
-
-def combine(root):
-    combine_runs(root / "raw", OutputFolder(root), "01", Settings(), Digests(root, remember=False))
-
-
-def set_aside(root):
-    return {
-        path.name: path.read_bytes() for path in root.glob("derivatives/superseded/**/*") if path.is_file()
-    }
-
-
-def read(path):
-    return nib.load(path).get_fdata()
 
 
 def test_the_group_finds_the_effect_and_names_what_is_missing_or_outlying(root):
@@ -200,17 +158,10 @@ def test_a_stop_leaves_the_page_with_the_results_that_it_shows(root, aged, monke
         assert len(files_of_group(root)) == len(earlier)
 
 
-@pytest.mark.parametrize(
-    ("odd_one", "reason"),
-    [
-        ({"contrast": Contrast("goLeft", "go <left>", {"stop": 1.0})}, "other weights in sub-03"),
-        ({"brain": np.s_[50:60, 40:50, 40:50]}, "sub-03 lacks 100%"),
-    ],
-)
-def test_maps_that_cannot_be_pooled_are_not(root, odd_one, reason):
-    add_run(root, "01"), add_run(root, "02"), add_run(root, "03", **odd_one)
+def test_maps_that_share_no_voxel_are_not_tested(root):
+    add_run(root, "01"), add_run(root, "02"), add_run(root, "03", brain=np.s_[50:60, 40:50, 40:50])
     (entry,) = summary_of(root)["Contrasts"]
-    assert not entry["Tested"] and reason in entry["Notes"][0]
+    assert not entry["Tested"] and "sub-03 lacks 100%" in entry["Notes"][0]
 
 
 def test_unusable_derivatives_are_refused(root):
@@ -255,28 +206,6 @@ def test_fixed_effects_match_contrasts_by_name_and_follow_their_runs(root):
     add_run(root, "01", 2, contrast=None)
     combine(root)
     assert not list(root.glob("sub-01/**/*desc-fixedeffects*")) and combined.name in set_aside(root)
-
-
-def fixed_effects_of(root):
-    combine(root)
-    stem = root / "sub-01" / "func" / f"sub-01_{MAPS}_stat-effect_desc-fixedeffects_statmap"
-    return read(f"{stem}.nii.gz"), json.loads(Path(f"{stem}.json").read_text())
-
-
-@pytest.mark.parametrize(
-    ("second", "reason"),
-    [
-        ({"run": 2, "dof": 5, "variance": 0.01}, "only 5 degrees of freedom"),
-        ({"run": 2, "name": "rec-norm_run-1"}, "the same scan"),
-        ({"name": "run-2"}, "the same scan"),
-    ],
-)
-def test_an_aborted_run_or_a_second_copy_adds_nothing_to_the_fixed_effects(root, second, reason):
-    first = add_run(root, "01")
-    add_run(root, "01", **second)
-    effect, sidecar = fixed_effects_of(root)
-    np.testing.assert_allclose(effect[BRAIN], first[BRAIN], atol=1e-6)
-    assert sidecar["Runs"] == ["sub-01_task-tap_run-1"] and reason in sidecar["Warnings"][0]
 
 
 def test_degrees_of_freedom_are_counted_voxel_by_voxel():

@@ -249,7 +249,9 @@ def test_the_script_does_not_start_after_an_interrupted_prepare(raw, handover, t
 
 
 def test_the_script_refuses_an_earlier_pass_of_fmriprep_over_the_runs(handover, tmp_path):
-    write(tmp_path / f"earlier/{A}_desc-coreg_boldref.nii.gz", b"")
+    write(tmp_path / f"elsewhere/{A}_desc-coreg_boldref.nii.gz", b"")
+    (tmp_path / "earlier").mkdir()
+    (tmp_path / "earlier/sub-01").symlink_to(tmp_path / "elsewhere" / A.split("/")[0])
     code, said, words = script(handover, tmp_path, "-d", f"old={tmp_path}/earlier")
     assert (code, words) == (64, False) and "without its func folders" in said
 
@@ -291,7 +293,8 @@ def test_the_mirror_keeps_a_lesion_and_every_half_of_a_pair(tmp_path):
             write(root / f"sub-{name}.nii.gz", still),
             write(root / f"sub-{name}.json", half | {"PhaseEncodingDirection": direction}),
         )
-    write(root / "dwi.bval", "0"), write(root / "sub-1/anat/sub-1_label-lesion_roi.nii.gz", still)
+    write(root / "dwi.bval", "0"), write(root / "sub-1/anat/sub-1_label-lesion_mask.nii.gz", still)
+    write(root / "T1w.json", {"FlipAngle": 8}), write(root / "sub-1/anat/sub-1_T1w.nii.gz", still)
     assert main(["prepare", root, tmp_path / "h", "--method", "none", "--nprocs", "1"]) == 0
     folder = tmp_path / "h/bids"
     assert [read(path).get("B0FieldIdentifier") for path in sorted(folder.glob("*/func/*.json"))] == [
@@ -300,3 +303,4 @@ def test_the_mirror_keeps_a_lesion_and_every_half_of_a_pair(tmp_path):
     ]
     assert sorted(path.suffix for path in folder.glob("sub-2/dwi/*")) == [".bval", ".gz", ".json"]
     assert "*_roi.*" in (folder / ".bidsignore").read_text() and any(folder.glob("sub-1/anat/*_roi.nii.gz"))
+    assert json.loads((folder / "sub-1/anat/sub-1_T1w.json").read_text()) == {"FlipAngle": 8}

@@ -11,7 +11,8 @@ from pathlib import Path
 
 import pytest
 
-_BROWSERS = ("chromium", "chromium-browser", "google-chrome")
+#: On Ubuntu 24.04, only Chrome has a sandbox that an ordinary user can start.
+_BROWSERS = ("google-chrome", "chromium", "chromium-browser")
 _FLAGS = [
     "--headless",
     "--disable-gpu",

@@ -144,10 +144,11 @@ def test_an_inferred_order_serves_tracking_and_only_on_request_slice_time_correc
     assert (declined["slice_timing_source"], declined["correction_level"]) == ("none", "volume")
 
 
-def test_a_wrong_order_is_warned_of_and_still_used(tmp_path):
+def test_a_wrong_order_is_warned_of_and_replaced(tmp_path):
     quality, table, _ = run_on(tmp_path, "--slice-order", "ascending")
     assert "contradicts --slice-order: the order interleaved-even from the last slice" in quality["doubts"][0]
-    assert quality["slice_timing_source"] == "flag" and table["slice"][:3].tolist() == [0, 1, 2]
+    assert quality["slice_timing_source"] == "inferred"
+    assert np.diff(table["slice"][:3]).tolist() == [-2, -2]
 
 
 def test_the_opposite_direction_is_a_contradiction_too():

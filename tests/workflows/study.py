@@ -38,12 +38,15 @@ def make_atlas(path, width=30):
 def without_slow_parts(patch):
     """The anatomy is ready-made, and no picture is drawn. Other tests have those."""
     patch.setattr(estimation, "estimate_anatomy", lambda *_: ball_anatomy())
+    # The phantom is no image of that ball, and would be left out for it.
+    patch.setattr("hmt_bids.registration.coregistration._DOUBTFUL_FIT", -np.inf)
+    patch.setattr("hmt_bids.pipeline.boldref.notes_on_orientation", lambda *_: [])
     patch.setattr("hmt_bids.workflows.run.figures.draw_figures", lambda *_: {})
     patch.setattr("hmt_bids.workflows.run.statistics.draw_design", lambda *_: b"design")
     patch.setattr("hmt_bids.report.overlays.draw_coregistration", lambda *_: b"coreg")
     patch.setattr(
         "hmt_bids.report.subject.subject_page",
-        lambda output, subject, _: _listing(output.path / f"sub-{subject}"),
+        lambda output, subject, *_: _listing(output.path / f"sub-{subject}"),
     )
     patch.setattr("hmt_bids.group.level.group_page", lambda _output, folder, *_: _listing(folder))
 

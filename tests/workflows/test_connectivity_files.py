@@ -16,7 +16,7 @@ from hmt_bids.cli.app import main
 from tests.datasets import add_run, make_dataset, moving_phantom, write
 from tests.report.browser import look_at
 
-STEM, SPACE = "sub-01/func/sub-01_task-rest", "space-MNI152NLin2009aSym_seg-a"
+STEM, SPACE = "sub-01/func/sub-01_task-rest", "space-MNI152NLin2009aSym_atlas-a"
 
 
 @pytest.fixture(scope="module")
@@ -84,7 +84,7 @@ def test_motion_only_refuses_what_it_cannot_make(out, tmp_path, flags):
     assert main([out.parent / "bids", tmp_path / "out", "participant", "--motion-only", *flags]) == 64
 
 
-def test_the_group_shows_how_connectivity_depends_on_motion(out, tmp_path):
+def test_the_group_shows_how_connectivity_depends_on_motion(out, tmp_path, capsys):
     shutil.copy(out / "dataset_description.json", tmp_path)
     names, motion = ["1", "2", "3", "lost"], np.array([0.1, 0.5, 0.2, 0.9, 0.4])
     r = np.tanh(np.column_stack([motion, -motion, np.random.default_rng(0).normal(0, 0.2, 5)]))
@@ -107,6 +107,22 @@ def test_the_group_shows_how_connectivity_depends_on_motion(out, tmp_path):
     page = look_at(tmp_path / "group.html")
     assert "Dependence on distance\n−1.00" in page["text"] and len(page["image_widths"]) == 2
 
-    write_matrix(relations, names, matrix, described | {"DenoisingStrategy": "compcor"})
+    for change, words in (
+        ({"DenoisingStrategy": "compcor"}, "--denoise"),
+        ({"AtlasDigest": "x"}, "of the atlas a"),
+    ):
+        write_matrix(relations, names, matrix, described | change)
+        assert main([out.parent / "bids", tmp_path, "group"]) == 65 and words in capsys.readouterr().err
+
+    # The last subject becomes a rescaled copy of the first, and the second is misregistered.
+    write_matrix(relations, names, matrix, described)
+    for number, seed in enumerate([0, 1, 2, 3, 0]):
+        signals = (1 + number) * np.random.default_rng(seed).normal(size=(4, 36))
+        table = tmp_path / f"sub-{number}/func/sub-{number}_task-rest_{SPACE}_stat-mean_timeseries.tsv"
+        write_table(table, dict(zip(names, signals, strict=True)))
+    doubtful = quality_of(out) | {"coregistration_doubtful": True, "sources": {}}
+    write(tmp_path / f"{STEM.replace('01', '1')}_desc-quality_metrics.json", doubtful)
     assert main([out.parent / "bids", tmp_path, "group"]) == 0
-    assert not path.exists() and "differ in --denoise" in (tmp_path / "group.html").read_text()
+    mean = pd.read_csv(str(path).replace("qcfc", "pearsoncorrelation"), sep="\t", index_col="Node")
+    assert mean.iloc[0, 1] == pytest.approx(np.tanh(motion[[0, 2, 3]].mean()))
+    assert "left out: misregistered" in look_at(tmp_path / "group.html")["text"]

@@ -13,8 +13,10 @@ from hmt_bids.bids.derivatives.folder import OutputFolder
 from hmt_bids.bids.derivatives.publication import publishing, remove_abandoned
 from hmt_bids.bids.derivatives.units import Unit
 from hmt_bids.bids.raw.digests import Digests
+from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.cli.app import main
 from hmt_bids.core.errors import unexpected
+from hmt_bids.group.overrides import Overrides
 from hmt_bids.group.selection import select_runs
 from tests.datasets import SIDECAR, contents, make_dataset, moving_phantom, phantom, write
 
@@ -31,7 +33,9 @@ def finished(tmp_path_factory):
 
 
 def selected(root):
-    return select_runs(root / "bids", OutputFolder(root / "out"), Digests(root / "digests"))
+    return select_runs(
+        root / "bids", OutputFolder(root / "out"), Digests(root / "digests"), Selection(), Overrides()
+    )
 
 
 @pytest.fixture

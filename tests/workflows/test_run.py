@@ -122,7 +122,7 @@ def test_every_documented_file_is_there_with_a_sidecar(out):
 @pytest.mark.filterwarnings("ignore")
 def test_the_regions_have_the_signals_that_nilearn_gets_with_our_confounds(out, tmp_path_factory):
     def table(ending):
-        return pd.read_csv(out / f"{STEM}_space-{OTHER}_seg-thirds_stat-{ending}.tsv", sep="\t")
+        return pd.read_csv(out / f"{STEM}_space-{OTHER}_atlas-thirds_stat-{ending}.tsv", sep="\t")
 
     bold, mask = (out / f"{STEM}_space-{OTHER}_desc-{each}.nii.gz" for each in ("preproc_bold", "brain_mask"))
     confounds, sample_mask = hmt_bids.load_confounds(bold)

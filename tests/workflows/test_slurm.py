@@ -57,3 +57,12 @@ def test_every_subject_runs_once_with_its_arguments_intact(tmp_path, variables, 
     expected = [f"participant|{CONTRAST}|sub-{number}" for number in range(7)] + [f"group|{CONTRAST}|"]
     assert (tmp_path / "calls").read_text().splitlines() == expected
     assert f"afterany:{arrays} " in (tmp_path / "submitted").read_text()
+
+
+def test_the_groups_own_flags_reach_the_group_alone(tmp_path, variables):
+    write(tmp_path / "bin/hmt-bids", '#!/usr/bin/env bash\necho "${*:3}" >> "$HOME/calls"\n')
+    (tmp_path / "bids/sub-1").mkdir(parents=True)
+    flags = ["--covariates", "age", "sex", "--hrf", "glover", "--session-contrast=c=b-a"]
+    subprocess.run(["bash", SCRIPT, tmp_path / "bids", tmp_path / "out", *flags], env=variables, check=True)
+    calls = ["participant --hrf glover --participant-label sub-1", " ".join(["group", *flags])]
+    assert (tmp_path / "calls").read_text().splitlines() == calls

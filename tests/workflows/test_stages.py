@@ -129,7 +129,7 @@ def test_more_results_cost_only_their_own_files_and_are_a_fresh_runs(folders, at
     assert all("_contrast-side_" in name for name in rewritten(*folders, *SIDE) - shared)
     assert all("_space-T1w_" in name for name in rewritten(*folders, "--output-spaces", "T1w") - shared)
     assert all(
-        "_seg-bands_" in name or "_contrast-" in name
+        "_atlas-bands_" in name or "_contrast-" in name
         for name in rewritten(*folders, "--atlas", atlas) - shared
     )
     assert all("_desc-denoised_" in name for name in rewritten(*folders, "--denoise") - shared)

@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from glob import escape
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from hmt_bids.bids.derivatives import migration
 from hmt_bids.bids.derivatives.finished import FinishedRun
-from hmt_bids.bids.derivatives.names import Output, entities_of, sidecar_of, space_of
+from hmt_bids.bids.derivatives.names import Output, sidecar_of, space_of
 from hmt_bids.bids.derivatives.readers import read_json, read_table
+from hmt_bids.bids.derivatives.records import digest_of
 from hmt_bids.bids.derivatives.writers import Metadata, write_table
 
 NODE, PEARSON = "Node", "pearsoncorrelation"
@@ -30,12 +33,15 @@ class StoredMatrix:
     """A run's correlations between the regions of one atlas."""
 
     run: FinishedRun
-    space: str
-    atlas: str
+    path: Path
 
     @property
-    def path(self) -> Path:
-        return self.run.path(Output.RELATIONS, space=self.space, atlas=self.atlas, stat=PEARSON)
+    def space(self) -> str:
+        return space_of(self.path.name)
+
+    @property
+    def atlas(self) -> str:
+        return migration.atlas_of(self.path.name)
 
     @property
     def details(self) -> dict[str, Any]:
@@ -43,10 +49,25 @@ class StoredMatrix:
 
     @property
     def centres_mm(self) -> np.ndarray:
-        table = read_table(self.run.path(Output.COVERAGE, space=self.space, atlas=self.atlas))
+        table = read_table(self._beside(Output.COVERAGE))
         return np.column_stack([table[axis] for axis in "xyz"])
+
+    @property
+    def atlas_digest(self) -> str:
+        """Of the regions' names and centres, which change with nearly any change of the atlas, and of its voxels."""
+        names = read_table(self._beside(Output.COVERAGE), text=NODE.__eq__)[NODE]
+        return digest_of(names, self.centres_mm, self.details.get("AtlasDigest"))[:8]
+
+    def signals(self) -> np.ndarray | None:
+        """(volumes, regions), unless their table was removed."""
+        path = self._beside(Output.REGION_SIGNALS)
+        return np.column_stack(list(read_table(path).values())) if path.exists() else None
+
+    def _beside(self, output: Output) -> Path:
+        start = self.path.name.rpartition("_stat-")[0]
+        return self.path.with_name(f"{start}_stat-{output.value.rpartition('_stat-')[2]}")
 
 
 def stored_matrices(run: FinishedRun) -> list[StoredMatrix]:
-    paths = sorted(run.folder.glob(Output.RELATIONS.file_name(run.stem, "*", atlas="*", stat=PEARSON)))
-    return [StoredMatrix(run, space_of(path.name), entities_of(path.name)["seg"]) for path in paths]
+    paths = run.folder.glob(f"{escape(run.stem)}_space-*_stat-{PEARSON}_relmat.tsv")
+    return [StoredMatrix(run, path) for path in sorted(paths)]

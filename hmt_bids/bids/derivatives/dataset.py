@@ -10,7 +10,7 @@ from hmt_bids.bids.derivatives.writers import write_json, write_text
 from hmt_bids.core.errors import BadDataError, MissingInputError, UsageError
 
 #: Raised whenever a name, column or key changes its meaning or goes away.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 #: By which a named analysis refers to the files of the correction.
 CORRECTION_LINK = "correction"
@@ -89,8 +89,8 @@ def check_format(output_dir: Path) -> None:
         raise UsageError(
             f"{path} describes a data set that {_APP} did not make. Choose another output folder."
         )
-    if description["FormatVersion"] != FORMAT_VERSION:
+    if description["FormatVersion"] not in range(1, FORMAT_VERSION + 1):
         raise BadDataError(
-            f"{path} has format version {description['FormatVersion']}, but {_APP} {__version__} reads and "
-            f"writes version {FORMAT_VERSION}. Run the participant level into a new output folder."
+            f"{path} has format version {description['FormatVersion']}, but {_APP} {__version__} reads "
+            f"versions up to {FORMAT_VERSION}. Run the participant level into a new output folder."
         )

@@ -12,6 +12,7 @@ from hmt_bids.bids.derivatives.quality_file import read_quality
 from hmt_bids.bids.derivatives.records import Part, Record
 from hmt_bids.bids.derivatives.units import run_unit
 from hmt_bids.confounds.run_quality import Quality
+from hmt_bids.core.notes import Code
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,12 @@ class FinishedRun:
     @property
     def subject(self) -> str:
         return self.entities["sub"]
+
+    @property
+    def has_own_anatomy(self) -> bool:
+        """Whether it was made with a T1w for each session."""
+        was_displaced = any(note.code == Code.ANATOMY_ELSEWHERE for note in self.quality.notes)
+        return self.quality.anatomy not in (None, f"sub-{self.subject}") and not was_displaced
 
     @property
     def folder(self) -> Path:

@@ -10,7 +10,7 @@ from typing import Any
 
 import msgspec
 
-from hmt_bids.bids.derivatives.names import ESTIMATOR, GROUP_FOLDER, VERSION, Output
+from hmt_bids.bids.derivatives.names import ESTIMATOR, GROUP_FOLDER, VERSION, Output, entities_of
 from hmt_bids.bids.raw.sources import ImageDigest
 from hmt_bids.confounds import verdict
 from hmt_bids.confounds.recommended import RECOMMENDED, ColumnNames
@@ -29,6 +29,8 @@ _NEAREST_MEASURES = {
 _USUAL_STRATEGY = ColumnNames(
     r"(trans|rot)_[xyz]|cosine\d+", r"(non_steady_state|no_signal|motion)_outlier\d+"
 )
+#: The warnings that decide whether a run is pooled, by words of theirs.
+_CODES = {"better when mirrored": Code.MIRRORED, "matches the template poorly": Code.TEMPLATE_MISMATCH}
 _ENDS_BYTES = 2**16
 _FIRST_WITH_WHOLE_DIGESTS = (0, 15)
 
@@ -39,6 +41,7 @@ def upgraded_quality(content: dict[str, Any], subject: str) -> Quality:
     content["processing"] = {"estimator_version": content["processing"]["version"], **content["processing"]}
     content.setdefault("notes", _uncoded_notes(content))
     content.setdefault("anatomy", f"sub-{subject}" if "coregistration_fit" in content else None)
+    content.setdefault("sources", {_raw_path(content["acquisition"]["source"]): None})
     for measure, nearest in _NEAREST_MEASURES.items():
         content.setdefault(measure, content.get(nearest))
     content["reliability"] = {
@@ -76,16 +79,38 @@ def recommended_columns(table: Collection[str]) -> tuple[ColumnNames, str | None
     )
 
 
-def image_digest(quality: Quality, present: ImageDigest) -> ImageDigest:
-    """How the images among a run's ``sources`` were digested."""
+def has_whole_digests(quality: Quality) -> bool:
+    """Of the images among a run's ``sources``."""
     release = tuple(int(number) for number in quality.processing.version.split(".")[:2])
-    return present if release >= _FIRST_WITH_WHOLE_DIGESTS else _digest_of_ends
+    return release >= _FIRST_WITH_WHOLE_DIGESTS
+
+
+def image_digest(quality: Quality, present: ImageDigest) -> ImageDigest:
+    """How they were digested."""
+    return present if has_whole_digests(quality) else _digest_of_ends
+
+
+def atlas_of(name: str) -> str:
+    """In format version 1, a file's name had it under ``seg-``."""
+    entities = entities_of(name)
+    return entities.get("atlas") or entities["seg"]
+
+
+def _raw_path(name: str) -> str:
+    folders = [part for part in name.split("_") if part.startswith(("sub-", "ses-"))]
+    return "/".join([*folders, "func", name])
 
 
 def _uncoded_notes(content: dict[str, Any]) -> list[Note]:
     doubts = content.get("doubts", [])
-    texts = dict.fromkeys([*content.get("warnings", []), *doubts])
-    notes = [Note(Code.UNCODED, text, "warning" if text in doubts else "remark") for text in texts]
+    notes = [
+        Note(
+            next((code for words, code in _CODES.items() if words in text), Code.UNCODED),
+            text,
+            "warning" if text in doubts else "remark",
+        )
+        for text in dict.fromkeys([*content.get("warnings", []), *doubts])
+    ]
     if "doubts" not in content and content.get("coregistration_doubtful"):
         notes.append(Note(Code.MISREGISTERED, "Its registration to the T1w is doubtful."))
     return msgspec.to_builtins(notes)

@@ -40,9 +40,9 @@ class Output(Enum):
     QUALITY = "{stem}_desc-quality_metrics.json"
 
     # The regions of an atlas. The group (stem task-T) has relations too.
-    REGION_SIGNALS = "{stem}{space}_seg-{atlas}_stat-mean_timeseries.tsv"
-    COVERAGE = "{stem}{space}_seg-{atlas}_stat-coverage_bold.tsv"
-    RELATIONS = "{stem}{space}_seg-{atlas}_stat-{stat}_relmat.tsv"
+    REGION_SIGNALS = "{stem}{space}_atlas-{atlas}_stat-mean_timeseries.tsv"
+    COVERAGE = "{stem}{space}_atlas-{atlas}_stat-coverage_bold.tsv"
+    RELATIONS = "{stem}{space}_atlas-{atlas}_stat-{stat}_relmat.tsv"
 
     # Statistics of a run, of a subject (stem sub-X_task-T) or of the group (stem task-T)
     # A session contrast and a term follow the label of the contrast, as in ``contrast-go_within-change_term-age``.
@@ -62,6 +62,7 @@ class Output(Enum):
     FIGURE = "{stem}{space}{desc}_figure.webp"  # in sub-X/figures/
     REPORT = "{stem}.html"
     GROUP_QUALITY = "quality.tsv"
+    GROUP_COVARIATES = "covariates.tsv"
     GROUP_SUMMARY = "summary.json"
 
     @property

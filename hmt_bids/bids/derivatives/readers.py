@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hmt_bids.bids.derivatives.writers import MISSING
+from hmt_bids.bids.derivatives.writers import FORMULA, MISSING
 from hmt_bids.core.errors import BadDataError, MissingInputError
 
 
@@ -26,7 +26,7 @@ def read_table(path: Path, text: Callable[[str], bool] = lambda _name: False) ->
     """The columns of a TSV: floats with NaN for ``n/a`` where all cells are numbers, else or on request text."""
     try:
         columns = zip(*csv.reader(_read_text(path).splitlines(), delimiter="\t"), strict=True)
-        return {name: np.array(cells) if text(name) else _column(cells) for name, *cells in columns}
+        return {_text(name): _texts(cells) if text(name) else _column(cells) for name, *cells in columns}
     except ValueError as error:
         raise damaged(path, "its rows differ in length") from error
 
@@ -35,7 +35,15 @@ def _column(cells: list[str]) -> np.ndarray:
     try:
         return np.array([np.nan if cell == MISSING else float(cell) for cell in cells])
     except ValueError:
-        return np.array(cells)
+        return _texts(cells)
+
+
+def _texts(cells: list[str]) -> np.ndarray:
+    return np.array([_text(cell) for cell in cells])
+
+
+def _text(cell: str) -> str:
+    return cell.removeprefix("'") if FORMULA.match(cell) else cell
 
 
 def _read_text(path: Path) -> str:

@@ -58,7 +58,9 @@ def carried_over(
 ) -> dict[str, Any]:
     """The raw metadata that still hold for a corrected series, with its timing."""
     raw = run.sidecars[echo]
-    keys = _ALWAYS_TRUE + _TRUE_ON_THE_RAW_GRID * native + _SLICE_TIMES * (native and not retimed)
+    was_overruled = run.acquisition.timing_source == "sidecar" != acquisition.timing_source
+    are_times_true = native and not retimed and not was_overruled
+    keys = _ALWAYS_TRUE + _TRUE_ON_THE_RAW_GRID * native + _SLICE_TIMES * are_times_true
     sidecar = {"TaskName": run.task} | {key: raw[key] for key in keys if key in raw}
     if "VolumeTiming" not in raw:
         return sidecar | {"RepetitionTime": acquisition.repetition_time_s}

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hmt_bids.activation.clusters import MOST_PEAKS, PEAKS_APART_MM, cluster_tables
+from hmt_bids.activation.contrasts import Contrast
 from hmt_bids.activation.maps import ContrastMaps, FMaps
 from hmt_bids.activation.thresholds import CORRECTED_ALPHA, Thresholds
 from hmt_bids.anatomy.template import STANDARD_AFFINE
@@ -22,8 +23,8 @@ Metadata = dict[str, Any]
 _STATISTICS = {
     "effect": {
         "Description": (
-            "The contrast's estimate, in percent of the voxel's mean signal, for a sustained block. One "
-            "event's peak is this times EventPeak"
+            "The contrast's estimate, in percent of the voxel's mean signal, for a sustained block. Times "
+            "PercentSignalChangeFactor, it is the peak response to one of the study's own events"
         ),
         "Units": "%",
     },
@@ -42,13 +43,25 @@ _CLUSTER_COLUMNS = {
     "peak_z": {"Description": "The z value at the peak"},
     "voxels": {"Description": "The number of voxels"},
     "volume_mm3": {"Description": "The cluster's size", "Units": "mm^3"},
-    "peak_effect": {"Description": "The contrast's estimate at the peak", "Units": "%"},
+    "percent_signal_change": {"Description": "At the peak, for one of the study's own events", "Units": "%"},
+    "peak_effect": {"Description": "The effect map's value at the peak, for a sustained block", "Units": "%"},
     "peak_p_fwe": {"Description": "The peak's two-sided p value, corrected for the family of all voxels"},
     "cluster_p_fwe": {
         "Description": "The p value of the cluster's mass, corrected for the family of clusters"
     },
 }
 _REGION_COLUMN = {"Description": "The atlas's region at the peak, or else the nearest within 5 mm"}
+
+
+def signal_change_factor(contrast: Contrast, metadata: Metadata) -> float | None:
+    """From an effect to the percent signal change of the study's own events, if their ``EventPeak`` is known.
+
+    A block's response overshoots before it levels off, and counts with the level.
+    """
+    if not (peaks := metadata.get("EventPeak")):
+        return None
+    heights = [min(peaks[name], 1.0) for name in contrast.weights]
+    return float(np.average(heights, weights=np.abs(list(contrast.weights.values()))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,9 +112,7 @@ class MapWriter:
         z = np.where(passes, self.maps.z, 0)
         details = details | {"PassingFraction": np.count_nonzero(z) / max(int(self.maps.tested.sum()), 1)}
         self.write("z", f"{level}Thresholded" if level else "thresholded", z, details)
-        estimate = (
-            {"peak_F": self.maps.f} if isinstance(self.maps, FMaps) else {"peak_effect": self.maps.effect}
-        )
+        estimate = self._estimates()
         clusters, peaks, small = cluster_tables(z, self.affine, estimate | p_values, self.least_cluster_mm3)
         sidecar = self._sidecar(details) | {
             "MinimumClusterVolume": self.least_cluster_mm3,
@@ -130,6 +141,17 @@ class MapWriter:
         contrast = self.maps.contrast.label + self.entities
         return self.draft.path(output, stem=self.stem, space=self.space, contrast=contrast, **fields)
 
+    def _estimates(self) -> dict[str, np.ndarray]:
+        """For the tables."""
+        if isinstance(self.maps, FMaps):
+            return {"peak_F": self.maps.f}
+        factor = signal_change_factor(self.maps.contrast, self.metadata)
+        in_percent = {"percent_signal_change": factor * self.maps.effect} if factor else {}
+        return {"peak_effect": self.maps.effect} | in_percent
+
     def _sidecar(self, details: Metadata) -> Metadata:
         contrast = self.maps.contrast
-        return {**details, "Contrast": contrast.name, "ContrastWeights": contrast.weights, **self.metadata}
+        sidecar = {**details, "Contrast": contrast.name, "ContrastWeights": contrast.weights, **self.metadata}
+        if factor := signal_change_factor(contrast, self.metadata):
+            sidecar["PercentSignalChangeFactor"] = factor
+        return sidecar

@@ -101,21 +101,13 @@ def by_task_and_contrast(
     ]
 
 
-def conflict(stored: Sequence[StoredContrast]) -> str | None:
-    """Why maps of one name cannot be combined, if they cannot."""
-    first = stored[0]
-    for other in stored:
-        if first.space != "T1w" and not _same_grid(other.grid, first.grid):
-            return (
-                f"{other.run.stem} and {first.run.stem} have different grids in {first.space}. Run the participant "
-                "level for both with the same TemplateFlow folder."
-            )
-        if other.contrast.weights != first.contrast.weights:
-            return (
-                f"Contrast {first.contrast.name!r} has other weights in {other.run.stem} than in "
-                f"{first.run.stem}. Run the participant level for both with the same --contrast."
-            )
-    return None
+def mean_event_peaks(stored: Sequence[StoredContrast]) -> Metadata:
+    """For the sidecars of what is pooled from these maps. It is empty unless all have it."""
+    peaks = [item.model.get("EventPeak") for item in stored]
+    if not all(peaks):
+        return {}
+    conditions = stored[0].contrast.weights
+    return {"EventPeak": {name: np.mean([each[name] for each in peaks if each]) for name in conditions}}
 
 
 def _same_grid(first: Grid, second: Grid) -> bool:

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import math
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,6 +24,10 @@ Metadata = Mapping[str, Any]
 
 MISSING = "n/a"
 _NUMBER = "%.8g"
+#: Text that a spreadsheet would take for a formula. It gets an apostrophe, and so does such text that has some already.
+FORMULA = re.compile(r"'*(?![-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$)[-+=@]")
+#: NIfTI's intents, by the ``stat`` in a map's name.
+_INTENTS = {"effect": "estimate", "t": "t test", "F": "f test", "z": "z score", "p": "p value"}
 _SCANNER, _ALIGNED, _MNI = 1, 2, 4  # NIfTI's codes
 _LPS_FROM_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
@@ -68,7 +73,7 @@ def write_table(
     """Write columns as a BIDS TSV, with ``n/a`` for None and for numbers that are not finite."""
     text = io.StringIO()
     table = csv.writer(text, delimiter="\t", lineterminator="\n")
-    table.writerow(columns)
+    table.writerow(map(_text, columns))
     table.writerows(zip(*map(_cells, columns.values()), strict=True))
     write_text(path, text.getvalue())
     _write_sidecar(path, sidecar)
@@ -98,7 +103,9 @@ def write_volume(
 
 def write_array(path: Path, data: np.ndarray, grid: FileGrid, sidecar: Metadata | None = None) -> None:
     """Write a 3D image: masks and labels as uint8, anything else as float32."""
-    _write_nifti(path, _header(grid, np.uint8 if data.dtype in (bool, np.uint8) else np.float32), [data])
+    header = _header(grid, np.uint8 if data.dtype in (bool, np.uint8) else np.float32)
+    header.set_intent(*_intent(path.name, sidecar or {}))
+    _write_nifti(path, header, [data])
     _write_image_sidecar(path, grid, sidecar)
 
 
@@ -145,6 +152,20 @@ def _header(grid: FileGrid, dtype: type, kind: type[nib.Nifti1Header] = nib.Nift
     return header
 
 
+def _intent(name: str, sidecar: Metadata) -> tuple[str, list[float]]:
+    """By which viewers tell labels and the kinds of statistic apart, with a statistic's degrees of freedom."""
+    if name.endswith("_dseg.nii.gz"):
+        return "label", []
+    intent = _INTENTS.get(entities_of(name).get("stat", ""), "none")
+    if intent not in ("t test", "f test"):
+        return intent, []
+    return (
+        (intent, np.ravel(sidecar["DegreesOfFreedom"]).tolist())
+        if "DegreesOfFreedom" in sidecar
+        else ("none", [])
+    )
+
+
 def _write_nifti(
     path: Path, header: nib.Nifti1Header, volumes: Iterable[np.ndarray], threads: int = 1
 ) -> None:
@@ -187,7 +208,12 @@ def _cell(value: Any) -> str:
         return _NUMBER % value if math.isfinite(value) else MISSING
     if isinstance(value, bool | np.bool_):
         return str(int(value))
-    return MISSING if value is None or value == "" else " ".join(str(value).split())
+    return MISSING if value is None or value == "" else _text(str(value))
+
+
+def _text(text: str) -> str:
+    text = " ".join(text.split())
+    return f"'{text}" if FORMULA.match(text) else text
 
 
 def _plain(value: Any) -> Any:

@@ -3,7 +3,6 @@
 import re
 from collections import defaultdict
 from dataclasses import dataclass
-from fnmatch import fnmatch
 from pathlib import Path
 
 from hmt_bids.bids.raw.selection import Selection
@@ -85,6 +84,20 @@ def check_dataset(root: Path, validate: bool) -> None:
 
 def list_subjects(root: Path) -> list[str]:
     return sorted(path.name.removeprefix("sub-") for path in root.glob("sub-*") if path.is_dir())
+
+
+def is_in_bidsignore(root: Path, relative: Path) -> bool:
+    if not (root / ".bidsignore").is_file():
+        return False
+    from pathspec import GitIgnoreSpec
+
+    lines = [line.strip() for line in read_text(root / ".bidsignore", []).split("\n")]
+    try:
+        return GitIgnoreSpec.from_lines(lines).match_file(relative)
+    except ValueError as error:
+        raise BadDataError(
+            f"{root / '.bidsignore'}: {error}. Expected patterns as in a .gitignore."
+        ) from None
 
 
 def find_subject_files(root: Path, subject: str, selection: Selection) -> SubjectFiles:
@@ -180,12 +193,5 @@ def _validate(relative: Path) -> bool:
 
 def _is_ignored(root: Path, path: Path) -> bool:
     """Whether .bidsignore excuses a misnamed file. As in fMRIPrep, it does not deselect a well-named one."""
-    if not (root / ".bidsignore").is_file():
-        return False
     relative = path.relative_to(root)
-    names = [*relative.parts, relative.as_posix(), *(parent.as_posix() for parent in relative.parents[:-1])]
-    patterns = [
-        line.strip().removeprefix("**/").strip("/")
-        for line in read_text(root / ".bidsignore", []).split("\n")
-    ]
-    return any(fnmatch(name, pattern) for name in names for pattern in patterns) and not _is_valid(relative)
+    return is_in_bidsignore(root, relative) and not _is_valid(relative)

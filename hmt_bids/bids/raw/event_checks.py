@@ -71,6 +71,14 @@ def impossible_timing(
     return None
 
 
+def joined_runs(events: Events) -> str | None:
+    """The fault, where the file surely holds several runs. In one that is only sorted oddly, no events collide."""
+    count = _runs_in(events)
+    if count > 1 and _overlapping(events.onsets_s, events.durations_s) > 0.25:
+        return f"the onsets start over and their events collide, so the file holds {count} runs"
+    return None
+
+
 def doubts(events: Events, rows: Sequence[Mapping[str, str]], end_s: float) -> Iterator[str]:
     """What is likely to be a mistake. ``rows`` are the events' cells, by column."""
     yield from _of_timing(events, end_s)
@@ -106,14 +114,16 @@ def _of_timing(events: Events, end_s: float) -> Iterator[str]:
             f"an event lasts {events.durations_s.max():g} s in a run of {end_s:g} s. Check whether it is in "
             "milliseconds"
         )
-    stretches = np.split(
-        np.array(events.conditions),
-        np.flatnonzero(np.diff(events.onsets_s) < -np.ptp(events.onsets_s) / 2) + 1,
-    )
-    if len(stretches) > 1 and all(
-        len(each) >= _LEAST_EVENTS and set(each) == set(stretches[0]) for each in stretches
-    ):
-        yield f"the onsets start over, so the file may hold {len(stretches)} runs, which were all modelled in this one"
+    if (count := _runs_in(events)) > 1:
+        yield f"the onsets start over, so the file may hold {count} runs, which were all modelled in this one"
+
+
+def _runs_in(events: Events) -> int:
+    """How often the file goes through all its conditions from an early onset to a late one."""
+    starts = np.flatnonzero(np.diff(events.onsets_s) < -np.ptp(events.onsets_s) / 2) + 1
+    stretches = np.split(np.array(events.conditions), starts)
+    are_alike = all(len(each) >= _LEAST_EVENTS and set(each) == set(stretches[0]) for each in stretches)
+    return len(stretches) if are_alike else 1
 
 
 def _of_names(events: Events) -> Iterator[str]:

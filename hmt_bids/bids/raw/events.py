@@ -29,11 +29,7 @@ def read_events(path: Path, end_s: float, warnings: list[Note]) -> Events | None
     )
     conditions = _conditions(rows)
     if impossible := event_checks.impossible_timing(onsets_s, durations_s, np.array(conditions), end_s):
-        warn(
-            warnings,
-            Code.EVENTS_UNUSABLE,
-            f"{path.name}: {impossible}. There are no activation maps until it is corrected.",
-        )
+        warnings.append(_unusable(path, impossible))
         return None
     described = zip(
         onsets_s.astype(str), durations_s.astype(str), modulation.astype(str), conditions, strict=True
@@ -75,12 +71,21 @@ def read_events(path: Path, end_s: float, warnings: list[Note]) -> Events | None
         tuple(conditions[index] for index in np.flatnonzero(keep)),
         _modulation(path, modulation[keep], warnings),
     )
+    if joined := event_checks.joined_runs(events):
+        warnings.append(_unusable(path, joined))
+        return None
     cells = [rows[index][1] for index in np.flatnonzero(keep)]
     warnings += [
         Note(Code.EVENTS_DOUBTFUL, f"{path.name}: {doubt}.")
         for doubt in event_checks.doubts(events, cells, end_s)
     ]
     return events
+
+
+def _unusable(path: Path, fault: str) -> Note:
+    return Note(
+        Code.EVENTS_UNUSABLE, f"{path.name}: {fault}. There are no activation maps until it is corrected."
+    )
 
 
 def _modulation(path: Path, values: np.ndarray, warnings: list[Note]) -> np.ndarray | None:

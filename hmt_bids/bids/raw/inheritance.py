@@ -33,7 +33,10 @@ def suffix_of(image: Path) -> str:
 def read_metadata(root: Path, image: Path, warnings: list[Note]) -> dict[str, Any]:
     """An image's sidecars, merged. A null counts as absent."""
     merged: dict[str, Any] = {}
-    for path in applicable_files(root, image, f"{suffix_of(image).lower()}.json"):
+    suffix = (
+        "bold" if suffix_of(image).lower() == "bold" else suffix_of(image)
+    )  # a misnamed run is refused by name
+    for path in applicable_files(root, image, f"{suffix}.json"):
         merged |= {key.strip(): value for key, value in read_json(path, warnings).items()}
     return {key: value for key, value in merged.items() if value is not None}
 

@@ -32,7 +32,7 @@ def describe_finding(
 def notes_on_order(
     finding: OrderFinding | None, acquisition: Acquisition, storage: Storage, sidecar: Sidecar
 ) -> tuple[Note, ...]:
-    """``acquisition`` is the one that the run was tracked by."""
+    """``acquisition`` is the one that was stated."""
     if finding is None:
         return ()
     found = describe_finding(finding, storage, sidecar)
@@ -45,7 +45,7 @@ def notes_on_order(
             ),
         )
     lead, to_paste = f"{found['lead']} standard errors", f'"SliceTiming": {found["SliceTiming"]}'
-    if acquisition.timing_source == "inferred":
+    if acquisition.timing_source == "unknown":
         return (
             remark(
                 Code.ORDER_INFERRED,
@@ -57,7 +57,8 @@ def notes_on_order(
     stated = "SliceTiming" if acquisition.timing_source == "sidecar" else "--slice-order"
     contradicted = Note(
         Code.ORDER_CONTRADICTED,
-        f"The run's own motion contradicts {stated}: the order {found['order']} fits better, by {lead}. Your times "
-        f"were used all the same. Check the protocol, which may have had {to_paste}",
+        f"The run's own motion contradicts {stated}: the order {found['order']} fits better, by {lead}. It serves "
+        f"tracking in their place, and slice-time correction only with --slice-order auto. Check the protocol, "
+        f"which may have had {to_paste}",
     )
     return (contradicted,)

@@ -9,17 +9,13 @@ from nibabel.nifti1 import Nifti1Header
 
 from hmt_bids.bids.raw.timing import Sidecar
 from hmt_bids.core.errors import BadDataError
-from hmt_bids.core.kept import KeptVolumes, list_volumes
-from hmt_bids.core.notes import Code, Note, warn
+from hmt_bids.core.notes import Code, Note
 
 _USE_RAW = "Slice tracking needs the series as it was acquired. Use that, if you have it."
 #: Of the brightest tissue, against the typical voxel's change between volumes. Noise alone gives 2, and phase 3.
 _LEAST_SIGNAL_TO_NOISE = 4.0
 _LEAST_CONTRAST = 0.05
 _MOST_NEGATIVE, _MOST_CLIPPED = 1e-3, 5e-3  # shares of all values, and of the tissue's
-#: Violent shaking changes the tissue's level by up to 9%.
-_MOST_LEVEL_CHANGE = 0.2
-_LEAST_STEP, _STEP_VOLUMES = 0.03, 25
 #: Scanners interpolate within a slice, and so correlate its noise, but not from one slice to the next.
 _MOST_NOISE_CORRELATION = 0.3
 #: Successive changes of white noise correlate at -0.5.
@@ -77,56 +73,12 @@ def check_shows_a_head(path: Path, sample: np.ndarray) -> None:
     )
 
 
-def apparent_processing(
-    data: np.ndarray, sample: np.ndarray, levels: np.ndarray, kept: KeptVolumes
-) -> list[Note]:
-    """Warnings from the values of the steady volumes with signal, which ``kept`` numbers."""
+def apparent_processing(data: np.ndarray, sample: np.ndarray, levels: np.ndarray) -> list[Note]:
+    """A warning from the values of the steady volumes with signal."""
     level = float(np.median(levels))
     signs = [*_in_values(sample, level), *_in_space(data, level), *_in_time(sample, level)]
-    notes: list[Note] = []
-    if signs:
-        warn(
-            notes,
-            Code.ALREADY_PROCESSED,
-            f"The series does not look like raw magnitude data: {', and '.join(signs)}. {_USE_RAW}",
-        )
-    if (jumps := np.abs(levels / level - 1) > _MOST_LEVEL_CHANGE).any():
-        warn(
-            notes,
-            Code.LEVEL_JUMPS,
-            f"The tissue is over {_MOST_LEVEL_CHANGE:.0%} brighter or darker than usual in "
-            f"{list_volumes(kept.restore_with(jumps, False))}. Check whether the file joins several runs, "
-            "echoes or contrasts, or was scaled by volume.",
-        )
-    elif step := _step_in_gain(levels):
-        warn(
-            notes,
-            Code.LEVEL_STEP,
-            f"The signal's level steps by {step[1]:+.0%} at volume {kept.indices[step[0]]} and stays there, "
-            "which lowers the tSNR and harms every map. Check whether the file joins two series, and split it there.",
-        )
-    rows = sample.reshape(len(sample), -1)
-    if (repeats := np.r_[False, (rows[1:] == rows[:-1]).all(axis=1)]).any():
-        warn(
-            notes,
-            Code.REPEATED_VOLUMES,
-            f"The volume before is repeated exactly in {list_volumes(kept.restore_with(repeats, False))}. "
-            "If files were converted twice, the run's timing is wrong.",
-        )
-    return notes
-
-
-def _step_in_gain(levels: np.ndarray) -> tuple[int, float] | None:
-    """The first volume after the clearest sudden and lasting change, and its size. Motion makes the level restless."""
-    logs = np.log(np.maximum(levels, 1e-30))
-    jumps = np.abs(np.diff(logs))
-    for first in 1 + np.argsort(-jumps)[: min(np.count_nonzero(jumps > _LEAST_STEP / 2), 20)]:
-        before, after = logs[max(first - _STEP_VOLUMES, 0) : first], logs[first : first + _STEP_VOLUMES]
-        step = np.median(after) - np.median(before)
-        unrest = max(np.percentile(np.abs(each - np.median(each)), 75) for each in (before, after))
-        if min(len(before), len(after)) >= 4 and abs(step) > max(_LEAST_STEP, 5 * unrest):
-            return int(first), float(np.expm1(step))
-    return None
+    found = f"The series does not look like raw magnitude data: {', and '.join(signs)}. {_USE_RAW}"
+    return [Note(Code.ALREADY_PROCESSED, found)] if signs else []
 
 
 def was_retimed(data: np.ndarray) -> bool:

@@ -50,6 +50,9 @@ class AtlasFiles:
 class T1wMasks:
     lesion: Path | None = None
     brain: Path | None = None
+    to_merged: Path | None = (
+        None  # sMRIPrep's transform, where the brain mask is of the mean of several T1w images
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +76,10 @@ class Run:
     analysis_warnings: tuple[Note, ...] = ()
     templates: tuple[TemplateFiles, ...] = ()  # of --output-spaces and the atlases, besides the bundled one
     atlases: tuple[AtlasFiles, ...] = ()
+    is_included: bool = False  # by --include
+    has_requested_task: bool = (
+        False  # some --contrast suits a run of its task, so it gets no default contrasts
+    )
 
     @property
     def folder(self) -> Path:

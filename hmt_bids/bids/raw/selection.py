@@ -42,6 +42,17 @@ class Selection:
         flags: Filter = {"session": self.sessions or (None, "*"), "task": self.tasks or (None, "*")}
         return _matches(entities, flags) and _matches(entities, self.filters.get("bold", {}))
 
+    def takes_name(self, name: str) -> bool:
+        """Of a file in ``func``, for those who have no index of it."""
+        stem, dot, extension = name.partition(".")
+        *pairs, suffix = stem.split("_")
+        entities = {
+            _FILE_NAME_KEYS.get(key, key): value for key, _, value in (pair.partition("-") for pair in pairs)
+        }
+        return self.takes_bold(
+            entities | {"datatype": "func", "suffix": suffix, "extension": dot + extension}
+        )
+
     def takes_t1w(self, entities: dict[str, str]) -> bool:
         """Sessions and tasks do not count, so that every job for a subject chooses the same T1w."""
         return _matches(entities, self.filters.get("t1w", {}))

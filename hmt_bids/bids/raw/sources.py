@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from hmt_bids.bids.raw.digests import UNREADABLE
+from hmt_bids.bids.raw.discovery import without_echo
 from hmt_bids.bids.raw.events import read_events
 from hmt_bids.bids.raw.inheritance import find_events, read_metadata
 from hmt_bids.bids.raw.runs import Run
@@ -22,13 +23,24 @@ ImageDigest = Callable[[Path], str | None]
 
 def sources_of_correction(run: Run, of_image: ImageDigest) -> Sources:
     images = [*run.bolds, run.t1w, run.masks.lesion, *(run.fieldmap.images if run.fieldmap else ())]
-    names = [path.relative_to(run.bids_dir).as_posix() for path in images if path]
+    names = [
+        path.relative_to(run.bids_dir).as_posix()
+        for path in images
+        if path and path.is_relative_to(run.bids_dir)
+    ]
     return {name: _digest(run.bids_dir, name, of_image) for name in (*names, _SIDECAR + names[0])}
 
 
 def sources_of_analysis(run: Run, of_image: ImageDigest) -> Sources:
     name = _EVENTS + run.bolds[0].relative_to(run.bids_dir).as_posix()
     return {name: _digest(run.bids_dir, name, of_image)} if run.events else {}
+
+
+def bolds_among(sources: Mapping[str, str | None]) -> list[Path]:
+    """The run's own images. They come first, before any that serves as its field map."""
+    first = Path(next(iter(sources), ""))
+    paths = (Path(name) for name in sources if not name.startswith((_EVENTS, _SIDECAR)))
+    return [path for path in paths if without_echo(str(path)) == without_echo(str(first))]
 
 
 def changed_sources(bids_dir: Path, sources: Mapping[str, str | None], of_image: ImageDigest) -> list[str]:

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from hmt_bids.bids.headers import Storage
-from hmt_bids.core.acquisition import Acquisition
+from hmt_bids.core.acquisition import SAME_EXCITATION_S, Acquisition
 from hmt_bids.core.errors import BadDataError
 from hmt_bids.core.notes import Code, Note, remark, warn
 from hmt_bids.core.slice_orders import VENDORS, SliceOrder
 
 _SHORTEST_TR_S, _LONGEST_TR_S = 0.02, 60.0
-_SHORTEST_SLICES_S = 0.01  # from the first excitation of a volume to the last
+#: From one excitation to the next. The fastest EPI takes about 15 ms over a slice.
+_SHORTEST_EXCITATION_S = 0.01
 #: What a run can do without: the least and most that each can be, and its unit.
 _PLAUSIBLE = {
     "EchoTime": (0.001, 0.3, "seconds"),
@@ -101,6 +102,11 @@ def read_acquisition(
     """The acquisition, with its slices in canonical order."""
     onsets_s, repetition_time_s = volume_onsets(sidecar, storage.n_volumes, warnings)
     interval_s = float(np.diff(onsets_s).min())
+    if (echo_time_s := sidecar.hint("EchoTime")) and echo_time_s >= interval_s:
+        raise sidecar.refuse(
+            f"EchoTime is {echo_time_s:g} s, and a whole volume takes {interval_s:g} s, which no scanner can do. "
+            "Correct the sidecar."
+        )
     offsets_s, source = _listed_offsets(sidecar, storage, interval_s, slice_order, warnings)
     if source == "sidecar" and (delay_s := sidecar.hint("DelayTime")) and delay_s >= interval_s:
         warn(
@@ -143,6 +149,11 @@ def volume_onsets(sidecar: Sidecar, n_volumes: int, warnings: list[Note]) -> tup
         if np.diff(onsets_s).min() <= 0:
             raise sidecar.refuse(
                 "VolumeTiming does not increase. Expected each volume's onset. Correct the sidecar."
+            )
+        if onsets_s[0] < 0 or np.diff(onsets_s).min() < _SHORTEST_TR_S:
+            raise sidecar.refuse(
+                f"VolumeTiming begins at {onsets_s[0]:g} s, and has volumes {np.diff(onsets_s).min():g} s apart. "
+                f"Expected seconds from 0 up, at least {_SHORTEST_TR_S:g} apart. Correct the sidecar."
             )
         if repetition_time_s is not None:
             warn(
@@ -232,10 +243,10 @@ def _check_slice_timing(sidecar: Sidecar, offsets_s: np.ndarray, storage: Storag
         cause = "The times probably count from a reference slice, not from the volume's onset."
     elif offsets_s.max() >= interval_s:
         found, cause = offsets_s.max(), _why_too_late(offsets_s, interval_s)
-    elif 0 < np.ptp(offsets_s) < _SHORTEST_SLICES_S and len(np.unique(offsets_s)) > 3:
-        found, cause = (
-            offsets_s.max(),
-            "They were probably divided by 1000 twice.",
+    elif (spacing_s := _spacing_s(offsets_s)) < _SHORTEST_EXCITATION_S:
+        raise sidecar.refuse(
+            f"SliceTiming has a slice every {1000 * spacing_s:.2g} ms, which no scanner can read out. The times "
+            "were probably divided by 1000 twice, or by the wrong number. Correct the sidecar."
         )
     else:
         return
@@ -243,6 +254,19 @@ def _check_slice_timing(sidecar: Sidecar, offsets_s: np.ndarray, storage: Storag
         f"SliceTiming holds {found:g}. Expected seconds from 0 to under the repetition time of "
         f"{interval_s:g} s. {cause} Correct the sidecar."
     )
+
+
+def _spacing_s(offsets_s: np.ndarray) -> float:
+    """The time that one excitation has, at the most. Slices that were excited together differ by rounding alone."""
+    times_s = np.unique(offsets_s)
+    if len(times_s) <= 3:
+        return math.inf
+    steps_s = np.diff(times_s)
+    between = steps_s[steps_s > SAME_EXCITATION_S]
+    is_rounding = len(between) > 0 and np.ptp(times_s) - between.sum() <= SAME_EXCITATION_S * (
+        len(between) + 1
+    )
+    return float(np.median(between if is_rounding else steps_s))
 
 
 def _why_too_late(offsets_s: np.ndarray, interval_s: float) -> str:
@@ -261,9 +285,13 @@ def _offsets_from_order(sidecar: Sidecar, slice_order: str, n_slices: int, inter
             f"{n_slices} slices do not divide into the {bands} bands of MultibandAccelerationFactor, so "
             "--slice-order cannot time them. Add SliceTiming to the sidecar."
         )
-    return SliceOrder(slice_order, n_slices, n_slices // bands).offsets_s(
-        _acquisition_duration_s(sidecar, interval_s)
-    )
+    duration_s = _acquisition_duration_s(sidecar, interval_s)
+    if duration_s * bands / n_slices < _SHORTEST_EXCITATION_S:
+        raise sidecar.refuse(
+            f"no scanner excites {n_slices // bands} times in {duration_s:g} s, so --slice-order cannot time the "
+            "slices. Check RepetitionTime, and add MultibandAccelerationFactor or SliceTiming."
+        )
+    return SliceOrder(slice_order, n_slices, n_slices // bands).offsets_s(duration_s)
 
 
 def _stated_duration_s(sidecar: Sidecar, interval_s: float) -> float | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from hmt_bids.bids import nifti
 from hmt_bids.bids.atlases import read_atlas
+from hmt_bids.bids.derivatives.anatomy_files import load_lesion
 from hmt_bids.bids.derivatives.connectivity_files import NODE, PEARSON, write_matrix
 from hmt_bids.bids.derivatives.dataset import CORRECTION_LINK
 from hmt_bids.bids.derivatives.names import Output, sidecar_of
@@ -23,6 +24,7 @@ from hmt_bids.core.images import Volume
 from hmt_bids.core.notes import Code, Note
 from hmt_bids.core.settings import Settings
 from hmt_bids.numerics.threads import thread_count
+from hmt_bids.registration.volumes import resampled
 from hmt_bids.workflows.run.data import RunData
 from hmt_bids.workflows.run.findings import Findings
 from hmt_bids.workflows.run.grids import OutputGrid
@@ -106,10 +108,19 @@ def _write_denoised(source: Path, path: Path, cleaning: _Cleaning, in_named_anal
     )
 
 
+def _sound_brain(data: RunData, grid: OutputGrid) -> Volume:
+    """A lesion holds fluid, whose pulse would connect all regions that reach into it."""
+    run = data.result.run
+    assert run.anatomy
+    if not (lesion := load_lesion(data.publication.output.root, run.anatomy, grid.name)):
+        return Volume(grid.mask, grid.affine)
+    return Volume(grid.mask & (resampled(lesion, grid.mask.shape, grid.affine).data < 0.5), grid.affine)
+
+
 def _write_regions(
     draft: Draft, data: RunData, grid: OutputGrid, atlas: Atlas, cleaning: _Cleaning
 ) -> tuple[Note, ...]:
-    regions, space = Regions.of(atlas, Volume(grid.mask, grid.affine)), grid.name
+    regions, space = Regions.of(atlas, _sound_brain(data, grid)), grid.name
     # pybids would use a region's signal in place of the confound that has its name.
     names = [f"region_{name}" if name in (NODE, *cleaning.columns) else name for name in regions.names]
     means = regions.means(data.volumes_on(grid))
@@ -129,6 +140,7 @@ def _write_regions(
         correlations(signals[cleaning.regressors.usable]),
         {
             "Description": "Pearson's correlation of the regions' signals, without censored volumes",
+            "AtlasDigest": atlas.digest,
             **cleaning.described,
         },
     )
@@ -137,16 +149,17 @@ def _write_regions(
         {NODE: names, "coverage": regions.coverage, **dict(zip("xyz", regions.centres_mm.T, strict=True))},
         {
             "coverage": {
-                "Description": f"The region's share in the brain mask. Under {LEAST_COVERAGE}, it is n/a"
+                "Description": f"Its share in the brain mask, less any lesion. Under {LEAST_COVERAGE}, it is n/a"
             },
             **{axis: {"Description": "Of the region's centre", "Units": "mm"} for axis in "xyz"},
         },
     )
     lost = [name for name, covered in zip(names, regions.covered, strict=True) if not covered]
     listed = ", ".join(lost[:_NAMES_SHOWN]) + ", ..." * (len(lost) > _NAMES_SHOWN)
+    lesion = " outside the lesion" if data.result.run.masks.lesion else ""
     text = (
-        f"The run covers under half of {len(lost)} of the {len(names)} regions of {regions.atlas_name}, whose "
-        f"signals are n/a: {listed}"
+        f"The run covers under half of {len(lost)} of the {len(names)} regions of {regions.atlas_name}{lesion}, "
+        f"whose signals are n/a: {listed}"
     )
     severity: Literal["warning", "remark"] = "remark" if regions.covered.any() else "warning"
     return (Note(Code.REGIONS_UNCOVERED, text, severity),) if lost else ()

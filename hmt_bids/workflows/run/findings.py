@@ -14,7 +14,7 @@ from hmt_bids.bids.raw.runs import Run
 from hmt_bids.bids.raw.sources import Sources, sources_of_analysis, sources_of_correction
 from hmt_bids.confounds.run_quality import ContrastReliability, Quality
 from hmt_bids.confounds.verdict import judged
-from hmt_bids.core.notes import Code, Note
+from hmt_bids.core.notes import Code, Note, remark
 from hmt_bids.core.settings import Settings, in_order_of_spaces
 
 
@@ -43,12 +43,7 @@ def checks_of_analysis(run: Run, settings: Settings, digests: Digests) -> Findin
     notes = list(run.analysis_warnings)
     if run.events:
         _, left_out = plan_contrasts(run.events.names, settings.contrasts)
-        # Where none of the contrasts applies, they were meant for another task.
-        for_another_task = len(left_out) == len(settings.contrasts)
-        notes += [
-            Note(Code.CONTRAST_UNSUITED, text, "remark" if for_another_task else "warning")
-            for text in left_out
-        ]
+        notes += [remark(Code.CONTRAST_UNSUITED, text) for text in left_out]
     names = ("hrf", "smoothing_fwhm", "min_cluster_mm3", "permutations")
     given = {name: getattr(settings, name) for name in names}
     return Findings(tuple(notes), given, sources_of_analysis(run, digests.of))

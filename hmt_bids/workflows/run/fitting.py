@@ -23,7 +23,7 @@ def fit_run(
     fitted, broken = _fit(run, series, ResampleSettings(**asdict(settings)), anatomy)
     if broken:
         fitted = replace(fitted, notes=(without_fieldmap(broken), *fitted.notes))
-    acquisition = run.acquisition.with_inferred_timing(fitted.order)
+    acquisition = run.acquisition.with_slice_times_of(fitted.acquisition)
     return StoredFit(fitted, run.storage, acquisition, damage), series, broken
 
 

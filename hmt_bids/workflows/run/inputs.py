@@ -18,15 +18,13 @@ READOUT = "the readout time"
 
 
 def of_anatomy(run: Run, digests: Digests) -> Inputs:
-    files = (run.t1w, run.masks.lesion, run.masks.brain)
+    files = (run.t1w, run.masks.lesion, run.masks.brain, run.masks.to_merged)
     return {ESTIMATOR: ESTIMATOR_VERSION, ANATOMY: digest_of([path and digests.of(path) for path in files])}
 
 
 def of_template(files: TemplateFiles, digests: Digests) -> Inputs:
     return {
-        f"the template {files.space}": digest_of(
-            [digests.of(path) for path in (*files.images, *files.target)]
-        )
+        f"the template {files.space}": digest_of([digests.of(path) for path in (files.image, *files.target)])
     }
 
 

@@ -1,5 +1,6 @@
 """The figures that sum up a run's correction, and say what was really done."""
 
+import re
 from dataclasses import asdict
 from typing import Any
 
@@ -15,6 +16,9 @@ from hmt_bids.core.geometry import voxel_sizes
 from hmt_bids.core.settings import Settings
 from hmt_bids.workflows.run.result import RunResult
 
+#: In a task's name, unless it is that of a forest or of an interest.
+_REST = re.compile(r"(?<!fo)(?<!for)(?<!inte)rest", re.IGNORECASE)
+
 
 def measure(result: RunResult, confounds: Confounds, before: SignalQuality, after: SignalQuality) -> Quality:
     run, fitted = result.run, result.fitted
@@ -28,7 +32,7 @@ def measure(result: RunResult, confounds: Confounds, before: SignalQuality, afte
         **quality_metrics(confounds, motion, before, after),
         **breathing_metrics(confounds, motion, acquisition),
         **repair_metrics(for_stored_volumes(confounds, result.damage.kept), acquisition),
-        resting_state="rest" in run.task.lower(),
+        resting_state=bool(_REST.search(run.task)),
         slice_level_gain=validation.gain if validation else None,
         evidence=Evidence(validation.volume_level, validation.slice_level) if validation else None,
         spin_history_strength=fitted.spin_history_strength,

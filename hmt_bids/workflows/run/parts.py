@@ -70,7 +70,9 @@ def spaces_of(run: Run, settings: Settings) -> list[str]:
 
 
 def contrasts_of(run: Run, settings: Settings) -> list[Contrast]:
-    return plan_contrasts(run.events.names, settings.contrasts)[0] if run.events else []
+    return (
+        plan_contrasts(run.events.names, settings.contrasts, run.has_requested_task)[0] if run.events else []
+    )
 
 
 def quality_part(basis: Inputs, analysis: str | None) -> Part:
@@ -136,6 +138,7 @@ def _with_analysis(
         for files, atlas in atlases.items()
     }
     model = own(flags({"hrf": settings.hrf, "smoothing_fwhm": settings.smoothing_fwhm}))
+    model |= own(flags({"include": run.is_included}))
     model["the events"] = digest_of(run.events)
     findings = checks_of_analysis(run, settings, digests)
     checks = Part(stage, "checks", basis | model, {"a flag or a warning": digest_of(findings)})

@@ -59,7 +59,7 @@ def grids_of(
     for name in spaces:
         if name in templates:
             warped = with_warp_to(anatomy, output_dir, run.anatomy, name)
-            space = output_space(name, fitted.boldref, warped, matrix, read_grid(templates[name].images[0]))
+            space = output_space(name, fitted.boldref, warped, matrix, read_grid(templates[name].image))
             notes = tuple(
                 Note(note.code, f"{name}: {note}") for note in warped.notes if note not in anatomy.notes
             )

@@ -115,7 +115,7 @@ class RunJob:
     def _result(self, stored: StoredFit) -> RunResult:
         run, echo = self.run, self.run.echoes_by_contrast[0]
         fitted = replace(stored.fitted, settings=self.settings.for_resampling)
-        on_order = notes_on_order(fitted.order, fitted.acquisition, run.storage, run.sidecar(echo))
+        on_order = notes_on_order(fitted.order, run.acquisition, run.storage, run.sidecar(echo))
         return RunResult(run, echo, stored.damage, fitted, (*on_order, *fitted.notes))
 
     def _analyse(self, data: RunData, parts: RunParts, grids: dict[str, OutputGrid]) -> None:

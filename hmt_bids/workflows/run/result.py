@@ -23,7 +23,7 @@ class RunResult:
     @property
     def acquisition(self) -> Acquisition:
         """Of all stored volumes."""
-        return self.run.acquisition.with_inferred_timing(self.fitted.order)
+        return self.run.acquisition.with_slice_times_of(self.fitted.acquisition)
 
     @property
     def fieldmap(self) -> FieldmapSource | None:

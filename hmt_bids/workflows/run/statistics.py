@@ -45,6 +45,7 @@ def write_statistics(
         list(contrasts.values()),
         data.artifact,
         settings,
+        run.is_included,
     )
     if parts.design:
         _write_design(data.analysis_draft(parts.design), data, activation, settings)
