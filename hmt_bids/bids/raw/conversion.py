@@ -109,10 +109,8 @@ def _has_stray_slice(slices: np.ndarray, usual: np.ndarray, usable: np.ndarray) 
     if not shows_tissue.any():
         return False
     nearby = np.where(np.abs(places[:, None] - places) < _LEAST_STRAY - 1, misfits, np.inf).min(axis=1)
-    is_far = shows_tissue & (np.abs(best - places) >= _LEAST_STRAY)
-    fits_there = (_LEAST_BETTER * least < nearby) & (
-        least < _MOST_MISFIT_OF_USUAL * np.median(least[shows_tissue])
-    )
+    is_far = shows_tissue & (np.abs(best - places) >= _LEAST_STRAY) & (_LEAST_BETTER * least < nearby)
+    fits_there = least < _MOST_MISFIT_OF_USUAL * np.median(least[shows_tissue])
     is_rare = is_far.sum() <= max(_MOST_STRAY_SHARE * shows_tissue.sum(), 2)  # as when two change places
     return bool((is_far & fits_there).any() and is_rare and _roughness(slices) > _roughness(usual))
 
