@@ -1,7 +1,8 @@
 """From subjects to the group: a linear model, and its family-wise error by permutation."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse, special
@@ -30,6 +31,22 @@ class GroupMaps:
     exhaustive: bool  # every pattern of signs was tried
 
 
+@dataclass(frozen=True, eq=False)
+class Tested:
+    """Each array has a value for each voxel or connection."""
+
+    effect: np.ndarray  # of the first term that was tested
+    variance: np.ndarray
+    statistic: np.ndarray  # t, or the root of F
+    p: np.ndarray  # family-wise, from the largest statistic
+    cluster_p: np.ndarray  # family-wise, from the largest cluster mass
+    rank: int  # how many terms were tested together
+    dof: int
+    forming_t: float
+    n_permutations: int
+    exhaustive: bool
+
+
 def group_test(
     contrast: Contrast,
     effects: Sequence[np.ndarray],
@@ -40,7 +57,39 @@ def group_test(
     tested: Sequence[Term] = (),
     values_at_once: int = VALUES_AT_ONCE,
 ) -> GroupMaps:
-    """Test some of the ``terms`` together, or else the mean. ``effects`` are blocks (subjects, voxels) of the mask.
+    """``permuted_model`` for maps. ``effects`` are blocks (subjects, voxels) of the mask."""
+    masses = partial(_cluster_masses, neighbours=_neighbours(mask))
+    found = permuted_model(effects, masses, permutations, rng, terms, tested, values_at_once)
+
+    def image(values: np.ndarray, outside: float = 0.0) -> np.ndarray:
+        result = np.full(mask.shape, outside)
+        result[mask] = values
+        return result
+
+    return GroupMaps(
+        maps=ContrastMaps(contrast, image(found.effect), image(found.variance), found.dof)
+        if found.rank == 1
+        else FMaps(contrast, image(found.statistic**2), (found.rank, found.dof)),
+        voxel_p=image(found.p, 1.0),
+        cluster_p=image(found.cluster_p, 1.0),
+        cluster_forming_t=found.forming_t,
+        n_permutations=found.n_permutations,
+        exhaustive=found.exhaustive,
+    )
+
+
+def permuted_model(
+    effects: Sequence[np.ndarray],
+    masses: Callable[[np.ndarray, float], np.ndarray],
+    permutations: int,
+    rng: np.random.Generator,
+    terms: Sequence[Term],
+    tested: Sequence[Term],
+    values_at_once: int,
+) -> Tested:
+    """Test some of the ``terms`` together, or else the mean. ``effects`` are blocks (subjects, values).
+
+    From the statistics and a threshold, ``masses`` gives that of each value's cluster.
 
     What the rest of the model leaves is permuted for terms, and has its signs flipped for the mean (Freedman and
     Lane; Winkler et al. 2014). nilearn's ``permuted_ols`` has no F test and needs all subjects in memory. It also only
@@ -85,28 +134,24 @@ def group_test(
         in_threads(fill, blocks, FEW_THREADS)
         return result
 
-    forming, neighbours = float(np.sqrt(special.fdtri(rank, dof, 1 - CLUSTER_FORMING_P))), _neighbours(mask)
+    forming = float(np.sqrt(special.fdtri(rank, dof, 1 - CLUSTER_FORMING_P)))
 
     def extremes(values: np.ndarray) -> tuple[float, float]:
-        return np.abs(values).max(), _cluster_masses(values, forming, neighbours).max()
+        return np.abs(values).max(), masses(values, forming).max()
 
     step = max(1, min(values_at_once // ends[-1], 512 // basis.shape[1]))
     batches = (statistics(slice(first, first + step)) for first in range(0, count, step))
     largest, largest_mass = np.concatenate([in_threads(extremes, batch, FEW_THREADS) for batch in batches]).T
     (observed,), (along, _, misfit) = statistics(slice(1)), np.hstack(sums)
-
-    def image(values: np.ndarray, outside: float = 0.0) -> np.ndarray:
-        result = np.full(mask.shape, outside)
-        result[mask] = values
-        return result
-
-    return GroupMaps(
-        maps=ContrastMaps(contrast, image(along / size), image(misfit / dof / size**2), dof)
-        if rank == 1
-        else FMaps(contrast, image(observed**2), (rank, dof)),
-        voxel_p=image(_share_as_large(largest, np.abs(observed)), 1.0),
-        cluster_p=image(_share_as_large(largest_mass, _cluster_masses(observed, forming, neighbours)), 1.0),
-        cluster_forming_t=forming,
+    return Tested(
+        effect=along / size,
+        variance=misfit / dof / size**2,
+        statistic=observed,
+        p=_share_as_large(largest, np.abs(observed)),
+        cluster_p=_share_as_large(largest_mass, masses(observed, forming)),
+        rank=rank,
+        dof=dof,
+        forming_t=forming,
         n_permutations=count,
         exhaustive=exhaustive,
     )

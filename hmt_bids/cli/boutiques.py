@@ -54,6 +54,8 @@ def _input(action: argparse.Action) -> dict[str, Any]:
         item["default-value"] = action.default
     if action.nargs == "+":
         item["list"] = True
+    elif isinstance(action.nargs, int) and action.nargs > 1:
+        item |= {"list": True, "min-list-entries": action.nargs, "max-list-entries": action.nargs}
     elif action.type is values.contrast:  # the flag is repeated before each
         item |= {"list": True, "list-separator": f" {action.option_strings[0]} "}
     return item

@@ -17,7 +17,7 @@ _OF_THE_GROUP = ("covariates", "session_contrasts")
 _OF_THE_CORRECTION = tuple(field.name for field in fields(ResampleSettings))
 _SINGLE_VALUES = (
     *("method", "particles", "similarity", "slice_order", "ignore", "fieldmap_less", "dummy_scans"),
-    *("slice_time_ref", "motion_only", "hrf", "smoothing_fwhm"),
+    *("slice_time_ref", "motion_only", "band_pass", "hrf", "smoothing_fwhm"),
 )
 
 
@@ -32,7 +32,9 @@ def check_participant_flags(given: Mapping[str, str]) -> None:
 def check_group_flags(arguments: Namespace, settings: Settings, runs: Sequence["FinishedRun"]) -> None:
     analysed = [run for run in runs if not run.quality.processing.settings.motion_only]
     for name, flag in arguments.given.items():
-        concerned = runs if name in _OF_THE_CORRECTION or name == "denoise" else analysed or runs
+        concerned = (
+            runs if name in _OF_THE_CORRECTION or name in ("denoise", "band_pass") else analysed or runs
+        )
         if stem := _made_otherwise(name, arguments, settings, concerned):
             raise UsageError(
                 f"{flag} belongs to the participant level, and {stem} was not made with this value. Run the "

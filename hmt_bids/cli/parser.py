@@ -117,6 +117,7 @@ def make_handover_parser() -> Parser:
     not_offered = (
         "output_spaces",
         "denoise",
+        "band_pass",
         "atlases",
         "contrasts",
         "hrf",
@@ -155,6 +156,14 @@ def settings_from(arguments: argparse.Namespace) -> Settings:
         names = [name for name, _ in given[key]]
         if repeated := [name for name in names if names.count(name) > 1]:
             raise UsageError(f"--{kind} {repeated[0]} is defined twice. Give each {kind} its own name.")
+    if band := given["band_pass"]:
+        given["band_pass"] = tuple(band)
+        if band[0] >= band[1]:
+            raise UsageError(
+                f"--band-pass {band[0]:g} {band[1]:g}: expected the lower frequency first, as in 0.01 0.1."
+            )
+        if arguments.analysis_level == "participant" and not (given["denoise"] or given["atlases"]):
+            raise UsageError("--band-pass filters what is denoised, so it needs --denoise or --atlas.")
     if arguments.motion_only and (given["atlases"] or STRATEGIES[given["denoise"] or "recommended"]):
         flag = "--atlas" if given["atlases"] else f"--denoise {given['denoise']}"
         raise UsageError(f"{flag} needs more than --motion-only makes. Leave one of the two out.")
@@ -250,6 +259,13 @@ def _add_outputs(parser: Parser) -> None:
         metavar="STRATEGY",
         help="also write each series without its recommended confounds; wm_csf, compcor and global_signal remove "
         "those signals too",
+    )
+    add(
+        "--band-pass",
+        nargs=2,
+        type=Number(float, 0),
+        metavar=("LOW", "HIGH"),
+        help="keep only these frequencies, in Hz, in all that is denoised, as in 0.01 0.1 (default: off)",
     )
     add(
         "--atlas",

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -39,6 +40,7 @@ class Regressors:
     columns: dict[str, np.ndarray]  # each (volumes,)
     usable: np.ndarray  # (volumes,)
     borrowed: np.ndarray | float = 0.0  # (volumes,): the share of each one's signal that is not its own
+    stop_band: np.ndarray | None = None  # (volumes, n): cosines that are fitted with the columns
 
     @classmethod
     def choose(
@@ -59,10 +61,11 @@ class Regressors:
         """(volumes, n)"""
         return np.reshape(list(self.columns.values()), (len(self.columns), len(self.usable))).T
 
-    @property
+    @cached_property
     def basis(self) -> np.ndarray:
         """(usable volumes, n), orthonormal and with the constant."""
-        return orthonormal_basis(with_constant(self.matrix[self.usable]))
+        columns = self.matrix if self.stop_band is None else np.hstack([self.matrix, self.stop_band])
+        return orthonormal_basis(with_constant(columns[self.usable]))
 
     @property
     def dof(self) -> int:

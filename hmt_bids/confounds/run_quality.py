@@ -83,6 +83,7 @@ class Quality:
     dvars_after: float
     dvars_volume_level: float | None = None
     resting_state: bool = False
+    runs_of_task: int = 1  # that the subject has in the raw data
     steady_minutes: float | None = None
     usable_minutes: float | None = None
     unrepaired_volumes: int | None = None

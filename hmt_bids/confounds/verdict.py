@@ -81,6 +81,18 @@ def on_correction(quality: Quality) -> Finding:
     return _GOOD, f"Each slice was corrected{better}."
 
 
+def on_rest(runs: Sequence[Quality]) -> tuple[Level, str]:
+    """Children are scanned in several short runs on purpose, so those are judged together."""
+    minutes = sum(quality.usable_minutes or 0.0 for quality in runs)
+    counted = "The one run that counts has" if len(runs) == 1 else f"Together, {len(runs)} runs have"
+    sentence = f"{counted} {minutes:.1f} usable minutes. Connectivity needs {REST_MINUTES[0]:g}."
+    return list(LEVELS)[_rest_severity(minutes)], sentence
+
+
+def _rest_severity(minutes: float) -> int:
+    return sum(minutes < limit for limit in REST_MINUTES)
+
+
 def faults(quality: Quality) -> list[Finding]:
     findings = []
     if quality.tsnr_after < LEAST_TSNR_RATIO * quality.tsnr_before:
@@ -118,7 +130,7 @@ def _usable(quality: Quality) -> list[Finding]:
     findings = [(severity(quality.unrepaired_fraction or 0.0, UNREPAIRED_LIMITS), f"{sentence}.")]
     if (left := quality.mean_residual_artifact or 0.0) > MOST_ARTIFACT_PERCENT:
         findings.append((_CHECK, f"Even those hold {left:.1f}% of artefact."))
-    if quality.resting_state and (place := sum(usable < limit for limit in REST_MINUTES)):
+    if quality.resting_state and quality.runs_of_task == 1 and (place := _rest_severity(usable)):
         too_short = (
             f"On its own that is too little rest for connectivity, which needs {REST_MINUTES[0]:g} minutes."
         )

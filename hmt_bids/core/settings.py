@@ -79,6 +79,7 @@ class Settings(ResampleSettings):
     """With those of the analysis."""
 
     denoise: str | None = None  # of STRATEGIES
+    band_pass: tuple[float, float] | None = None  # in Hz, of all that is denoised
     atlases: tuple[tuple[str, str], ...] = ()  # (name, file), where no file is TemplateFlow's
     contrasts: tuple[tuple[str, str], ...] = ()  # (name, expression)
     hrf: str = "spm"
@@ -108,7 +109,7 @@ class Settings(ResampleSettings):
             elif field.name == "atlases":
                 words += ["--atlas", *(f"{name}={file}" if file else name for name, file in value)]
             elif isinstance(value, tuple):
-                words += [flag, *(each.replace("_", ":") for each in value)]
+                words += [flag, *(str(each).replace("_", ":") for each in value)]
             elif isinstance(value, bool):
                 words.append(flag)
             else:

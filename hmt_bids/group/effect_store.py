@@ -1,10 +1,15 @@
 """The subjects' effect maps in a scratch file, so that the group level's memory does not grow with their number."""
 
 import os
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import IO, Any
 
 import numpy as np
+
+from hmt_bids.bids.derivatives.atomic import explained_write_errors
+from hmt_bids.bids.derivatives.publication import Publication
 
 _VALUES_IN_A_BLOCK = 2**20
 _SAMPLED_VOXELS = 2000
@@ -44,3 +49,12 @@ class EffectStore(Sequence[np.ndarray]):
         """(subjects, some voxels from all over the mask)"""
         step = 1 + int(self.mask.sum()) // _SAMPLED_VOXELS
         return np.hstack([block[:, ::step].copy() for block in self])
+
+
+@contextmanager
+def scratch_store(publication: Publication, n_subjects: int) -> Iterator[EffectStore]:
+    with (
+        explained_write_errors(publication.output.root),
+        tempfile.TemporaryFile(dir=publication.hidden) as file,
+    ):
+        yield EffectStore(file, n_subjects)

@@ -24,14 +24,17 @@ from hmt_bids.bids.derivatives.writers import write_json, write_table, write_tex
 from hmt_bids.bids.raw.runs import AtlasFiles
 from hmt_bids.bids.region_names import RegionNames
 from hmt_bids.confounds.outliers import outlying_runs
+from hmt_bids.confounds.verdict import REST_MINUTES
 from hmt_bids.core.errors import BadDataError, HmtError, MissingInputError
 from hmt_bids.core.settings import STANDARD_SPACE, Settings
-from hmt_bids.group.connectivity import by_task_and_atlas, combine_connectivity
+from hmt_bids.group.connectivity import combine_connectivity
 from hmt_bids.group.currency import by_runs
 from hmt_bids.group.likeness import unlike_maps, unlike_matrices
-from hmt_bids.group.maps import GroupStudy, map_contrast
+from hmt_bids.group.maps import map_contrast
 from hmt_bids.group.model import GroupModel, session_contrasts
+from hmt_bids.group.pooling import by_task_and_atlas
 from hmt_bids.group.selection import GroupSelection
+from hmt_bids.group.study import GroupStudy
 from hmt_bids.report.group import group_page
 
 _LOG = logging.getLogger("hmt_bids")
@@ -44,6 +47,7 @@ _QUALITY_COLUMNS = {
     "outlier": {"Description": "1 for a run that is much worse than the others of its task"},
     "outlier_reasons": {"Description": "What marks the run"},
     "left_out": {"Description": "Why the run enters no statistic, if it does not"},
+    "subject_usable_minutes": {"Description": "Of all the subject's runs of the task that are not left out"},
 }
 _COVARIATES_SIDECAR = {
     "Description": "The subjects' values of --covariates. It is private: leave it out of what you share"
@@ -73,6 +77,7 @@ def run_group(
         model.check(runs, each)
     if not stored and not all(run.quality.resting_state for run in runs):
         notes.append("No group maps: no run has maps in standard space, which need events and a T1w image.")
+    notes += _notes_on_rest(runs)
     subjects = sorted({run.subject for run in runs})
     atlases = _atlases(runs, settings, notes) if stored else []
     study = GroupStudy(
@@ -97,7 +102,9 @@ def run_group(
                 for task, contrast, items in contrasts
                 for each in (None, *tests)
             ],
-            "Connectivity": [combine_connectivity(publication, items, runs) for items in matrices],
+            "Connectivity": [
+                combine_connectivity(publication, items, runs, tests, study) for items in matrices
+            ],
         }
         _write_report(publication, summary, selection, model)
         publication.publish(by_runs(output.root, selection.left_out), keep_replaced=True)
@@ -133,6 +140,23 @@ def _write_report(
     write_json(draft.path(Output.GROUP_SUMMARY), summary)
     page = group_page(output, draft.hidden / draft.folder, summary, runs)
     write_text(draft.path(Output.REPORT, folder=output.prefix), page)
+
+
+def _usable_minutes(runs: Sequence[FinishedRun]) -> dict[tuple[str, str], float]:
+    """By subject and task, where they were measured."""
+    minutes: dict[tuple[str, str], float] = {}
+    for run in runs:
+        if run.quality.usable_minutes is not None:
+            key = run.subject, run.entities["task"]
+            minutes[key] = minutes.get(key, 0.0) + run.quality.usable_minutes
+    return minutes
+
+
+def _notes_on_rest(runs: Sequence[FinishedRun]) -> list[str]:
+    minutes = _usable_minutes([run for run in runs if run.quality.resting_state])
+    short = [f"sub-{subject} {each:.1f}" for (subject, _), each in minutes.items() if each < REST_MINUTES[0]]
+    note = f"Over all their runs, these subjects have under {REST_MINUTES[0]:g} usable minutes of rest"
+    return [f"{note}: {', '.join(short)}."] * bool(short)
 
 
 def _atlases(runs: Sequence[FinishedRun], settings: Settings, notes: list[str]) -> list[AtlasFiles]:
@@ -174,6 +198,7 @@ def _quality_table(runs: Sequence[FinishedRun], left_out: Mapping[str, str]) -> 
         if not any(isinstance(value, str) for value in values)
     }
     tasks = [run.entities["task"] for run in runs]
+    minutes = _usable_minutes([run for run in runs if run.stem not in left_out])
     reasons = outlying_runs(numbers, np.array(tasks))
     return {
         "name": [run.stem for run in runs],
@@ -183,6 +208,7 @@ def _quality_table(runs: Sequence[FinishedRun], left_out: Mapping[str, str]) -> 
         "outlier": [bool(found) for found in reasons],
         "outlier_reasons": ["; ".join(found) for found in reasons],
         "left_out": [left_out.get(run.stem) for run in runs],
+        "subject_usable_minutes": [minutes.get((run.subject, run.entities["task"])) for run in runs],
         **single,
     }
 
@@ -193,6 +219,11 @@ def _log(summary: Metadata) -> None:
     for entry in summary["Connectivity"]:
         for note in entry["Notes"]:
             _LOG.warning("task-%s: %s", entry["Task"], note)
+        for test in entry["Tests"]:
+            counts = test["Networks"], test["Connections"]
+            _LOG.info(
+                "task-%s, atlas-%s: %d networks, %d single connections", entry["Task"], test["Label"], *counts
+            )
     for entry in summary["Contrasts"]:
         name = f"task-{entry['Task']}, contrast {entry['Contrast']!r}"
         name += f", {entry['SessionContrast']}" * bool(entry["SessionContrast"])

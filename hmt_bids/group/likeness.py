@@ -56,6 +56,7 @@ def unlike_matrices(stored: Sequence[StoredMatrix], bids_dir: Path) -> str | Non
         item.run: _of_correction(item.run)
         | {
             "--denoise": item.details["DenoisingStrategy"],
+            "--band-pass": " ".join(map(str, item.details.get("BandPass", ["off"]))),
             f"the contents of the atlas {item.atlas}": f"digest {item.atlas_digest}",
         }
         for item in stored

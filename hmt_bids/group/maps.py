@@ -1,41 +1,33 @@
 """One contrast of one task in one space, from the subjects' runs to the group's maps."""
 
-import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
-from hmt_bids import __version__
 from hmt_bids.activation.contrasts import Contrast
 from hmt_bids.activation.covariates import Hypothesis, hypotheses
 from hmt_bids.activation.group_test import CLUSTER_FORMING_P, GroupMaps, group_test
 from hmt_bids.activation.thresholds import CORRECTED_ALPHA
 from hmt_bids.anatomy.template import standard_brain
-from hmt_bids.bids.derivatives.atomic import explained_write_errors
-from hmt_bids.bids.derivatives.names import GROUP_FOLDER, VERSION, entities_of
+from hmt_bids.bids.derivatives.names import GROUP_FOLDER
 from hmt_bids.bids.derivatives.publication import Publication
-from hmt_bids.bids.derivatives.records import Inputs, Part, digest_of, flags
 from hmt_bids.bids.derivatives.statmaps import MapWriter, Metadata
 from hmt_bids.bids.derivatives.stored_contrasts import StoredContrast, mean_event_peaks, sources_of
-from hmt_bids.bids.region_names import RegionNames
 from hmt_bids.core.errors import BadDataError
-from hmt_bids.core.settings import STANDARD_SPACE, Settings
-from hmt_bids.group.effect_store import EffectStore
-from hmt_bids.group.model import MIN_SUBJECTS, GroupModel, subject_list
-from hmt_bids.group.pooling import Coverage, doubtful_runs, notes_on_subjects, pool_runs, pooled_sessions
-
-
-@dataclass(frozen=True)
-class GroupStudy:
-    everyone: Sequence[str]
-    stems: Sequence[str]  # of the selected runs
-    model: GroupModel
-    settings: Settings
-    regions: RegionNames
-    options: Inputs  # that decide the tables
-    values_at_once: int
+from hmt_bids.core.settings import STANDARD_SPACE
+from hmt_bids.group.effect_store import EffectStore, scratch_store
+from hmt_bids.group.model import MIN_SUBJECTS, subject_list
+from hmt_bids.group.pooling import (
+    Coverage,
+    doubtful_runs,
+    notes_on_subjects,
+    pool_runs,
+    pooled_sessions,
+    session_sets,
+)
+from hmt_bids.group.study import GroupStudy, describe_hypothesis, entities_of_test, note_on_few_patterns
 
 
 def map_contrast(
@@ -73,11 +65,7 @@ def map_contrast(
             f"Too few subjects for group statistics: {len(subjects)}, where {MIN_SUBJECTS} are needed."
         )
     else:
-        with (
-            explained_write_errors(publication.output.root),
-            tempfile.TemporaryFile(dir=publication.hidden) as file,
-        ):
-            effects = EffectStore(file, len(subjects))
+        with scratch_store(publication, len(subjects)) as effects:
             runs = _pool(stored, within, effects, entry)
             if effects.mask.any():
                 _test(publication, contrast, within, effects, runs, study, entry)
@@ -93,13 +81,7 @@ def _pool(
         by_subject.setdefault(item.run.subject, []).append(item)
     coverage, runs = Coverage(standard_brain().data if stored[0].space == STANDARD_SPACE else None), []
     for subject in entry["Subjects"]:
-        own = by_subject[subject]
-        parts = [(1.0, own)]
-        if within:
-            parts = [
-                (weight, [item for item in own if item.run.entities.get("ses") == session])
-                for session, weight in within.weights.items()
-            ]
+        parts = session_sets(by_subject[subject], within)
         pooled = [(weight, pool_runs(items)) for weight, items in parts]
         covered = np.all([maps.tested for _, maps in pooled], axis=0)
         effects.add(np.sum([weight * maps.effect for weight, maps in pooled], axis=0), covered)
@@ -137,17 +119,10 @@ def _test(
         notes.append(f"Not tested. {error}")
         return
     notes += on_terms + notes_on_subjects(subjects, effects.sample())
-    metadata: Metadata = {
-        "Subjects": subjects,
-        "Covariates": [each.name for each in study.model.covariates],
-        "Interactions": [":".join(names) for names in study.model.interactions],
-        **mean_event_peaks(stored),
-    }
-    if within:
-        metadata |= {"SessionContrast": within.name, "SessionWeights": within.weights}
-    elif "PooledSessions" in entry:
+    metadata = study.describe(subjects, within) | mean_event_peaks(stored)
+    if "PooledSessions" in entry:
         metadata["PooledSessions"] = entry["PooledSessions"]
-    part = _part(entry, within, stored, study)
+    part = study.part(f"maps of {entry['Label']}", entry["Task"], space, within, sources_of(stored))
     draft = publication.draft(part, publication.output.prefix / GROUP_FOLDER, f"task-{entry['Task']}")
     for hypothesis in hypotheses(terms):
         result = group_test(
@@ -160,7 +135,6 @@ def _test(
             hypothesis.terms,
             study.values_at_once,
         )
-        labels = {"within": within and within.label, "term": hypothesis.label}
         writer = MapWriter(
             draft,
             draft.stem,
@@ -168,7 +142,7 @@ def _test(
             metadata,
             space,
             stored[0].grid[1],
-            entities="".join(f"_{key}-{label}" for key, label in labels.items() if label),
+            entities=entities_of_test(within, hypothesis),
             least_cluster_mm3=study.settings.min_cluster_mm3 or 0.0,
             regions=study.regions.in_template(space),
         )
@@ -179,44 +153,13 @@ def _test(
             )
             continue
         entry |= {"Tested": True, "Clusters": clusters}
-        if 1 / result.n_permutations >= CORRECTED_ALPHA:
-            notes.append(
-                f"Too few subjects or permutations for a corrected result: with {result.n_permutations} "
-                f"patterns of signs, no p value can fall below {CORRECTED_ALPHA}. That takes 6 subjects."
-            )
-
-
-def _part(
-    entry: Metadata, within: Contrast | None, stored: Sequence[StoredContrast], study: GroupStudy
-) -> Part:
-    """All tests of a task have one model and one choice of runs, so a test with others outdates the rest."""
-    task, settings = f"task-{entry['Task']}", study.settings
-    inputs = {
-        VERSION: __version__,
-        f"the runs of {task}": digest_of(
-            [stem for stem in study.stems if entities_of(stem)["task"] == entry["Task"]]
-        ),
-        f"the covariates of {task}": digest_of(study.model.covariates, study.model.interactions),
-    }
-    options = study.options | flags(
-        {"permutations": settings.permutations, "random_seed": settings.random_seed}
-    )
-    name = f"maps of {entry['Label']}"
-    if within:
-        name += f" within {within.label}"
-        options["--session-contrast"] = digest_of(within)
-    return Part("group", f"{name} for {task} in {entry['Space']}", inputs, options, sources_of(stored))
+        notes += note_on_few_patterns(result.n_permutations)
 
 
 def _write_maps(writer: MapWriter, result: GroupMaps, hypothesis: Hypothesis) -> int:
     """Returns the number of clusters that pass the correction."""
     metadata = writer.metadata | {"Permutations": result.n_permutations, "Exhaustive": result.exhaustive}
-    terms = hypothesis.terms
-    if terms:
-        metadata |= {"Term": hypothesis.description, "Covariate": terms[0].covariate}
-    if len(terms) == 1:
-        metadata |= {"Level": terms[0].level, "Reference": terms[0].reference}
-    writer = replace(writer, metadata=metadata)
+    terms, writer = hypothesis.terms, replace(writer, metadata=metadata | describe_hypothesis(hypothesis))
     writer.write_estimates()
     statistic, sides = ("F", "") if len(terms) > 1 else ("|t|", ", two-sided")
     shuffles = "permutations" if terms else "flipped signs"

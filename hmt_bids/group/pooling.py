@@ -1,23 +1,54 @@
 """Pooling a subject's runs, and what speaks against pooling the subjects."""
 
 from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 
+from hmt_bids.activation.contrasts import Contrast
 from hmt_bids.activation.fixed_effects import fixed_effects
 from hmt_bids.activation.maps import ContrastMaps
 from hmt_bids.anatomy.template import Grid
+from hmt_bids.bids.derivatives.connectivity_files import StoredMatrix, read_matrix, stored_matrices
 from hmt_bids.bids.derivatives.finished import FinishedRun
 from hmt_bids.bids.derivatives.stored_contrasts import StoredContrast
+from hmt_bids.connectivity.qcfc import fisher_z
 
 #: Masks differ by a few percent of the brain between any two people.
 _LEAST_SHORTFALL = 0.05
 _UNUSUAL_SIZE = 4.0  # times the median subject's
 
+_Stored = TypeVar("_Stored", StoredContrast, StoredMatrix)
+
 
 def pool_runs(stored: Sequence[StoredContrast], grid: Grid | None = None) -> ContrastMaps:
     """One subject's fixed effects of a contrast."""
     return fixed_effects([item.read(grid) for item in stored])
+
+
+def pool_matrices(stored: Sequence[StoredMatrix]) -> np.ndarray:
+    """One subject's Fisher's z. Its precision goes with the degrees of freedom, which weigh the runs that have it."""
+    matrices = np.ma.masked_invalid([fisher_z(read_matrix(item.path)[1]) for item in stored])
+    weights = [item.details["DegreesOfFreedom"] for item in stored]
+    return np.ma.filled(np.ma.average(matrices, 0, weights), np.nan)
+
+
+def by_task_and_atlas(runs: Sequence[FinishedRun]) -> list[list[StoredMatrix]]:
+    groups: dict[tuple[str, str, str], list[StoredMatrix]] = {}
+    for run in runs:
+        for stored in stored_matrices(run):
+            groups.setdefault((run.entities["task"], stored.space, stored.atlas), []).append(stored)
+    return [groups[key] for key in sorted(groups)]
+
+
+def session_sets(own: Sequence[_Stored], within: Contrast | None) -> list[tuple[float, list[_Stored]]]:
+    """A subject's results in sets that are pooled, each with its weight in what is tested."""
+    if not within:
+        return [(1.0, list(own))]
+    return [
+        (weight, [item for item in own if item.run.entities.get("ses") == session])
+        for session, weight in within.weights.items()
+    ]
 
 
 def pooled_sessions(runs: Sequence[FinishedRun]) -> list[str]:

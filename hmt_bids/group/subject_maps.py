@@ -30,6 +30,7 @@ from hmt_bids.core.settings import STANDARD_SPACE, Settings
 from hmt_bids.group.choice import Choice
 from hmt_bids.group.likeness import unlike_maps
 from hmt_bids.group.pooling import doubtful_runs, pool_runs, pooled_sessions
+from hmt_bids.group.subject_matrices import draft_matrices
 
 _LOG = logging.getLogger("hmt_bids")
 
@@ -45,7 +46,8 @@ def combine_runs(
 ) -> list[str]:
     """Write fixed effects in T1w and each template's space, for each contrast that several runs of one task share.
 
-    They are written even if all but one of those runs are left out. Returns why any could not be.
+    They are written even if all but one of those runs are left out. The subject's matrices are published with them.
+    Returns why any could not be written.
     """
     present = [*choice.runs, *(each.run for each in choice.left_out if not each.reason.has_lapsed)]
     stored = [item for run in present for item in stored_contrasts(run, with_t1w=True)]
@@ -76,6 +78,9 @@ def combine_runs(
                 draft = publication.draft(part, output.prefix / anatomy_folder(name).with_name("func"), name)
                 regions = RegionNames.of(atlases, output.root, runs[0].run.quality.anatomy, [runs[0].space])
                 _combine(draft, contrast, runs, warnings, settings, regions)
+        matrices, without_matrix = draft_matrices(publication, choice.runs, bids_dir)
+        wanted |= {part.key for part in matrices}
+        refusals += without_matrix
         publication.publish(lambda part: None if part.key in wanted else "the runs behind them changed")
     return list(dict.fromkeys(refusals))
 

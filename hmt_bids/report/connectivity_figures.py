@@ -1,4 +1,6 @@
-"""A matrix of correlations between regions, and QC-FC against distance."""
+"""Matrices between regions, their connections in the brain, and QC-FC against distance."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib import colormaps
@@ -7,6 +9,7 @@ from matplotlib.figure import Figure
 from hmt_bids.report.drawing import AFTER, ALARM, NEUTRAL, WIDTH_IN, picture
 
 _MOST_DOTS, _BINS, _TICKS = 20_000, 10, (-1, -0.5, 0, 0.5, 1)
+_MOST_NAMES, _LONGEST_NAME, _MOST_LINES = 50, 28, 300
 
 
 @picture
@@ -24,6 +27,49 @@ def draw_matrix(matrix: np.ndarray) -> Figure:
     values = matrix[np.triu_indices(len(matrix), 1)]
     spread.hist(values[np.isfinite(values)], 40, range=(-1, 1), color=AFTER)
     spread.set(xlabel="correlation", ylabel="connections", xticks=_TICKS)
+    return figure
+
+
+@picture
+def draw_tests(values: np.ndarray, passes: np.ndarray, names: Sequence[str], statistic: str) -> Figure:
+    """All values below the diagonal, and above it those that pass. Of many regions, some are named."""
+    figure = Figure((WIDTH_IN, 8.0), layout="compressed")
+    axes, limit = figure.subplots(), max(np.nanmax(np.abs(values)), 4.0)
+    shown = np.where(np.tri(len(names), k=-1, dtype=bool) | passes | np.isnan(values), values, 0)
+    colours = colormaps["RdBu_r"].with_extremes(bad=NEUTRAL)
+    image = axes.imshow(shown, colours, vmin=-limit, vmax=limit, interpolation="nearest")
+    places = range(0, len(names), -(-len(names) // _MOST_NAMES))
+    labels = [
+        name if len(name) <= _LONGEST_NAME else f"…{name[1 - _LONGEST_NAME :]}"
+        for name in names[:: places.step]
+    ]
+    axes.set_xticks(places, labels, rotation=90, fontsize=7, parse_math=False)
+    axes.set_yticks(places, labels, fontsize=7, parse_math=False)
+    figure.colorbar(image, ax=axes, label=statistic, shrink=0.5)
+    return figure
+
+
+@picture
+def draw_connectome(values: np.ndarray, centres_mm: np.ndarray) -> Figure:
+    """The largest of the values that are not 0."""
+    from nilearn.plotting import plot_connectome  # slow to import
+
+    sizes = np.abs(values)
+    values = np.where(sizes >= np.sort(sizes, axis=None)[-2 * _MOST_LINES :][0], values, 0)
+    ends, figure = values.any(axis=0), Figure((WIDTH_IN, 3.4))
+    plot_connectome(
+        values[np.ix_(ends, ends)],
+        centres_mm[ends],
+        node_color=NEUTRAL,
+        node_size=20,
+        edge_cmap="RdBu_r",
+        edge_threshold=sizes[sizes > 0].min() / 2,
+        edge_kwargs={"linewidth": 1.5},
+        display_mode="lyrz",
+        figure=figure,
+        axes=figure.add_axes((0, 0, 1, 1)),
+        colorbar=False,
+    )
     return figure
 
 

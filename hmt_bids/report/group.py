@@ -20,6 +20,7 @@ from hmt_bids.confounds.run_quality import Quality
 from hmt_bids.connectivity.qcfc import against_distance
 from hmt_bids.core.settings import STANDARD_SPACE
 from hmt_bids.report import methods, page
+from hmt_bids.report.connections import ConnectionsView, connections_view
 from hmt_bids.report.connectivity_figures import draw_matrix, draw_qcfc
 from hmt_bids.report.contrasts import Background, ContrastView, contrast_views, template_background
 
@@ -77,6 +78,7 @@ def group_page(
     rows = _rows(output, folder, runs)
     measures = [m for m in _MEASURES if any(row.value(m) is not None for row in rows)]
     maps = _maps(output.root, folder, summary, runs)
+    connectivity = [_connectivity(folder, entry, runs) for entry in summary["Connectivity"]]
     return page.render(
         "group.html",
         sum(map(len, maps.values())),
@@ -88,26 +90,35 @@ def group_page(
         measures=measures,
         distributions=[_distribution(measure, rows) for measure in measures],
         maps=maps,
-        connectivity=[(entry, _connectivity(folder, entry, runs)) for entry in summary["Connectivity"]],
-        methods=methods.group_paragraphs([view for views in maps.values() for view in views]),
+        connectivity=connectivity,
+        methods=methods.group_paragraphs(
+            [view for views in maps.values() for view in views],
+            [view.details for _, _, views in connectivity for view in views],
+        ),
     )
 
 
-def _connectivity(folder: Path, entry: dict[str, Any], runs: Sequence[FinishedRun]) -> dict[str, bytes]:
-    path, mean = (
-        folder
-        / Output.RELATIONS.file_name(f"task-{entry['Task']}", entry["Space"], atlas=entry["Atlas"], stat=stat)
-        for stat in ("qcfc", PEARSON)
+def _connectivity(
+    folder: Path, entry: dict[str, Any], runs: Sequence[FinishedRun]
+) -> tuple[dict[str, Any], dict[str, bytes], list[ConnectionsView]]:
+    stem, space = f"task-{entry['Task']}", entry["Space"]
+    first = next(run for run in runs if run.stem == entry["Runs"][0])
+    centres = next(
+        each.centres_mm
+        for each in stored_matrices(first)
+        if (each.space, each.atlas) == (space, entry["Atlas"])
     )
-    figures = {"mean": draw_matrix(read_matrix(mean)[1])} if mean.exists() else {}
+
+    def matrix(stat: str) -> np.ndarray:
+        return read_matrix(folder / Output.RELATIONS.file_name(stem, space, atlas=entry["Atlas"], stat=stat))[
+            1
+        ]
+
+    figures = {"mean": draw_matrix(matrix(PEARSON))}
     if entry["QcFc"]:
-        first = next(run for run in runs if run.stem == entry["Runs"][0])
-        wanted = entry["Space"], entry["Atlas"]
-        centres = next(
-            each.centres_mm for each in stored_matrices(first) if (each.space, each.atlas) == wanted
-        )
-        figures["qcfc"] = draw_qcfc(*against_distance(read_matrix(path)[1], centres))
-    return figures
+        figures["qcfc"] = draw_qcfc(*against_distance(matrix("qcfc"), centres))
+    tests = [test for test in entry["Tests"] if test["Term"] or test["SessionContrast"]]
+    return entry, figures, [connections_view(folder, stem, space, test, centres) for test in tests]
 
 
 def _rows(output: OutputFolder, folder: Path, runs: Sequence[FinishedRun]) -> list[_Row]:

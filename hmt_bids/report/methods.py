@@ -34,8 +34,9 @@ def paragraphs(
     return stems_of
 
 
-def group_paragraphs(views: Sequence[ContrastView]) -> list[str]:
-    return list(dict.fromkeys(_group_test(view.details, view.space) for view in views))
+def group_paragraphs(views: Sequence[ContrastView], of_connections: Sequence[Details]) -> list[str]:
+    tests = [*(_group_test(view.details, view.space) for view in views), *map(_network_test, of_connections)]
+    return list(dict.fromkeys(tests))
 
 
 def _tracking(quality: Quality) -> list[str]:
@@ -141,9 +142,12 @@ def _denoising(quality: Quality) -> list[str]:
         "compcor": ", up to five aCompCor components",
         "global_signal": ", the global signal",
     }.get(settings.strategy, "")
+    cosines = "Cosines of 128 s or more"
+    if band := settings.band_pass:
+        cosines = f"In one fit, cosines outside the band of {band[0] or 1 / 128:.3g} to {band[1]:g} Hz"
     sentences = [
-        "For denoising, volumes that stayed disturbed after correction were censored. Cosines of 128 s or "
-        f"more{besides} and the main time courses of any artefact that was left were regressed out."
+        f"For denoising, volumes that stayed disturbed after correction were censored. {cosines}{besides} "
+        "and the main time courses of any artefact that was left were regressed out."
     ]
     if settings.atlases:
         sentences.append(
@@ -233,4 +237,27 @@ def _group_test(details: Details, space: str) -> str:
         f"{combined} in {space.partition('_')[0]} space. The effects of {len(details['Subjects'])} subjects entered "
         f"{model}. Clusters were formed at {forming}, and the family-wise error rate was held at "
         f"{details['Alpha']:g} by the largest cluster mass over {patterns} {shuffles}."
+    )
+
+
+def _network_test(details: Details) -> str:
+    sessions = " ".join(
+        f"{weight:+g} × {session}" for session, weight in details.get("SessionWeights", {}).items()
+    )
+    combined = (
+        f"within each session, and the sessions combined as {sessions}" if sessions else "within each subject"
+    )
+    names = ", ".join([*details["Covariates"], *details["Interactions"]])
+    model = f"a linear model with centred covariates ({names})" if names else "a one-sample t test"
+    shuffles = (
+        "permutations of the residuals (Freedman and Lane, 1983)"
+        if "Term" in details
+        else "patterns of flipped signs"
+    )
+    return (
+        f"Correlations were averaged as Fisher's z over the runs {combined}. For each connection, those of "
+        f"{len(details['Subjects'])} subjects entered {model}. The family-wise error rate was held at "
+        f"{details['Alpha']:g} over {details['Permutations']} {shuffles}: for single connections by the largest "
+        "statistic, and for networks by the network-based statistic (Zalesky et al., 2010), with the mass of "
+        f"connected components at p < {details['NetworkFormingP']:g}."
     )

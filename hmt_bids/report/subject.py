@@ -23,6 +23,7 @@ from hmt_bids.bids.derivatives.names import (
 from hmt_bids.bids.derivatives.readers import read_json
 from hmt_bids.bids.images import load_volume
 from hmt_bids.confounds.run_quality import Quality
+from hmt_bids.confounds.verdict import on_rest
 from hmt_bids.core.settings import STANDARD_SPACE
 from hmt_bids.numerics.threads import in_threads, together
 from hmt_bids.report import methods, overlays, page
@@ -65,9 +66,16 @@ class _AnatomyView:
 
 
 def subject_page(
-    output: OutputFolder, subject: str, failures: Mapping[str, str], on_pooling: Sequence[str] = ()
+    output: OutputFolder,
+    subject: str,
+    failures: Mapping[str, str],
+    on_pooling: Sequence[str] = (),
+    pooled: Sequence[FinishedRun] = (),
 ) -> str:
-    """``failures`` has the message of each run that failed, by its name. ``on_pooling`` names what was left out."""
+    """``failures`` has the message of each run that failed, by its name.
+
+    ``pooled`` are the runs that count in combined results, and ``on_pooling`` says why others do not.
+    """
     name, runs = f"sub-{subject}", finished_runs(output, [subject])
     stems = dict.fromkeys([name, *(run.quality.anatomy for run in runs if run.quality.anatomy)])
     anatomies = {stem: view for stem in stems if (view := _anatomy_view(output.root, stem))}
@@ -86,6 +94,7 @@ def subject_page(
         runs=views,
         failures=failures,
         on_pooling=on_pooling,
+        rests=_rests(pooled),
         anatomies=anatomies,
         fixed_effects=fixed_effects,
         methods=methods.paragraphs(
@@ -93,6 +102,15 @@ def subject_page(
         ),
         references=methods.REFERENCES,
     )
+
+
+def _rests(pooled: Sequence[FinishedRun]) -> dict[str, tuple[str, str]]:
+    """The verdict on each task of rest that has several runs, with its reason."""
+    by_task: dict[str, list[Quality]] = {}
+    for run in pooled:
+        if run.quality.resting_state and run.quality.runs_of_task > 1:
+            by_task.setdefault(run.entities["task"], []).append(run.quality)
+    return {task: on_rest(qualities) for task, qualities in by_task.items()}
 
 
 def _shared_warnings(views: list[_RunView], said: list[str]) -> dict[str, list[str]]:

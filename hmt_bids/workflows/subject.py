@@ -70,7 +70,9 @@ class SubjectJob:
             for note in notes:
                 _LOG.warning("sub-%s, combining its runs: %s", subject, note)
             draft = publication.draft(self._page_part(), output.prefix, f"sub-{subject}")
-            write_text(draft.path(Output.REPORT), subject_page(output, subject, self.failures, notes))
+            write_text(
+                draft.path(Output.REPORT), subject_page(output, subject, self.failures, notes, choice.runs)
+            )
             publication.publish()
 
     def _runs(self) -> list[FinishedRun]:

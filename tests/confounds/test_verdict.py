@@ -1,6 +1,6 @@
 import pytest
 
-from hmt_bids.confounds.verdict import judged
+from hmt_bids.confounds.verdict import judged, on_rest
 from hmt_bids.core.notes import Code, Note, remark
 from tests.results import quality_with
 
@@ -48,3 +48,11 @@ def test_a_head_that_was_not_tracked_is_not_called_still():
     quality = judged(quality_with(correction_level="none", mean_fd_mm=0.0, slice_level_gain=None))
     assert quality.verdict == "check"
     assert "kept still" not in " ".join(quality.verdict_text)
+
+
+def test_short_runs_of_rest_are_judged_together():
+    short = {"resting_state": True, "usable_minutes": 1.5}
+    assert judged(quality_with(**short)).verdict == "poor"
+    one_of_three = judged(quality_with(**short, runs_of_task=3))
+    assert one_of_three.verdict == "good"
+    assert [on_rest([one_of_three] * count)[0] for count in (1, 2, 3)] == ["poor", "check", "good"]

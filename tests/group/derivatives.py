@@ -9,11 +9,13 @@ import numpy as np
 from hmt_bids.activation.contrasts import Contrast
 from hmt_bids.activation.maps import ContrastMaps
 from hmt_bids.anatomy.template import STANDARD_SHAPE
+from hmt_bids.bids.derivatives.connectivity_files import PEARSON, write_matrix
 from hmt_bids.bids.derivatives.finished import finished_runs
 from hmt_bids.bids.derivatives.folder import OutputFolder
 from hmt_bids.bids.derivatives.names import Output
 from hmt_bids.bids.derivatives.quality_file import write_quality
 from hmt_bids.bids.derivatives.statmaps import MapWriter
+from hmt_bids.bids.derivatives.writers import write_table
 from hmt_bids.bids.raw.digests import Digests
 from hmt_bids.bids.raw.withdrawal import RawStudy
 from hmt_bids.core.settings import Settings
@@ -26,6 +28,7 @@ BRAIN, ACTIVE = np.s_[30:45, 40:55, 40:50], np.s_[32:36, 42:46, 42:46]
 ELSEWHERE = np.s_[39:43, 49:53, 42:46]
 CONTRAST = Contrast("goLeft", "go <left>", {"go <left>": 1.0})
 MAPS = "task-tap_space-MNI152NLin2009aSym_contrast-goLeft"
+MATRICES = "task-rest_space-MNI152NLin2009aSym_atlas-a"
 
 
 def add_run(
@@ -61,6 +64,21 @@ def add_run(
         sources = {f"{folder}/func/{stem}_bold.nii.gz": quality.pop("digest", None)}
         write_quality(draft.path(Output.QUALITY), quality_with(sources=sources, **quality))
     return effect
+
+
+def add_matrix(root, subject, names, z, run=1, dof=100, session="", **quality):
+    """Of a run at rest, from Fisher's z."""
+    folder = Path(f"sub-{subject}", f"ses-{session}" * bool(session))
+    stem, where = (
+        f"{'_'.join(folder.parts)}_task-rest_run-{run}",
+        {"space": "MNI152NLin2009aSym", "atlas": "a"},
+    )
+    centres = dict(zip("xyz", np.random.default_rng(0).uniform(-40, 40, (3, len(names))), strict=True))
+    with published(root, folder / "func", stem) as draft:
+        sidecar = {"DenoisingStrategy": "recommended", "DegreesOfFreedom": dof}
+        write_matrix(draft.path(Output.RELATIONS, stat=PEARSON, **where), names, np.tanh(z), sidecar)
+        write_table(draft.path(Output.COVERAGE, **where), {"Node": names, **centres})
+        write_quality(draft.path(Output.QUALITY), quality_with(resting_state=True, **quality))
 
 
 def combine(root, **overrides):

@@ -26,13 +26,14 @@ from tests.workflows import study
 from tests.workflows.study import QUICK, assert_nothing_lost, assert_same, participant, results
 
 SEQUENCES, COMMANDS = int(os.environ.get("SEQUENCES", "2")), 6
-_OF_A_MEAN = re.compile(r"stat-effect_statmap.nii.gz|stat-pearsoncorrelation_relmat.tsv")
+_OF_A_MEAN = re.compile(r"stat-effect_statmap.nii.gz|stat-(pearsoncorrelation|effect)_relmat.tsv")
 #: Each flag, with the chance that a command has it.
 OF_PARTICIPANTS = (
     (0.1, ["--dummy-scans", "1"]),
     (0.1, ["--slice-time-ref", "0"]),
     (0.2, ["--output-spaces", "T1w"]),
     (0.2, ["--denoise"]),
+    (0.1, ["--denoise", "--band-pass", "0.01", "0.2"]),
     (0.3, ["--analysis", "other"]),
     (0.4, ["--contrast", "side=right - left"]),
     (0.2, ["--contrast", "left=2 * left"]),
@@ -97,6 +98,8 @@ def stopped_at(last, real=Path.replace):
 def flags_of(settings):
     flags = ["--slice-time-ref", settings["slice_time_ref"], "--smoothing-fwhm", settings["smoothing_fwhm"]]
     flags += ["--output-spaces", *settings["output_spaces"]]
+    if settings["band_pass"]:
+        flags += ["--band-pass", *settings["band_pass"]]
     if settings["motion_only"]:
         flags.append("--motion-only")
     for flag, key in (("--dummy-scans", "dummy_scans"), ("--denoise", "denoise")):
@@ -141,7 +144,7 @@ def check_subject(bids, scratch, folder, subject):
 
     for name in (name for name in found if name.parts[1] != "anat" and name not in qualities):
         stems = [stem for stem in settings if name.name.startswith(stem)]
-        if "fixedeffects" in name.name:
+        if "fixedeffects" in name.name or "desc-combined" in name.name:
             stems = json.loads(found[name.with_name(name.name.partition(".")[0] + ".json")])["Runs"]
             if any(settings[stem] != settings[stems[0]] for stem in stems):
                 continue
@@ -183,7 +186,8 @@ def values_of(path):
     if path.suffix == ".gz":
         return nib.load(path).get_fdata()
     matrix = pd.read_csv(path, sep="\t", index_col="Node").to_numpy()
-    return np.arctanh(matrix[np.triu_indices(len(matrix), 1)])
+    values = matrix[np.triu_indices(len(matrix), 1)]
+    return values if "stat-effect" in path.name else np.arctanh(values)
 
 
 def weighted(path):

@@ -12,10 +12,12 @@ from hmt_bids.bids.derivatives import migration
 from hmt_bids.bids.derivatives.finished import FinishedRun
 from hmt_bids.bids.derivatives.names import Output, sidecar_of, space_of
 from hmt_bids.bids.derivatives.readers import read_json, read_table
-from hmt_bids.bids.derivatives.records import digest_of
+from hmt_bids.bids.derivatives.records import Inputs, as_sources, digest_of
 from hmt_bids.bids.derivatives.writers import Metadata, write_table
 
 NODE, PEARSON = "Node", "pearsoncorrelation"
+#: The ``desc`` of the p values of the network-based statistic.
+NETWORKS = "nbs"
 
 
 def write_matrix(path: Path, names: Sequence[str], matrix: np.ndarray, sidecar: Metadata) -> None:
@@ -48,6 +50,15 @@ class StoredMatrix:
         return read_json(sidecar_of(self.path))
 
     @property
+    def denoising(self) -> dict[str, Any]:
+        """For the sidecars of what is pooled from it."""
+        return {key: value for key, value in self.details.items() if key in ("DenoisingStrategy", "BandPass")}
+
+    @property
+    def names(self) -> list[str]:
+        return read_table(self._beside(Output.COVERAGE), text=NODE.__eq__)[NODE].tolist()
+
+    @property
     def centres_mm(self) -> np.ndarray:
         table = read_table(self._beside(Output.COVERAGE))
         return np.column_stack([table[axis] for axis in "xyz"])
@@ -55,8 +66,7 @@ class StoredMatrix:
     @property
     def atlas_digest(self) -> str:
         """Of the regions' names and centres, which change with nearly any change of the atlas, and of its voxels."""
-        names = read_table(self._beside(Output.COVERAGE), text=NODE.__eq__)[NODE]
-        return digest_of(names, self.centres_mm, self.details.get("AtlasDigest"))[:8]
+        return digest_of(self.names, self.centres_mm, self.details.get("AtlasDigest"))[:8]
 
     def signals(self) -> np.ndarray | None:
         """(volumes, regions), unless their table was removed."""
@@ -71,3 +81,9 @@ class StoredMatrix:
 def stored_matrices(run: FinishedRun) -> list[StoredMatrix]:
     paths = run.folder.glob(f"{escape(run.stem)}_space-*_stat-{PEARSON}_relmat.tsv")
     return [StoredMatrix(run, path) for path in sorted(paths)]
+
+
+def sources_of(stored: Sequence[StoredMatrix]) -> Inputs:
+    """For the record of what is made from these matrices."""
+    paths = [path for each in stored for path in (each.path, sidecar_of(each.path))]
+    return as_sources(stored[0].run.output.root, paths)

@@ -17,8 +17,8 @@ FIT, RESAMPLE, ANALYSE = "fit", "resample", "analyse"
 #: The inputs that stand for the program, in the records.
 VERSION, ESTIMATOR = "the version of hmt-bids", "the estimator"
 
-#: The ``desc`` of the maps that combine a subject's runs.
-FIXED_EFFECTS = "fixedeffects"
+#: The ``desc`` of the maps, and of the matrices, that combine a subject's runs.
+FIXED_EFFECTS, COMBINED = "fixedeffects", "combined"
 
 
 class Output(Enum):
@@ -42,7 +42,8 @@ class Output(Enum):
     # The regions of an atlas. The group (stem task-T) has relations too.
     REGION_SIGNALS = "{stem}{space}_atlas-{atlas}_stat-mean_timeseries.tsv"
     COVERAGE = "{stem}{space}_atlas-{atlas}_stat-coverage_bold.tsv"
-    RELATIONS = "{stem}{space}_atlas-{atlas}_stat-{stat}_relmat.tsv"
+    RELATIONS = "{stem}{space}_atlas-{atlas}_stat-{stat}{desc}_relmat.tsv"
+    CONNECTIONS = "{stem}{space}_atlas-{atlas}_connections.tsv"
 
     # Statistics of a run, of a subject (stem sub-X_task-T) or of the group (stem task-T)
     # A session contrast and a term follow the label of the contrast, as in ``contrast-go_within-change_term-age``.

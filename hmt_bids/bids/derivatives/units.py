@@ -8,6 +8,7 @@ from pathlib import Path
 from hmt_bids.bids.derivatives.folder import OutputFolder
 from hmt_bids.bids.derivatives.names import (
     ANALYSES_FOLDER,
+    COMBINED,
     FIGURES_FOLDER,
     FIXED_EFFECTS,
     GROUP_FOLDER,
@@ -16,17 +17,18 @@ from hmt_bids.bids.derivatives.names import (
 
 #: What follows a run's own name in that of a derivative.
 _AFTER_THE_STEM = ("space-", "desc-", "contrast-", "from-", "design.")
+_OF_A_SUBJECT = (f"desc-{FIXED_EFFECTS}", f"desc-{COMBINED}")
 
 
 @dataclass(frozen=True)
 class Unit:
     name: str
     patterns: tuple[str, ...] = ()  # by which its files are known, if its record is lost
-    but_not: str | None = None  # in their names
+    but_not: tuple[str, ...] = ()  # in their names
 
     def files_by_name(self, root: Path) -> list[Path]:
         found = {path for pattern in self.patterns for path in root.glob(pattern) if path.is_file()}
-        return sorted(path for path in found if not (self.but_not and self.but_not in path.name))
+        return sorted(path for path in found if not any(words in path.name for words in self.but_not))
 
 
 def run_unit(folder: Path, stem: str, echo_stems: Sequence[str] = ()) -> Unit:
@@ -38,11 +40,13 @@ def run_unit(folder: Path, stem: str, echo_stems: Sequence[str] = ()) -> Unit:
         for name in {stem, *echo_stems}
         for entity in _AFTER_THE_STEM
     ]
-    return Unit(stem, tuple(patterns), but_not=f"desc-{FIXED_EFFECTS}")
+    return Unit(stem, tuple(patterns), but_not=_OF_A_SUBJECT)
 
 
 def fixed_effects_unit(output: OutputFolder, subject: str) -> Unit:
-    return _of_analysis(output, f"sub-{subject}_{FIXED_EFFECTS}", f"sub-{subject}/**/*_desc-{FIXED_EFFECTS}*")
+    """With the subject's combined matrices."""
+    patterns = (f"sub-{subject}/**/*_{desc}*" for desc in _OF_A_SUBJECT)
+    return _of_analysis(output, f"sub-{subject}_{FIXED_EFFECTS}", *patterns)
 
 
 def page_unit(output: OutputFolder, subject: str) -> Unit:

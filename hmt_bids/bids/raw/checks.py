@@ -18,12 +18,14 @@ from hmt_bids.bids.raw.encoding import phase_encoding
 from hmt_bids.bids.raw.events import read_events
 from hmt_bids.bids.raw.processed import declared_processing
 from hmt_bids.bids.raw.runs import Run
+from hmt_bids.connectivity.band_pass import objection_to_band
 from hmt_bids.core.acquisition import Acquisition
-from hmt_bids.core.errors import BadDataError, HmtError
+from hmt_bids.core.errors import BadDataError, HmtError, UsageError
 from hmt_bids.core.notes import Code, Note, remark, warn
 from hmt_bids.core.settings import Settings
 
 _SERIES_AND_POSES = 1.2  # what is kept for each slice grows with the series
+_FILTERED = 0.5  # the most that the coefficients of a band take
 _BYTES_BESIDE_SERIES = 2**30
 _BYTES_BESIDE_SERIES_MOTION_ONLY = 3 * 2**28
 
@@ -51,6 +53,8 @@ def check_run(
             storage, acquisition = layout_in_space_and_time(sidecars, images, settings, warnings)
             compare_repetition_times(sidecars[0], images[sidecars[0].image], acquisition, warnings)
             end_s = acquisition.volume_onsets_s[-1] + acquisition.repetition_time_s
+            if settings.band_pass and (objection := objection_to_band(acquisition, settings.band_pass)):
+                raise UsageError(f"{source.bolds[0]}: {objection}")
     with collecting(problems):
         events = None if settings.motion_only else _events(root, source, end_s, on_events)
     if problems:
@@ -87,7 +91,8 @@ def check_t1w(path: Path, warnings: list[Note]) -> None:
 def memory_needed(shape: tuple[int, ...], settings: Settings) -> int:
     """Bytes for a run of this shape: the series as float32, and all the rest."""
     beside = _BYTES_BESIDE_SERIES_MOTION_ONLY if settings.motion_only else _BYTES_BESIDE_SERIES
-    return int(_SERIES_AND_POSES * 4 * math.prod(shape)) + beside
+    copies = _SERIES_AND_POSES + (_FILTERED if settings.band_pass and settings.denoise else 0)
+    return int(copies * 4 * math.prod(shape)) + beside
 
 
 @contextmanager

@@ -61,6 +61,18 @@ def scan_of(stem: str) -> str:
     return re.sub(r"_run-0+(?=\d)", "_run-", re.sub(r"_(rec|echo|part)-[^_]+", "", stem))
 
 
+def count_scans(root: Path, subject: str, task: str) -> int:
+    """Whether they are selected or not."""
+    paths = files_of(root / f"sub-{subject}", "func")
+    return len(
+        {
+            scan_of(stem_of(path))
+            for path in paths
+            if f"_task-{task}_" in path.name and _IMAGE.search(path.name)
+        }
+    )
+
+
 def check_dataset(root: Path, validate: bool) -> None:
     if not root.is_dir():
         raise NotBidsError(f"{root}: is not a folder. Give the folder that holds the sub-* folders.")

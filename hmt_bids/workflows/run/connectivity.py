@@ -17,6 +17,7 @@ from hmt_bids.bids.derivatives.publication import Draft
 from hmt_bids.bids.derivatives.readers import read_json, read_table
 from hmt_bids.bids.derivatives.writers import Metadata, write_like, write_table
 from hmt_bids.confounds.recommended import Regressors
+from hmt_bids.connectivity.band_pass import LEAST_DOF, band_passed
 from hmt_bids.connectivity.denoising import cleaned, cleaned_volumes
 from hmt_bids.connectivity.regions import LEAST_COVERAGE, Atlas, Regions, correlations
 from hmt_bids.core.errors import MissingInputError
@@ -30,7 +31,6 @@ from hmt_bids.workflows.run.findings import Findings
 from hmt_bids.workflows.run.grids import OutputGrid
 from hmt_bids.workflows.run.parts import RunParts
 
-_LEAST_DOF = 5
 _NAMES_SHOWN = 5
 
 
@@ -44,12 +44,13 @@ class _Cleaning:
 def write_cleaned(
     data: RunData, parts: RunParts, grids: Mapping[str, OutputGrid], settings: Settings
 ) -> None:
-    cleaning = _cleaning(data, settings.strategy)
+    cleaning = _cleaning(data, settings)
     refusal: tuple[Note, ...] = (cleaning,) if isinstance(cleaning, Note) else ()
     run, is_named = data.result.run, bool(data.publication.output.analysis)
+    given = {name: value for name in ("denoise", "band_pass") if (value := getattr(settings, name))}
     for space, part in parts.denoised.items():
         draft = data.analysis_draft(part)
-        draft.facts = Findings(refusal, {"denoise": settings.denoise})
+        draft.facts = Findings(refusal, given)
         if isinstance(cleaning, _Cleaning):
             for echo, stem in enumerate(run.stems):
                 path = draft.path(Output.DENOISED, stem=stem, space=space)
@@ -65,24 +66,26 @@ def write_cleaned(
             )
         elif isinstance(cleaning, _Cleaning):
             notes = _write_regions(draft, data, grids[files.space], read_atlas(files), cleaning)
-        given = {"denoise": settings.denoise} if settings.denoise else {}
         draft.facts = Findings(notes, given, atlases=((files.name, dict(settings.atlases)[files.name]),))
 
 
-def _cleaning(data: RunData, strategy: str) -> _Cleaning | Note:
+def _cleaning(data: RunData, settings: Settings) -> _Cleaning | Note:
     """From the table that users get, or else why there can be none."""
     run = data.result.run
     table = read_table(data.publication.locate(run.folder / Output.CONFOUNDS.file_name(run.stem)))
     try:
-        regressors = Regressors.choose(table, strategy)
+        regressors = Regressors.choose(table, settings.strategy)
     except MissingInputError as error:
         return Note(Code.NOT_DENOISED, f"Nothing was denoised. {error}")
-    if regressors.dof < _LEAST_DOF:
+    if settings.band_pass:
+        regressors = band_passed(regressors, run.acquisition, settings.band_pass)
+    if regressors.dof < LEAST_DOF:
         return Note(
             Code.NOT_DENOISED, f"Nothing was denoised: only {regressors.dof} degrees of freedom would remain."
         )
     described = {
-        "DenoisingStrategy": strategy,
+        "DenoisingStrategy": settings.strategy,
+        **({"BandPass": settings.band_pass} if settings.band_pass else {}),
         "Confounds": list(regressors.columns),
         "CensoredVolumes": np.flatnonzero(~regressors.usable),
         "DegreesOfFreedom": regressors.dof,

@@ -10,6 +10,7 @@ from hmt_bids.activation.contrasts import plan_contrasts
 from hmt_bids.bids.derivatives.names import RESAMPLE, stage_of_analysis
 from hmt_bids.bids.derivatives.records import Part
 from hmt_bids.bids.raw.digests import Digests
+from hmt_bids.bids.raw.discovery import count_scans
 from hmt_bids.bids.raw.runs import Run
 from hmt_bids.bids.raw.sources import Sources, sources_of_analysis, sources_of_correction
 from hmt_bids.confounds.run_quality import ContrastReliability, Quality
@@ -28,6 +29,7 @@ class Findings:
     contrasts: tuple[tuple[str, str], ...] = ()
     default_contrasts: tuple[str, ...] = ()  # the conditions that were set against baseline
     measures: Quality | None = None  # of the correction
+    runs_of_task: int = 1
     mean_volume_weight: float | None = None
     reliability: dict[str, ContrastReliability] = field(default_factory=dict)
 
@@ -36,7 +38,11 @@ def checks_of_correction(
     run: Run, settings: Settings, available: Sequence[str], digests: Digests
 ) -> Findings:
     unavailable = tuple(space for space in settings.output_spaces if space not in available)
-    return Findings(run.warnings, sources=sources_of_correction(run, digests.of), spaces=unavailable)
+    sources, runs_of_task = (
+        sources_of_correction(run, digests.of),
+        count_scans(run.bids_dir, run.subject, run.task),
+    )
+    return Findings(run.warnings, sources=sources, spaces=unavailable, runs_of_task=runs_of_task)
 
 
 def checks_of_analysis(run: Run, settings: Settings, digests: Digests) -> Findings:
@@ -67,6 +73,7 @@ def quality_from(parts: Iterable[Part], analysis: str | None) -> Quality:
         pA=best.pA if best else None,
         pI=best.pI if best else None,
         reliability=reliability,
+        runs_of_task=max(each.runs_of_task for each in found),
         mean_volume_weight=weights[0] if weights else None,
         processing=replace(quality.processing, settings=_settings(quality.processing.settings, found)),
         sources={name: digest for each in found for name, digest in each.sources.items()},

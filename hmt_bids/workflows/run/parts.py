@@ -122,7 +122,7 @@ def _with_analysis(
         return {f"{name} of {analysis}" if analysis else name: value for name, value in values.items()}
 
     stage, basis = stage_of_analysis(analysis), in_space["native"]
-    denoising = own(flags({"denoise": settings.strategy}))
+    denoising = own(flags({"denoise": settings.strategy, "band_pass": settings.band_pass}))
     if settings.denoise:
         denoised = {
             space: Part(stage, f"denoised series in {space}", series.inputs | denoising, series.options)
