@@ -53,6 +53,8 @@ def _made_otherwise(
         odd = [stem for stem, own in stored.items() if not _is_denoised_by(settings.strategy, own)]
     elif name == "contrasts":
         odd = _with_other_contrasts(settings, stored)
+    elif name == "seeds":
+        odd = [stem for stem, own in stored.items() if not set(settings.seeds) <= set(own.seeds)]
     elif name == "output_spaces":  # the group chooses among the templates itself
         unused = set(settings.output_spaces) & {"T1w"}
         odd = [stem for stem, own in stored.items() if not unused <= set(own.output_spaces)]
@@ -74,7 +76,7 @@ def _made_otherwise(
 
 
 def _is_denoised_by(strategy: str, stored: Settings) -> bool:
-    return bool(stored.denoise or stored.atlases) and stored.strategy == strategy
+    return stored.denoises and stored.strategy == strategy
 
 
 def _with_other_contrasts(settings: Settings, stored: Mapping[str, Settings]) -> list[str]:

@@ -119,6 +119,7 @@ def make_handover_parser() -> Parser:
         "denoise",
         "band_pass",
         "atlases",
+        "seeds",
         "contrasts",
         "hrf",
         "min_cluster_mm3",
@@ -151,21 +152,27 @@ def settings_from(arguments: argparse.Namespace) -> Settings:
     )
     given["output_spaces"] = in_order_of_spaces(spaces)
     given["ignore"] = tuple(sorted(set(given["ignore"] or ())))
-    for key, kind in (("contrasts", "contrast"), ("atlases", "atlas")):
+    for key, kind in (("contrasts", "contrast"), ("atlases", "atlas"), ("seeds", "seed-region")):
         given[key] = tuple(sorted(set(given[key] or ())))
         names = [name for name, _ in given[key]]
         if repeated := [name for name in names if names.count(name) > 1]:
-            raise UsageError(f"--{kind} {repeated[0]} is defined twice. Give each {kind} its own name.")
+            raise UsageError(f"--{kind} {repeated[0]} is defined twice. Give each its own name.")
     if band := given["band_pass"]:
         given["band_pass"] = tuple(band)
         if band[0] >= band[1]:
             raise UsageError(
                 f"--band-pass {band[0]:g} {band[1]:g}: expected the lower frequency first, as in 0.01 0.1."
             )
-        if arguments.analysis_level == "participant" and not (given["denoise"] or given["atlases"]):
-            raise UsageError("--band-pass filters what is denoised, so it needs --denoise or --atlas.")
-    if arguments.motion_only and (given["atlases"] or STRATEGIES[given["denoise"] or "recommended"]):
-        flag = "--atlas" if given["atlases"] else f"--denoise {given['denoise']}"
+        if arguments.analysis_level == "participant" and not Settings(**given).denoises:
+            raise UsageError(
+                "--band-pass filters what is denoised, so it needs --denoise, --atlas or --seed-region."
+            )
+    needs_more = {
+        "--atlas": given["atlases"],
+        "--seed-region": given["seeds"],
+        f"--denoise {given['denoise']}": STRATEGIES[given["denoise"] or "recommended"],
+    }
+    if arguments.motion_only and (flag := next(filter(needs_more.get, needs_more), None)):
         raise UsageError(f"{flag} needs more than --motion-only makes. Leave one of the two out.")
     if arguments.motion_only and arguments.fieldmap_less:
         raise UsageError(
@@ -276,6 +283,15 @@ def _add_outputs(parser: Parser) -> None:
         metavar="NAME[=FILE]",
         help="write the signals and correlations of a label image's regions; a bare NAME is looked up in "
         "TEMPLATEFLOW_HOME",
+    )
+    add(
+        "--seed-region",
+        dest="seeds",
+        nargs="+",
+        action="extend",
+        type=values.seed,
+        metavar="NAME=X,Y,Z[,RADIUS]",
+        help="map the correlation with a sphere in MNI millimetres (default radius: 6), or with a mask as NAME=FILE",
     )
     add(
         "--fieldmap-less",

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from hmt_bids.activation.contrasts import check_syntax
 from hmt_bids.core.errors import UsageError
-from hmt_bids.core.settings import HRF_MODELS
+from hmt_bids.core.settings import HRF_MODELS, sphere_of
 
 _BYTES = {"K": 2**10, "M": 2**20, "G": 2**30, "T": 2**40}
 
@@ -90,6 +90,18 @@ def atlas(text: str) -> tuple[str, str]:
             f"expected NAME or NAME=FILE with a name of letters and digits, as in aal=aal.nii.gz, not {text!r}"
         )
     return name, file
+
+
+def seed(text: str) -> tuple[str, str]:
+    name, _, definition = text.partition("=")
+    sphere = sphere_of(definition)
+    is_sphere = sphere and all(map(math.isfinite, sphere)) and sphere[3] >= 0
+    if not re.fullmatch(r"[A-Za-z0-9]+", name) or not (is_sphere or definition.endswith((".nii", ".nii.gz"))):
+        raise ArgumentTypeError(
+            "expected NAME=X,Y,Z[,RADIUS] or NAME=FILE.nii[.gz] with a name of letters and digits, as in "
+            f"pcc=0,-52,26, not {text!r}"
+        )
+    return name, definition
 
 
 def space(text: str) -> str:

@@ -87,6 +87,7 @@ class Code(StrEnum):
     # Connectivity
     NOT_DENOISED = auto()
     NO_REGION_SIGNALS = auto()
+    NO_SEED_MAP = auto()
     REGIONS_UNCOVERED = auto()
 
     UNCODED = auto()  # from a release that had no codes

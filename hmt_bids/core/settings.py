@@ -25,8 +25,18 @@ HRF_MODELS = tuple(
     for shape in ("spm", "glover")
     for more in ("", " + derivative", " + derivative + dispersion")
 )
+SEED_RADIUS_MM = 6.0
 STANDARD_SPACE = "MNI152NLin2009aSym"
 SPACES = ("native", "T1w", STANDARD_SPACE)  # any other is a template from TemplateFlow
+
+
+def sphere_of(definition: str) -> tuple[float, ...] | None:
+    """X, Y, Z and the radius, from a seed's definition that is three or four numbers."""
+    try:
+        numbers = [float(part) for part in definition.replace("\N{MINUS SIGN}", "-").split(",")]
+    except ValueError:
+        return None
+    return (*numbers, SEED_RADIUS_MM)[:4] if len(numbers) in (3, 4) else None
 
 
 def in_order_of_spaces(spaces: Iterable[str]) -> tuple[str, ...]:
@@ -81,6 +91,7 @@ class Settings(ResampleSettings):
     denoise: str | None = None  # of STRATEGIES
     band_pass: tuple[float, float] | None = None  # in Hz, of all that is denoised
     atlases: tuple[tuple[str, str], ...] = ()  # (name, file), where no file is TemplateFlow's
+    seeds: tuple[tuple[str, str], ...] = ()  # (name, a sphere or a file)
     contrasts: tuple[tuple[str, str], ...] = ()  # (name, expression)
     hrf: str = "spm"
     min_cluster_mm3: float | None = None
@@ -94,8 +105,16 @@ class Settings(ResampleSettings):
 
     @property
     def strategy(self) -> str:
-        """Of denoising. An atlas's signals are denoised without --denoise too."""
+        """Of denoising. The signals of regions and seeds are denoised without --denoise too."""
         return self.denoise or "recommended"
+
+    @property
+    def given_denoising(self) -> dict[str, Any]:
+        return {name: value for name in ("denoise", "band_pass") if (value := getattr(self, name))}
+
+    @property
+    def denoises(self) -> bool:
+        return bool(self.denoise or self.atlases or self.seeds)
 
     def as_flags(self) -> list[str]:
         """The words of a command that has these settings."""
@@ -106,6 +125,8 @@ class Settings(ResampleSettings):
                 continue
             if field.name == "contrasts":
                 words += [f"--contrast={name}={expression}" for name, expression in value]
+            elif field.name == "seeds":
+                words += [f"--seed-region={name}={definition}" for name, definition in value]
             elif field.name == "atlases":
                 words += ["--atlas", *(f"{name}={file}" if file else name for name, file in value)]
             elif isinstance(value, tuple):

@@ -4,6 +4,7 @@ import shlex
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from hmt_bids import ESTIMATOR_VERSION
 from hmt_bids.bids.derivatives.connectivity_files import StoredMatrix
@@ -40,6 +41,8 @@ def unlike_maps(stored: Sequence[StoredContrast], bids_dir: Path) -> str | None:
         )
         is_brief = factor < max(factors) / _MOST_RATIO_OF_PEAKS and "EventPeak" in item.model
         traits[item.run] = _of_correction(item.run) | {
+            f"the seed {item.contrast.name}": str(item.model.get("Seed", "none")),
+            **_of_denoising(item.model),
             "--hrf": str(item.model.get("HaemodynamicResponse")),
             "--smoothing-fwhm": f"{item.model.get('SmoothingFWHM') or 0:g}",
             f"the weights of contrast {item.contrast.name!r}": weights,
@@ -54,11 +57,8 @@ def unlike_matrices(stored: Sequence[StoredMatrix], bids_dir: Path) -> str | Non
     """The same for the matrices of one atlas."""
     traits = {
         item.run: _of_correction(item.run)
-        | {
-            "--denoise": item.details["DenoisingStrategy"],
-            "--band-pass": " ".join(map(str, item.details.get("BandPass", ["off"]))),
-            f"the contents of the atlas {item.atlas}": f"digest {item.atlas_digest}",
-        }
+        | _of_denoising(item.details)
+        | {f"the contents of the atlas {item.atlas}": f"digest {item.atlas_digest}"}
         for item in stored
     }
     return _difference(traits, bids_dir)
@@ -71,6 +71,13 @@ def _of_correction(run: FinishedRun) -> _Traits:
         "--method": processing.settings.method,
         "--ignore": " ".join(sorted(processing.settings.ignore)) or "nothing",
         "--fieldmap-less": "on" if processing.settings.fieldmap_less else "off",
+    }
+
+
+def _of_denoising(sidecar: Mapping[str, Any]) -> _Traits:
+    return {
+        "--denoise": sidecar.get("DenoisingStrategy", "none"),
+        "--band-pass": " ".join(map(str, sidecar.get("BandPass", ["off"]))),
     }
 
 

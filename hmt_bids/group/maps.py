@@ -14,7 +14,7 @@ from hmt_bids.anatomy.template import standard_brain
 from hmt_bids.bids.derivatives.names import GROUP_FOLDER
 from hmt_bids.bids.derivatives.publication import Publication
 from hmt_bids.bids.derivatives.statmaps import MapWriter, Metadata
-from hmt_bids.bids.derivatives.stored_contrasts import StoredContrast, mean_event_peaks, sources_of
+from hmt_bids.bids.derivatives.stored_contrasts import StoredContrast, describe_pooled, sources_of
 from hmt_bids.core.errors import BadDataError
 from hmt_bids.core.settings import STANDARD_SPACE
 from hmt_bids.group.effect_store import EffectStore, scratch_store
@@ -119,7 +119,7 @@ def _test(
         notes.append(f"Not tested. {error}")
         return
     notes += on_terms + notes_on_subjects(subjects, effects.sample())
-    metadata = study.describe(subjects, within) | mean_event_peaks(stored)
+    metadata = study.describe(subjects, within) | describe_pooled(stored)
     if "PooledSessions" in entry:
         metadata["PooledSessions"] = entry["PooledSessions"]
     part = study.part(f"maps of {entry['Label']}", entry["Task"], space, within, sources_of(stored))

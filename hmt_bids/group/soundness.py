@@ -32,7 +32,7 @@ def misplaced(runs: Sequence[FinishedRun]) -> Iterator[LeftOut]:
 
 def aborted(runs: Sequence[FinishedRun]) -> Iterator[LeftOut]:
     """Among the runs of one task. What counts as aborted beside a subject's own runs does so in any group."""
-    dofs = {run: each.dof for run in runs for each in stored_contrasts(run)}
+    dofs = {run: each.dof for run in runs for each in stored_contrasts(run) if "Seed" not in each.model}
     with_a_long_run = {run.subject for run, dof in dofs.items() if dof >= LEAST_DOF_TO_COMBINE}
     longest_s = {run.subject: _length_s(run) for run in sorted(runs, key=_length_s)}
     in_the_study_s = median_high(longest_s.values())

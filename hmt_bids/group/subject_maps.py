@@ -18,7 +18,7 @@ from hmt_bids.bids.derivatives.statmaps import MapWriter, Metadata
 from hmt_bids.bids.derivatives.stored_contrasts import (
     StoredContrast,
     by_task_and_contrast,
-    mean_event_peaks,
+    describe_pooled,
     sources_of,
     stored_contrasts,
 )
@@ -116,7 +116,7 @@ def _combine(
     metadata: Metadata = {
         "Runs": [item.run.stem for item in runs],
         "Warnings": warnings,
-        **mean_event_peaks(runs),
+        **describe_pooled(runs),
     }
     if sessions := pooled_sessions([item.run for item in runs]):
         metadata["PooledSessions"] = sessions

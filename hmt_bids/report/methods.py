@@ -135,7 +135,7 @@ def _distortion(quality: Quality) -> list[str]:
 
 def _denoising(quality: Quality) -> list[str]:
     settings = quality.processing.settings
-    if not (settings.denoise or settings.atlases):
+    if not settings.denoises:
         return []
     besides = {
         "wm_csf": ", the mean signals of white matter and CSF",
@@ -152,6 +152,12 @@ def _denoising(quality: Quality) -> list[str]:
     if settings.atlases:
         sentences.append(
             "Connectivity was Pearson's correlation between the mean signals of regions that were in view."
+        )
+    if settings.seeds:
+        sentences.append(
+            f"Each seed's mean signal was correlated with every voxel's, after smoothing by "
+            f"{settings.smoothing_fwhm:g} mm FWHM. The variance of Fisher's z allowed for autocorrelation, "
+            "by Bartlett's formula."
         )
     return sentences
 

@@ -56,6 +56,10 @@ class _RunView:
     matrices: list[tuple[StoredMatrix, bytes]]
     commands: list[str]
 
+    @property
+    def of_task(self) -> list[ContrastView]:
+        return [view for view in self.contrasts if "Seed" not in view.details]
+
 
 @dataclass(frozen=True)
 class _AnatomyView:
@@ -98,7 +102,7 @@ def subject_page(
         anatomies=anatomies,
         fixed_effects=fixed_effects,
         methods=methods.paragraphs(
-            {view.stem: (view.quality, view.contrasts) for view in views}, bool(fixed_effects)
+            {view.stem: (view.quality, view.of_task) for view in views}, bool(fixed_effects)
         ),
         references=methods.REFERENCES,
     )

@@ -13,12 +13,13 @@ from hmt_bids.bids.raw.fieldmap_links import SubjectFieldmaps
 from hmt_bids.bids.raw.runs import AtlasFiles, Run, T1wMasks
 from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.bids.templateflow import find_template
-from hmt_bids.core.errors import HmtError, MissingInputError, NothingSelectedError
+from hmt_bids.core.errors import HmtError, MissingInputError, NothingSelectedError, UsageError
 from hmt_bids.core.notes import Code, Note, remark
 from hmt_bids.core.progress import progress
 from hmt_bids.core.settings import METHODS_THAT_NEED_T1W, SPACES, Settings
 from hmt_bids.group.overrides import Overrides
 from hmt_bids.workflows.contrast_checks import with_contrasts_checked
+from hmt_bids.workflows.run.parts import contrasts_of
 
 _LOG = logging.getLogger("hmt_bids")
 
@@ -99,6 +100,8 @@ def make_plan(
     plan.runs = _with_twins_named(plan.runs)
     _check_something_selected(bids_dir, plan)
     plan.runs = with_contrasts_checked(plan.runs, settings)
+    if settings.seeds:
+        plan.runs = _with_seeds(plan.runs, settings)
     if atlases:
         _check_atlas_grids(atlases, plan.runs)
     return plan
@@ -110,6 +113,21 @@ def _atlases(settings: Settings) -> tuple[AtlasFiles, ...]:
     )
 
     return tuple(find_atlas(name, file, settings.output_spaces) for name, file in settings.atlases)
+
+
+def _with_seeds(runs: list[Run], settings: Settings) -> list[Run]:
+    """Their maps are named like those of contrasts, and on some file systems case does not tell names apart."""
+    from hmt_bids.bids.seeds import read_seed
+
+    taken = [each.label.lower() for run in runs for each in contrasts_of(run, settings)]
+    for name, _ in settings.seeds:
+        if name.lower() in taken:
+            raise UsageError(
+                f"--seed-region {name} has the name of a contrast, or of another seed. Give it its own."
+            )
+        taken.append(name.lower())
+    seeds = tuple(read_seed(*each) for each in settings.seeds)
+    return [replace(run, seeds=seeds) for run in runs]
 
 
 def _check_atlas_grids(atlases: tuple[AtlasFiles, ...], runs: list[Run]) -> None:

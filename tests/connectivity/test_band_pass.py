@@ -78,7 +78,7 @@ def test_the_command_filters_and_refuses_a_band_that_the_run_cannot_have(tmp_pat
         (["0.01", "0.3", "--denoise"], "beyond the Nyquist frequency, 0.25 Hz"),
         (["0.05", "0.06", "--denoise"], "leaves 2 degrees of freedom"),
         (["0.1", "0.01", "--denoise"], "the lower frequency first"),
-        (["0.01", "0.1"], "needs --denoise or --atlas"),
+        (["0.01", "0.1"], "needs --denoise, --atlas or"),
     ):
         assert main([*command, *flags]) == 64 and words in capsys.readouterr().err
     assert contents(out) == before

@@ -220,6 +220,7 @@ def test_a_subjects_unlike_runs_get_no_fixed_effects(root):
         band_pass=st.sampled_from([None, (0.0, 0.08)]),
         atlases=st.sampled_from([(), (("a", ""), ("b", "my atlas.nii"))]),
         contrasts=st.sampled_from([(), (("-a", "-a"), ("b c", '"b c" - a'))]),
+        seeds=st.sampled_from([(), (("a", "-4,5,6"), ("b", "b.nii"))]),
         hrf=st.sampled_from(HRF_MODELS),
         min_cluster_mm3=st.sampled_from([None, 0.0, 27.5]),
     )

@@ -17,10 +17,11 @@ import SimpleITK
 from bids import BIDSLayout
 from bids.modeling import BIDSStatsModelsGraph
 from nilearn.glm.first_level import first_level_from_bids
-from nilearn.image import resample_to_img
+from nilearn.image import math_img, resample_to_img
 from nilearn.interfaces.fmriprep import load_confounds
-from nilearn.maskers import NiftiLabelsMasker
+from nilearn.maskers import NiftiLabelsMasker, NiftiMasker, NiftiSpheresMasker
 from nilearn.masking import apply_mask
+from scipy import stats
 
 import hmt_bids
 from hmt_bids.cli.app import main
@@ -70,6 +71,8 @@ def out(head, simulation, tmp_path_factory):
         "--atlas",
         f"thirds={atlas}",
         "--denoise",
+        "--seed-region",
+        "hand=-40,-22,50,8",
         "--output-spaces",
         "native",
         "T1w",
@@ -140,6 +143,23 @@ def test_the_regions_have_the_signals_that_nilearn_gets_with_our_confounds(out, 
     page = (out / "sub-01.html").read_text()
     assert "Connectivity in thirds" in page and "signals are n/a: neck" in page
     assert "an atlas needs the run" in (out / "sub-02.html").read_text()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_seeds_map_is_the_one_that_nilearn_gives_with_our_confounds(out):
+    bold, mask = (out / f"{STEM}_desc-{each}.nii.gz" for each in ("preproc_bold", "brain_mask"))
+    confounds, sample_mask = hmt_bids.load_confounds(bold)
+    cleaning = {"confounds": confounds, "sample_mask": sample_mask}
+    in_template = out / f"{STEM}_space-{OTHER}_desc-preproc_bold.nii.gz"
+    seed = NiftiSpheresMasker([np.add(OTHER_SHIFT, [-40, -22, 50])], 8).fit_transform(in_template, **cleaning)
+    masked = math_img("a * b[..., None]", a=bold, b=mask)
+    voxels = NiftiMasker(mask, smoothing_fwhm=5).fit_transform(masked, **cleaning)
+    expected = stats.pearsonr(voxels, seed.reshape(-1, 1)).statistic
+    found = np.tanh(apply_mask(out / f"{STEM}_contrast-hand_stat-effect_statmap.nii.gz", mask))
+    # nilearn's sphere is on the template's grid, and so takes in slightly other tissue.
+    assert np.abs(found - expected).mean() < 0.03 and found.max() > 0.9
+    assert "Fisher" in read_json(out, f"space-{MNI}_contrast-hand_stat-effect_statmap")["Description"]
+    assert "Seed <strong>hand" in (out / "sub-01.html").read_text()
 
 
 def test_the_validator_finds_no_error(out):

@@ -71,13 +71,14 @@ def give_a_command(rng, bids, out, atlas, patch):
         return
     subject, flags = rng.choice("112"), chosen(rng, OF_PARTICIPANTS)
     flags += ["--participant-label", subject]
-    kind = rng.choice(["plain", "plain", "atlas", "motion only", "new events", "stopped"])
+    kind = rng.choice(["plain", "seed", "atlas", "motion only", "new events", "stopped"])
     if kind == "new events":
         write(
             min(bids.glob(f"sub-{subject}/func/*_events.tsv")),
             study.EVENTS.replace("44", str(rng.randint(40, 48))),
         )
     flags += {"atlas": ["--atlas", f"bands={atlas}"], "motion only": ["--motion-only"]}.get(kind, [])
+    flags += ["--seed-region", f"hub=0,{rng.choice([-10, 0])},0,12"] * (kind == "seed")
     with patch.context() as stopping:
         if kind == "stopped":
             stopping.setattr(Path, "replace", stopped_at(rng.randrange(120)))
@@ -104,7 +105,7 @@ def flags_of(settings):
         flags.append("--motion-only")
     for flag, key in (("--dummy-scans", "dummy_scans"), ("--denoise", "denoise")):
         flags += [] if settings[key] is None else [flag, settings[key]]
-    for flag, key in (("--contrast", "contrasts"), ("--atlas", "atlases")):
+    for flag, key in (("--contrast", "contrasts"), ("--atlas", "atlases"), ("--seed-region", "seeds")):
         flags += [word for pair in settings[key] for word in (flag, "=".join(pair))]
     return flags
 

@@ -33,6 +33,13 @@ _STATISTICS = {
     "z": {"Description": "The normal deviate with the same tail area as t"},
 }
 
+#: What differs for the maps of a seed.
+_OF_A_SEED = {
+    "effect": {"Description": "The correlation with the seed, as Fisher's z"},
+    "variance": {"Description": "The variance of Fisher's z"},
+    "peak_effect": {"Description": "Fisher's z at the peak"},
+}
+
 _CLUSTER_COLUMNS = {
     "cluster": {"Description": "Voxels of one sign that share faces, numbered by the height of their peak"},
     **{axis: {"Description": f"The peak's {axis} coordinate", "Units": "mm"} for axis in "xyz"},
@@ -98,7 +105,8 @@ class MapWriter:
                 "z", desc, self.maps.z, {"Description": "The |z| whose two-sided p value is F's", **dof}
             )
             return
-        for stat, details in _STATISTICS.items():
+        for stat in _STATISTICS:
+            details = self._described(_STATISTICS)[stat]
             self.write(stat, desc, getattr(self.maps, stat), {**details, "DegreesOfFreedom": self.maps.dof})
         if self.maps.voxel_dof is not None:
             self.write(
@@ -121,7 +129,9 @@ class MapWriter:
         for output, table in ((Output.CLUSTERS, clusters), (Output.PEAKS, peaks)):
             found = self.regions(np.column_stack([table[axis] for axis in "xyz"]))
             names = {f"region_{atlas}": values for atlas, values in found.items()}
-            columns = {name: _CLUSTER_COLUMNS[name] for name in table} | dict.fromkeys(names, _REGION_COLUMN)
+            columns = {name: self._described(_CLUSTER_COLUMNS)[name] for name in table} | dict.fromkeys(
+                names, _REGION_COLUMN
+            )
             write_table(self._path(output, desc=level or None), {**table, **names}, sidecar | columns)
         return len(clusters["cluster"])
 
@@ -140,6 +150,9 @@ class MapWriter:
     def _path(self, output: Output, **fields: Any) -> Path:
         contrast = self.maps.contrast.label + self.entities
         return self.draft.path(output, stem=self.stem, space=self.space, contrast=contrast, **fields)
+
+    def _described(self, usual: dict[str, dict[str, str]]) -> dict[str, dict[str, str]]:
+        return usual | _OF_A_SEED if "Seed" in self.metadata else usual
 
     def _estimates(self) -> dict[str, np.ndarray]:
         """For the tables."""

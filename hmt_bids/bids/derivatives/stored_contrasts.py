@@ -101,8 +101,10 @@ def by_task_and_contrast(
     ]
 
 
-def mean_event_peaks(stored: Sequence[StoredContrast]) -> Metadata:
-    """For the sidecars of what is pooled from these maps. It is empty unless all have it."""
+def describe_pooled(stored: Sequence[StoredContrast]) -> Metadata:
+    """What the sidecars of pooled maps must say of their scale: the seed, or else the mean ``EventPeak``."""
+    if "Seed" in (model := stored[0].model):
+        return {key: model[key] for key in ("Seed", "DenoisingStrategy", "BandPass") if key in model}
     peaks = [item.model.get("EventPeak") for item in stored]
     if not all(peaks):
         return {}

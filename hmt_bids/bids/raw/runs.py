@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hmt_bids.activation.events import Events
 from hmt_bids.bids.headers import Storage
@@ -13,6 +13,9 @@ from hmt_bids.bids.templateflow import TemplateFiles
 from hmt_bids.core.acquisition import Acquisition, PhaseEncoding
 from hmt_bids.core.notes import Note
 from hmt_bids.core.settings import STANDARD_SPACE
+
+if TYPE_CHECKING:
+    from hmt_bids.connectivity.seeds import Seed
 
 #: Of several echoes, the one nearest this time has about the best BOLD contrast at usual field strengths.
 _BEST_ECHO_TIME_S = 0.030
@@ -76,6 +79,7 @@ class Run:
     analysis_warnings: tuple[Note, ...] = ()
     templates: tuple[TemplateFiles, ...] = ()  # of --output-spaces and the atlases, besides the bundled one
     atlases: tuple[AtlasFiles, ...] = ()
+    seeds: tuple["Seed", ...] = ()
     is_included: bool = False  # by --include
     has_requested_task: bool = (
         False  # some --contrast suits a run of its task, so it gets no default contrasts

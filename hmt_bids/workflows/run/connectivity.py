@@ -1,7 +1,6 @@
 """``--denoise`` and ``--atlas`` for one run."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
@@ -14,18 +13,16 @@ from hmt_bids.bids.derivatives.connectivity_files import NODE, PEARSON, write_ma
 from hmt_bids.bids.derivatives.dataset import CORRECTION_LINK
 from hmt_bids.bids.derivatives.names import Output, sidecar_of
 from hmt_bids.bids.derivatives.publication import Draft
-from hmt_bids.bids.derivatives.readers import read_json, read_table
-from hmt_bids.bids.derivatives.writers import Metadata, write_like, write_table
-from hmt_bids.confounds.recommended import Regressors
-from hmt_bids.connectivity.band_pass import LEAST_DOF, band_passed
+from hmt_bids.bids.derivatives.readers import read_json
+from hmt_bids.bids.derivatives.writers import write_like, write_table
 from hmt_bids.connectivity.denoising import cleaned, cleaned_volumes
 from hmt_bids.connectivity.regions import LEAST_COVERAGE, Atlas, Regions, correlations
-from hmt_bids.core.errors import MissingInputError
 from hmt_bids.core.images import Volume
 from hmt_bids.core.notes import Code, Note
 from hmt_bids.core.settings import Settings
 from hmt_bids.numerics.threads import thread_count
 from hmt_bids.registration.volumes import resampled
+from hmt_bids.workflows.run.cleaning import Cleaning, cleaning_of
 from hmt_bids.workflows.run.data import RunData
 from hmt_bids.workflows.run.findings import Findings
 from hmt_bids.workflows.run.grids import OutputGrid
@@ -34,24 +31,16 @@ from hmt_bids.workflows.run.parts import RunParts
 _NAMES_SHOWN = 5
 
 
-@dataclass(frozen=True, eq=False)
-class _Cleaning:
-    regressors: Regressors
-    described: Metadata
-    columns: list[str]  # of the whole table of confounds
-
-
 def write_cleaned(
     data: RunData, parts: RunParts, grids: Mapping[str, OutputGrid], settings: Settings
 ) -> None:
-    cleaning = _cleaning(data, settings)
+    cleaning = cleaning_of(data, settings)
     refusal: tuple[Note, ...] = (cleaning,) if isinstance(cleaning, Note) else ()
     run, is_named = data.result.run, bool(data.publication.output.analysis)
-    given = {name: value for name in ("denoise", "band_pass") if (value := getattr(settings, name))}
     for space, part in parts.denoised.items():
         draft = data.analysis_draft(part)
-        draft.facts = Findings(refusal, given)
-        if isinstance(cleaning, _Cleaning):
+        draft.facts = Findings(refusal, settings.given_denoising)
+        if isinstance(cleaning, Cleaning):
             for echo, stem in enumerate(run.stems):
                 path = draft.path(Output.DENOISED, stem=stem, space=space)
                 _write_denoised(data.series_path(space, echo), path, cleaning, is_named)
@@ -64,36 +53,14 @@ def write_cleaned(
                     "No region signals: an atlas needs the run's T1w, to get to standard space.",
                 ),
             )
-        elif isinstance(cleaning, _Cleaning):
+        elif isinstance(cleaning, Cleaning):
             notes = _write_regions(draft, data, grids[files.space], read_atlas(files), cleaning)
-        draft.facts = Findings(notes, given, atlases=((files.name, dict(settings.atlases)[files.name]),))
-
-
-def _cleaning(data: RunData, settings: Settings) -> _Cleaning | Note:
-    """From the table that users get, or else why there can be none."""
-    run = data.result.run
-    table = read_table(data.publication.locate(run.folder / Output.CONFOUNDS.file_name(run.stem)))
-    try:
-        regressors = Regressors.choose(table, settings.strategy)
-    except MissingInputError as error:
-        return Note(Code.NOT_DENOISED, f"Nothing was denoised. {error}")
-    if settings.band_pass:
-        regressors = band_passed(regressors, run.acquisition, settings.band_pass)
-    if regressors.dof < LEAST_DOF:
-        return Note(
-            Code.NOT_DENOISED, f"Nothing was denoised: only {regressors.dof} degrees of freedom would remain."
+        draft.facts = Findings(
+            notes, settings.given_denoising, atlases=((files.name, dict(settings.atlases)[files.name]),)
         )
-    described = {
-        "DenoisingStrategy": settings.strategy,
-        **({"BandPass": settings.band_pass} if settings.band_pass else {}),
-        "Confounds": list(regressors.columns),
-        "CensoredVolumes": np.flatnonzero(~regressors.usable),
-        "DegreesOfFreedom": regressors.dof,
-    }
-    return _Cleaning(regressors, described, list(table))
 
 
-def _write_denoised(source: Path, path: Path, cleaning: _Cleaning, in_named_analysis: bool) -> None:
+def _write_denoised(source: Path, path: Path, cleaning: Cleaning, in_named_analysis: bool) -> None:
     header, sidecar = nifti.read_header(source), read_json(sidecar_of(source))
     if in_named_analysis and "SpatialReference" in sidecar:
         sidecar["SpatialReference"] = sidecar["SpatialReference"].replace(
@@ -121,7 +88,7 @@ def _sound_brain(data: RunData, grid: OutputGrid) -> Volume:
 
 
 def _write_regions(
-    draft: Draft, data: RunData, grid: OutputGrid, atlas: Atlas, cleaning: _Cleaning
+    draft: Draft, data: RunData, grid: OutputGrid, atlas: Atlas, cleaning: Cleaning
 ) -> tuple[Note, ...]:
     regions, space = Regions.of(atlas, _sound_brain(data, grid)), grid.name
     # pybids would use a region's signal in place of the confound that has its name.

@@ -26,6 +26,7 @@ class Findings:
     sources: Sources = field(default_factory=dict)
     spaces: tuple[str, ...] = ()  # of --output-spaces
     atlases: tuple[tuple[str, str], ...] = ()
+    seeds: tuple[tuple[str, str], ...] = ()
     contrasts: tuple[tuple[str, str], ...] = ()
     default_contrasts: tuple[str, ...] = ()  # the conditions that were set against baseline
     measures: Quality | None = None  # of the correction
@@ -97,6 +98,7 @@ def _settings(of_correction: Settings, found: list[Findings]) -> Settings:
         of_correction,
         output_spaces=in_order_of_spaces(space for each in found for space in each.spaces),
         atlases=tuple(sorted({pair for each in found for pair in each.atlases})),
+        seeds=tuple(sorted({pair for each in found for pair in each.seeds})),
         contrasts=tuple(sorted(contrasts.items())),
         **{name: value for each in found for name, value in each.settings.items()},
     )

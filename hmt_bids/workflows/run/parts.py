@@ -31,6 +31,7 @@ class RunParts:
     series: dict[str, Part] = field(default_factory=dict)
     design: Part | None = None
     maps: dict[tuple[str, str], Part] = field(default_factory=dict)
+    seeds: dict[tuple[str, str], Part] = field(default_factory=dict)  # their maps, by name and space
     denoised: dict[str, Part] = field(default_factory=dict)
     regions: dict[AtlasFiles, Part] = field(default_factory=dict)
     #: These have no files. They carry what is known before any work, which can change while all else stays.
@@ -38,7 +39,7 @@ class RunParts:
 
     def from_fit(self) -> Iterator[Part]:
         yield from filter(None, (self.correction, self.design))
-        for some in (self.references, self.series, self.maps, self.denoised, self.regions):
+        for some in (self.references, self.series, self.maps, self.seeds, self.denoised, self.regions):
             yield from some.values()
 
     def __iter__(self) -> Iterator[Part]:
@@ -55,6 +56,7 @@ class RunParts:
             series=kept(self.series),
             design=self.design if self.design and keep(self.design) else None,
             maps=kept(self.maps),
+            seeds=kept(self.seeds),
             denoised=kept(self.denoised),
             regions=kept(self.regions),
             checks=tuple((part, findings) for part, findings in self.checks if keep(part)),
@@ -143,12 +145,23 @@ def _with_analysis(
     findings = checks_of_analysis(run, settings, digests)
     checks = Part(stage, "checks", basis | model, {"a flag or a warning": digest_of(findings)})
     parts = replace(parts, regions=regions, checks=(*parts.checks, (checks, findings)))
-    if not run.events:
-        return parts
 
     tables = flags({"min_cluster_size": settings.least_cluster_mm3})
     # Through the anatomy, the atlases name the peaks.
     naming = {name: value for atlas in atlases.values() for name, value in atlas.items() if run.anatomy}
+    of_seeds = denoising | naming | own(flags({"smoothing_fwhm": settings.smoothing_fwhm}))
+    seeds = {}
+    for seed in run.seeds:
+        # Under the name of a contrast's, since their files would be the same.
+        place = own({f"the contrast {seed.name.lower()}": digest_of(seed.name, seed.points_mm)})
+        for space, shared in in_space.items():
+            seeds[seed.name, space] = Part(
+                stage, f"maps of {seed.name} in {space}", shared | of_seeds | place, tables
+            )
+    parts = replace(parts, seeds=seeds)
+    if not run.events:
+        return parts
+
     permuted = flags({"permutations": settings.permutations})
     maps = {}
     for contrast in contrasts_of(run, settings):

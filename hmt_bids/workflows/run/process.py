@@ -124,6 +124,10 @@ class RunJob:
             from hmt_bids.workflows.run.statistics import write_statistics
 
             write_statistics(data, parts, grids, self.settings)
+        if parts.seeds:
+            from hmt_bids.workflows.run.seeds import write_seed_maps
+
+            write_seed_maps(data, parts, grids, self.settings)
         if parts.denoised or parts.regions:
             from hmt_bids.workflows.run.connectivity import write_cleaned
 
