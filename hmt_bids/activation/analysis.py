@@ -1,7 +1,7 @@
 """All the statistics of one run: the GLM, the permutation test and its reliability."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -25,12 +25,13 @@ from hmt_bids.activation.regions import percent_signal, split_brain
 from hmt_bids.activation.reliability import Reliability, Split
 from hmt_bids.activation.shrinkage import independent_beside, shrunk_contrasts
 from hmt_bids.activation.timing_jump import find_jump
+from hmt_bids.activation.trials import TrialModel
 from hmt_bids.confounds.artifact import Artifact
 from hmt_bids.core.acquisition import Acquisition
 from hmt_bids.core.images import Volume
 from hmt_bids.core.notes import Code, Note, remark, warn
 from hmt_bids.core.settings import Settings
-from hmt_bids.numerics.linalg import residuals
+from hmt_bids.numerics.linalg import orthonormal_basis, residuals
 from hmt_bids.numerics.threads import FEW_THREADS, in_threads
 
 #: The noise is learnt from about this many voxels, spread over the brain.
@@ -39,6 +40,8 @@ NOISE_SAMPLE = 4000
 #: Volumes are permuted in blocks of this length, which keeps the correlation that whitening leaves.
 BLOCK_S = 8.0
 MIN_BLOCKS = 16
+#: Of the permutation test's labels to the response. Below it, they hold under half of its variance.
+LEAST_LIKENESS = 0.5**0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +52,8 @@ class RunActivation:
     permutation: dict[str, PermutationMaps] = field(default_factory=dict)
     reliability: dict[str, Reliability] = field(default_factory=dict)
     design: Design | None = None
+    trials: TrialModel | None = None
+    trial_effects: np.ndarray | None = None  # (trials, i, j, k)
     notes: tuple[Note, ...] = ()  # on the model
     contrast_notes: dict[str, list[Note]] = field(default_factory=dict)
 
@@ -105,11 +110,22 @@ def analyse_run(
         if not is_included:
             return RunActivation(design=design, notes=tuple(notes))
 
+    trials = trial_effects = None
+    if settings.beta_series:
+        rho = noise.Autocorrelation.learn(sample, design.columns, design.kept).typical
+        trials = TrialModel.of(events, design, times_s, settings.hrf, rho)
+        trial_effects = np.zeros((len(events.conditions), *mask.data.shape), np.float32)
+        for voxels in regions:
+            trial_effects[:, *voxels.T] = trials.effects(design.weighted(read(voxels)), design.kept)
+    without_maps = RunActivation(
+        design=design, trials=trials, trial_effects=trial_effects, notes=tuple(notes)
+    )
+
     judged = {contrast.label: judge_contrast(contrast, design, events) for contrast in contrasts}
     contrast_notes = {label: own for label, (_, own) in judged.items()}
     contrasts = [contrast for contrast in contrasts if judged[contrast.label][0]]
     if not contrasts:
-        return RunActivation(design=design, notes=tuple(notes), contrast_notes=contrast_notes)
+        return replace(without_maps, contrast_notes=contrast_notes)
     plan = _make_plan(design, contrasts, sample, acquisition.repetition_time_s, settings)
     fits = in_threads(lambda voxels: _fit_region(design.weighted(read(voxels)), plan), regions, FEW_THREADS)
     voxels = np.concatenate(regions)
@@ -127,7 +143,8 @@ def analyse_run(
         result[*voxels.T] = values
         return result
 
-    return RunActivation(
+    return replace(
+        without_maps,
         maps={
             contrast.label: ContrastMaps(contrast, image(effect), image(variance), design.dof)
             for contrast, effect, variance in zip(contrasts, effects, variances, strict=True)
@@ -139,8 +156,6 @@ def analyse_run(
         reliability={
             label: reliability.fit_mixture(gathered(label, "detections").astype(int)) for label in plan.splits
         },
-        design=design,
-        notes=tuple(notes),
         contrast_notes=contrast_notes,
     )
 
@@ -154,8 +169,7 @@ def _make_plan(
 ) -> _Plan:
     n_volumes = len(design.kept)
     weights = {contrast.label: weights_of(contrast, design) for contrast in contrasts}
-    labels = design.weighted(design.labels)
-    permuted = tuple(label for label in weights if is_estimable(labels, weights[label], design.nuisance))
+    permuted = tuple(label for label in weights if _suits_permutation(design, weights[label]))
     block = max(1, min(round(BLOCK_S / repetition_time_s), n_volumes // MIN_BLOCKS))
     rng = np.random.default_rng(settings.random_seed)
     orders = draw_orders(n_volumes, settings.permutations, rng, block)
@@ -174,9 +188,21 @@ def _make_plan(
     return _Plan(design, columns, combinations, autocorrelation, weights, permuted, orders, splits)
 
 
+def _suits_permutation(design: Design, weights: np.ndarray) -> bool:
+    """The test sets labelled volumes against the others, which stands for the response only in a block design."""
+    labels, responses = design.weighted(design.labels), design.weighted(design.responses)
+    if not is_estimable(labels, weights, design.nuisance):
+        return False
+    columns = [
+        residuals(*partition(each, weights, orthonormal_basis(design.weighted(design.drift))))
+        for each in (labels, responses)
+    ]
+    return bool(np.corrcoef(columns)[0, 1] > LEAST_LIKENESS)
+
+
 def _notes_on_permutation(plan: _Plan, contrast: Contrast) -> list[Note]:
     if contrast.label not in plan.permuted:
-        text = f"Contrast {contrast.name!r} has no permutation test: its events do not divide the volumes."
+        text = f"Contrast {contrast.name!r} has no permutation test, which suits only blocks. The GLM's maps stand."
         return [remark(Code.NO_PERMUTATION_TEST, text)]
     if not plan.splits:
         volumes = reliability.SPLITS * reliability.MIN_SPLIT_VOLUMES

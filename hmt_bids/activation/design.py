@@ -160,9 +160,15 @@ def shifted_responses(
 
 def event_peak(events: Events, name: str, hrf: str = "spm") -> float:
     """The height of the response to one typical event of a condition, where an effect is that of a long block."""
-    duration_s = np.median(events.timing(name)[1], keepdims=True).clip(max=2 * HRF_LENGTH_S)
-    times_s = np.arange(0, HRF_LENGTH_S, _GRID_STEP_S)
-    return float(response_basis(np.zeros(1), duration_s, times_s, hrf=hrf)[:, 0].max())
+    return response_peak(float(np.median(events.timing(name)[1])), hrf)
+
+
+def response_peak(duration_s: float, hrf: str) -> float:
+    durations_s, times_s = (
+        np.array([min(duration_s, 2 * HRF_LENGTH_S)]),
+        np.arange(0, HRF_LENGTH_S, _GRID_STEP_S),
+    )
+    return float(response_basis(np.zeros(1), durations_s, times_s, hrf=hrf)[:, 0].max())
 
 
 def delayed_labels(

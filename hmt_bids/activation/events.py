@@ -1,7 +1,7 @@
 """What the subject was asked to do, and when."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,23 +20,27 @@ class Events:
     durations_s: np.ndarray  # (events,) finite; 0 is an impulse
     conditions: tuple[str, ...]  # (events,) the names as the data set spells them
     modulation: np.ndarray | None = None  # (events,) what each response is multiplied by, where not all are 1
+    #: Further regressors, by the names of their columns: each event's value (events,), less its condition's mean.
+    modulators: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def content(self) -> tuple[object, ...]:
-        """Whose ``repr`` changes with any of it."""
+        """Whose ``repr`` changes with any of it but the modulators."""
         modulation = None if self.modulation is None else self.modulation.tolist()
         return self.onsets_s.tolist(), self.durations_s.tolist(), self.conditions, modulation
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The distinct conditions, sorted."""
-        return tuple(sorted(set(self.conditions)))
+        """The distinct conditions, sorted, and then the modulators."""
+        return (*sorted(set(self.conditions)), *self.modulators)
 
     def timing(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """Onsets and durations of one condition."""
         return self.onsets_s[self._of(name)], self.durations_s[self._of(name)]
 
     def amplitudes(self, name: str) -> np.ndarray:
+        if name in self.modulators:
+            return self.modulators[name]
         return (np.ones(len(self.conditions)) if self.modulation is None else self.modulation)[self._of(name)]
 
     def ambiguity(self, names: Iterable[str]) -> str | None:
@@ -55,4 +59,6 @@ class Events:
         return None
 
     def _of(self, name: str) -> np.ndarray:
-        return np.array([condition == name for condition in self.conditions], dtype=bool)
+        return np.array(
+            [condition == name or name in self.modulators for condition in self.conditions], dtype=bool
+        )

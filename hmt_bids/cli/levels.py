@@ -17,7 +17,7 @@ _OF_THE_GROUP = ("covariates", "session_contrasts")
 _OF_THE_CORRECTION = tuple(field.name for field in fields(ResampleSettings))
 _SINGLE_VALUES = (
     *("method", "particles", "similarity", "slice_order", "ignore", "fieldmap_less", "dummy_scans"),
-    *("slice_time_ref", "motion_only", "band_pass", "hrf", "smoothing_fwhm"),
+    *("slice_time_ref", "motion_only", "band_pass", "modulators", "beta_series", "hrf", "smoothing_fwhm"),
 )
 
 

@@ -121,6 +121,8 @@ def make_handover_parser() -> Parser:
         "atlases",
         "seeds",
         "contrasts",
+        "modulators",
+        "beta_series",
         "hrf",
         "min_cluster_mm3",
         "smoothing_fwhm",
@@ -151,7 +153,8 @@ def settings_from(arguments: argparse.Namespace) -> Settings:
         Settings.output_spaces if arguments.motion_only else given["output_spaces"] or Settings.output_spaces
     )
     given["output_spaces"] = in_order_of_spaces(spaces)
-    given["ignore"] = tuple(sorted(set(given["ignore"] or ())))
+    for key in ("ignore", "modulators"):
+        given[key] = tuple(sorted(set(given[key] or ())))
     for key, kind in (("contrasts", "contrast"), ("atlases", "atlas"), ("seeds", "seed-region")):
         given[key] = tuple(sorted(set(given[key] or ())))
         names = [name for name, _ in given[key]]
@@ -170,6 +173,8 @@ def settings_from(arguments: argparse.Namespace) -> Settings:
     needs_more = {
         "--atlas": given["atlases"],
         "--seed-region": given["seeds"],
+        "--modulators": given["modulators"],
+        "--beta-series": given["beta_series"],
         f"--denoise {given['denoise']}": STRATEGIES[given["denoise"] or "recommended"],
     }
     if arguments.motion_only and (flag := next(filter(needs_more.get, needs_more), None)):
@@ -332,6 +337,14 @@ def _add_statistics(parser: Parser) -> None:
         metavar="NAME=EXPRESSION",
         help="such as 'motor=right - left'; repeatable (default: each trial_type against baseline)",
     )
+    add(
+        "--modulators",
+        nargs="+",
+        action="extend",
+        metavar="COLUMN",
+        help="columns of the events, such as response_time, as centred regressors that contrasts can name",
+    )
+    add("--beta-series", action="store_true", help="also write an effect map for each trial")
     add(
         "--smoothing-fwhm",
         type=Number(float, 0, 100),

@@ -98,7 +98,9 @@ def _facts(run: Run, settings: Settings) -> Iterator[tuple[str, str]]:
         yield "conditions", "none"
     else:
         counts = Counter(run.events.conditions)
-        yield "conditions", ", ".join(f"{name!r} ×{counts[name]}" for name in run.events.names)
+        yield "conditions", ", ".join(f"{name!r} ×{counts[name]}" for name in sorted(counts))
+        if run.events.modulators:
+            yield "modulators", ", ".join(run.events.modulators)
         contrasts, notes = plan_contrasts(run.events.names, settings.contrasts, run.has_requested_task)
         yield "contrasts", " ".join([", ".join(contrast.label for contrast in contrasts), *notes])
     yield "memory", _gib(run_memory_bytes(run, settings))

@@ -93,6 +93,8 @@ class Settings(ResampleSettings):
     atlases: tuple[tuple[str, str], ...] = ()  # (name, file), where no file is TemplateFlow's
     seeds: tuple[tuple[str, str], ...] = ()  # (name, a sphere or a file)
     contrasts: tuple[tuple[str, str], ...] = ()  # (name, expression)
+    modulators: tuple[str, ...] = ()  # columns of the events
+    beta_series: bool = False
     hrf: str = "spm"
     min_cluster_mm3: float | None = None
     smoothing_fwhm: float = 5.0
@@ -129,8 +131,10 @@ class Settings(ResampleSettings):
                 words += [f"--seed-region={name}={definition}" for name, definition in value]
             elif field.name == "atlases":
                 words += ["--atlas", *(f"{name}={file}" if file else name for name, file in value)]
+            elif field.name == "output_spaces":
+                words += [flag, *(space.replace("_", ":") for space in value)]
             elif isinstance(value, tuple):
-                words += [flag, *(str(each).replace("_", ":") for each in value)]
+                words += [flag, *map(str, value)]
             elif isinstance(value, bool):
                 words.append(flag)
             else:

@@ -43,6 +43,7 @@ def unlike_maps(stored: Sequence[StoredContrast], bids_dir: Path) -> str | None:
         traits[item.run] = _of_correction(item.run) | {
             f"the seed {item.contrast.name}": str(item.model.get("Seed", "none")),
             **_of_denoising(item.model),
+            "--modulators": " ".join(item.model.get("Modulators", ())) or "none",
             "--hrf": str(item.model.get("HaemodynamicResponse")),
             "--smoothing-fwhm": f"{item.model.get('SmoothingFWHM') or 0:g}",
             f"the weights of contrast {item.contrast.name!r}": weights,

@@ -194,6 +194,12 @@ def _statistics(quality: Quality, model: Details, combined: bool) -> list[str]:
         f"terms ({model['HighPassPeriod']:g} s), {confounds}and AR(1) noise whose variance was estimated for "
         "each volume.",
         *filter(None, [model.get("ArtifactModel")]),
+        *(
+            f"The events' {name} was a parametric modulator, centred within each condition."
+            for name in model.get("Modulators", ())
+        ),
+        *["Each trial's effect was estimated by least squares separate (Mumford et al., 2012)."]
+        * quality.processing.settings.beta_series,
         *["Runs of one task were combined by fixed effects."] * combined,
         f"Maps were thresholded at a two-sided false discovery rate of {model['Alpha']:g}.",
     ]

@@ -13,7 +13,7 @@ from hmt_bids.bids.raw.fieldmap_links import SubjectFieldmaps
 from hmt_bids.bids.raw.runs import AtlasFiles, Run, T1wMasks
 from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.bids.templateflow import find_template
-from hmt_bids.core.errors import HmtError, MissingInputError, NothingSelectedError, UsageError
+from hmt_bids.core.errors import BadDataError, HmtError, MissingInputError, NothingSelectedError, UsageError
 from hmt_bids.core.notes import Code, Note, remark
 from hmt_bids.core.progress import progress
 from hmt_bids.core.settings import METHODS_THAT_NEED_T1W, SPACES, Settings
@@ -99,6 +99,7 @@ def make_plan(
                 plan.refused.append(Failure(subject, source.stem, (*problems, *t1w_problems)))
     plan.runs = _with_twins_named(plan.runs)
     _check_something_selected(bids_dir, plan)
+    _refuse_without_modulators(plan, settings)
     plan.runs = with_contrasts_checked(plan.runs, settings)
     if settings.seeds:
         plan.runs = _with_seeds(plan.runs, settings)
@@ -113,6 +114,22 @@ def _atlases(settings: Settings) -> tuple[AtlasFiles, ...]:
     )
 
     return tuple(find_atlas(name, file, settings.output_spaces) for name, file in settings.atlases)
+
+
+def _refuse_without_modulators(plan: Plan, settings: Settings) -> None:
+    """A task may lack a column altogether. But a run that lacks one of its task's would get another model."""
+    for name in settings.modulators:
+        tasks = {run.task for run in plan.runs if run.events and name in run.events.modulators}
+        if not tasks and any(run.events for run in plan.runs):
+            raise UsageError(f"--modulators {name}: no selected run has such a column in its events file.")
+        lacking = [
+            run for run in plan.runs if run.task in tasks and run.events and name not in run.events.modulators
+        ]
+        error = BadDataError(
+            f"Its events have no column {name}, as those of the task's other runs do. Add it."
+        )
+        plan.refused += [Failure(run.subject, run.stem, (error,)) for run in lacking]
+        plan.runs = [run for run in plan.runs if run not in lacking]
 
 
 def _with_seeds(runs: list[Run], settings: Settings) -> list[Run]:

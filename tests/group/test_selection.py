@@ -221,6 +221,8 @@ def test_a_subjects_unlike_runs_get_no_fixed_effects(root):
         atlases=st.sampled_from([(), (("a", ""), ("b", "my atlas.nii"))]),
         contrasts=st.sampled_from([(), (("-a", "-a"), ("b c", '"b c" - a'))]),
         seeds=st.sampled_from([(), (("a", "-4,5,6"), ("b", "b.nii"))]),
+        modulators=st.sampled_from([(), ("loss", "response_time")]),
+        beta_series=st.booleans(),
         hrf=st.sampled_from(HRF_MODELS),
         min_cluster_mm3=st.sampled_from([None, 0.0, 27.5]),
     )

@@ -303,6 +303,7 @@ def test_the_subjects_page_shows_every_part_in_a_browser(out):
         "The model and its reliability",
         "Reliability",
         "Anatomy",
+        "Which file do I need?",
         "Methods",
     ]
     assert len(page["image_widths"]) >= 12 and min(page["image_widths"]) > 700

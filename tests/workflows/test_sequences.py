@@ -79,6 +79,7 @@ def give_a_command(rng, bids, out, atlas, patch):
         )
     flags += {"atlas": ["--atlas", f"bands={atlas}"], "motion only": ["--motion-only"]}.get(kind, [])
     flags += ["--seed-region", f"hub=0,{rng.choice([-10, 0])},0,12"] * (kind == "seed")
+    flags += ["--beta-series"] * (kind != "motion only" and rng.random() < 0.2)
     with patch.context() as stopping:
         if kind == "stopped":
             stopping.setattr(Path, "replace", stopped_at(rng.randrange(120)))
@@ -99,6 +100,7 @@ def stopped_at(last, real=Path.replace):
 def flags_of(settings):
     flags = ["--slice-time-ref", settings["slice_time_ref"], "--smoothing-fwhm", settings["smoothing_fwhm"]]
     flags += ["--output-spaces", *settings["output_spaces"]]
+    flags += ["--beta-series"] * settings["beta_series"]
     if settings["band_pass"]:
         flags += ["--band-pass", *settings["band_pass"]]
     if settings["motion_only"]:

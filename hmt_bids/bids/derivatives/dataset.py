@@ -30,6 +30,7 @@ _NOT_IN_BIDS = (
     "*_boldref.*",
     "*_clusters.*",
     "*_cohort-*",
+    "*_desc-trials_events.*",
     "*_design.*",
     "*_fieldmap.*",
     "*_metrics.json",

@@ -51,6 +51,8 @@ class Output(Enum):
     CLUSTERS = "{stem}{space}_contrast-{contrast}{desc}_clusters.tsv"
     PEAKS = "{stem}{space}_contrast-{contrast}{desc}_peaks.tsv"
     DESIGN = "{stem}_design.tsv"
+    TRIAL_EFFECTS = "{stem}_desc-trials_stat-effect_statmap.nii.gz"
+    TRIALS = "{stem}_desc-trials_events.tsv"
 
     # A subject's anatomy, in sub-X/[ses-Y/]anat/
     T1W = "{stem}{space}_desc-preproc_T1w.nii.gz"
@@ -71,7 +73,14 @@ class Output(Enum):
         """Whether each analysis of a run has its own."""
         of_regions = (Output.REGION_SIGNALS, Output.COVERAGE, Output.RELATIONS)
         of_contrasts = (Output.STATMAP, Output.CLUSTERS, Output.PEAKS, Output.DESIGN)
-        return self in (Output.DENOISED, Output.QUALITY, *of_regions, *of_contrasts)
+        return self in (
+            Output.DENOISED,
+            Output.QUALITY,
+            *of_regions,
+            *of_contrasts,
+            Output.TRIAL_EFFECTS,
+            Output.TRIALS,
+        )
 
     def file_name(
         self, stem: str = "", space: str | None = None, desc: str | None = None, **fields: str

@@ -56,7 +56,9 @@ def check_run(
             if settings.band_pass and (objection := objection_to_band(acquisition, settings.band_pass)):
                 raise UsageError(f"{source.bolds[0]}: {objection}")
     with collecting(problems):
-        events = None if settings.motion_only else _events(root, source, end_s, on_events)
+        events = (
+            None if settings.motion_only else _events(root, source, end_s, settings.modulators, on_events)
+        )
     if problems:
         return problems
     return Run(
@@ -188,10 +190,12 @@ def compare_repetition_times(
         )
 
 
-def _events(root: Path, source: Source, end_s: float, warnings: list[Note]) -> Events | None:
+def _events(
+    root: Path, source: Source, end_s: float, modulators: tuple[str, ...], warnings: list[Note]
+) -> Events | None:
     path = inheritance.find_events(root, source.bolds[0])
     if path is not None:
-        return read_events(path, end_s, warnings)
+        return read_events(path, end_s, warnings, modulators)
     if not source.entities.get("task", "").lower().startswith("rest"):
         warnings.append(remark(Code.NO_EVENTS, "There is no events file, so there are no activation maps."))
     return None

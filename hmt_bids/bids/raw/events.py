@@ -1,5 +1,7 @@
 """From the rows of events.tsv to the events that a run can show."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +9,8 @@ import numpy as np
 from hmt_bids.activation.events import Events
 from hmt_bids.bids.raw import event_checks
 from hmt_bids.bids.raw.spelling import missing_codes
-from hmt_bids.bids.raw.tables import Row, numbers, read_rows, texts
+from hmt_bids.bids.raw.tables import Row, column_name, numbers, read_rows, texts
+from hmt_bids.core.errors import BadDataError
 from hmt_bids.core.notes import Code, Note, remark, warn
 
 #: The one condition of a file without trial types.
@@ -17,8 +20,13 @@ _COLUMNS = ("onset", "duration", "trial_type", "modulation")
 _RESPONSE_LASTS_S = 32.0
 
 
-def read_events(path: Path, end_s: float, warnings: list[Note]) -> Events | None:
-    """The events that can show in a run which ends at ``end_s``, or None if there are none to be trusted."""
+def read_events(
+    path: Path, end_s: float, warnings: list[Note], modulators: Sequence[str] = ()
+) -> Events | None:
+    """The events that can show in a run which ends at ``end_s``, or None if there are none to be trusted.
+
+    They have those of the ``modulators`` that the file has columns for.
+    """
     rows = read_rows(path, _COLUMNS[:2], _COLUMNS, warnings)
     if not rows:
         warn(warnings, Code.NO_EVENTS, f"{path.name} has no rows, so there are no activation maps.")
@@ -74,12 +82,39 @@ def read_events(path: Path, end_s: float, warnings: list[Note]) -> Events | None
     if joined := event_checks.joined_runs(events):
         warnings.append(_unusable(path, joined))
         return None
-    cells = [rows[index][1] for index in np.flatnonzero(keep)]
+    rows = [rows[index] for index in np.flatnonzero(keep)]
+    columns = {
+        name: column_name(name) for name in modulators if any(column_name(name) in row for _, row in rows)
+    }
+    cells = [{key: cell for key, cell in row.items() if key not in columns.values()} for _, row in rows]
     warnings += [
         Note(Code.EVENTS_DOUBTFUL, f"{path.name}: {doubt}.")
         for doubt in event_checks.doubts(events, cells, end_s)
     ]
-    return events
+    centred = {name: _centred(path, rows, column, events, warnings) for name, column in columns.items()}
+    if shared := set(centred) & set(events.names):
+        raise BadDataError(
+            f"{path}: {min(shared)} is both a condition and a column of --modulators. Rename one."
+        )
+    return replace(events, modulators=centred)
+
+
+def _centred(path: Path, rows: list[Row], column: str, events: Events, warnings: list[Note]) -> np.ndarray:
+    """Within each condition, whose effect so stays what it is without the modulator. A missing value is the mean."""
+    values, conditions = numbers(path, rows, column), np.array(events.conditions)
+    if (coded := missing_codes(values)).any():
+        text = f"{path.name}: the {column} {values[coded][0]:g} was taken for a missing value. Write n/a for one."
+        warn(warnings, Code.MISSING_VALUE, text)
+    centred, is_known = np.zeros(len(values)), np.isfinite(values) & ~coded
+    for name in np.unique(conditions[is_known]):
+        own = is_known & (conditions == name)
+        centred[own] = (values[own] - values[own].mean()) * (np.ptp(values[own]) > 0)
+    if not centred.any():
+        raise BadDataError(
+            f"{path}: the column {column} is constant within each condition, so it can modulate nothing. Leave it "
+            "out of --modulators."
+        )
+    return centred
 
 
 def _unusable(path: Path, fault: str) -> Note:

@@ -14,7 +14,7 @@ from hmt_bids.core.errors import BadDataError, HmtError
 
 _TIMING = ("RepetitionTime", "VolumeTiming", "SliceTiming", "SliceEncodingDirection", "DelayTime")
 _ENCODING = ("PhaseEncodingDirection", "TotalReadoutTime", "EffectiveEchoSpacing")
-_EVENTS, _SIDECAR = "the events of ", "the sidecar of "
+_EVENTS, _COLUMN, _SIDECAR = "the events of ", ", column ", "the sidecar of "
 
 #: Digests, by what each is of. Paths start at the data set.
 Sources = dict[str, str | None]
@@ -33,7 +33,8 @@ def sources_of_correction(run: Run, of_image: ImageDigest) -> Sources:
 
 def sources_of_analysis(run: Run, of_image: ImageDigest) -> Sources:
     name = _EVENTS + run.bolds[0].relative_to(run.bids_dir).as_posix()
-    return {name: _digest(run.bids_dir, name, of_image)} if run.events else {}
+    names = [name, *(name + _COLUMN + column for column in run.events.modulators)] if run.events else []
+    return {name: _digest(run.bids_dir, name, of_image) for name in names}
 
 
 def bolds_among(sources: Mapping[str, str | None]) -> list[Path]:
@@ -53,10 +54,11 @@ def changed_sources(bids_dir: Path, sources: Mapping[str, str | None], of_image:
 
 
 def _digest(root: Path, name: str, of_image: ImageDigest) -> str | None:
+    name, _, column = name.partition(_COLUMN)
     image = root / name.removeprefix(_EVENTS).removeprefix(_SIDECAR)
     try:
         if name.startswith(_EVENTS):
-            content = _events(root, image)
+            content = _events(root, image, column)
         elif name.startswith(_SIDECAR):
             fields = read_metadata(root, image, [])
             content = repr([fields.get(key) for key in (*_TIMING, *_ENCODING)]).encode() if fields else None
@@ -69,8 +71,10 @@ def _digest(root: Path, name: str, of_image: ImageDigest) -> str | None:
     return None if content is None else hashlib.sha256(content).hexdigest()[:16]
 
 
-def _events(root: Path, image: Path) -> bytes | None:
+def _events(root: Path, image: Path, column: str) -> bytes | None:
     if not (path := find_events(root, image)):
         return None
-    events = read_events(path, math.inf, [])
+    events = read_events(path, math.inf, [], [column] if column else [])
+    if events and column:
+        return repr([values.tolist() for values in events.modulators.values()]).encode()
     return repr(events and events.content).encode()

@@ -51,7 +51,7 @@ def checks_of_analysis(run: Run, settings: Settings, digests: Digests) -> Findin
     if run.events:
         _, left_out = plan_contrasts(run.events.names, settings.contrasts)
         notes += [remark(Code.CONTRAST_UNSUITED, text) for text in left_out]
-    names = ("hrf", "smoothing_fwhm", "min_cluster_mm3", "permutations")
+    names = ("modulators", "hrf", "smoothing_fwhm", "min_cluster_mm3", "permutations")
     given = {name: getattr(settings, name) for name in names}
     return Findings(tuple(notes), given, sources_of_analysis(run, digests.of))
 

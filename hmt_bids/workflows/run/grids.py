@@ -55,6 +55,10 @@ class OutputGrid:
     def save(self, path: Path, data: np.ndarray, sidecar: writers.Metadata) -> None:
         writers.write_array(path, self._as_stored(data), self._file_grid, sidecar)
 
+    def save_stack(self, path: Path, volumes: np.ndarray, sidecar: writers.Metadata) -> None:
+        """Maps (n, i, j, k) as one 4D image."""
+        writers.write_series(path, map(self._as_stored, volumes), self._file_grid, len(volumes), 1.0, sidecar)
+
     def save_series(
         self, path: Path, volumes: Iterable[np.ndarray], acquisition: Acquisition, sidecar: writers.Metadata
     ) -> None:

@@ -30,6 +30,7 @@ class RunParts:
     references: dict[str, Part] = field(default_factory=dict)  # and masks, in other spaces
     series: dict[str, Part] = field(default_factory=dict)
     design: Part | None = None
+    trials: Part | None = None
     maps: dict[tuple[str, str], Part] = field(default_factory=dict)
     seeds: dict[tuple[str, str], Part] = field(default_factory=dict)  # their maps, by name and space
     denoised: dict[str, Part] = field(default_factory=dict)
@@ -38,7 +39,7 @@ class RunParts:
     checks: tuple[tuple[Part, Findings], ...] = ()
 
     def from_fit(self) -> Iterator[Part]:
-        yield from filter(None, (self.correction, self.design))
+        yield from filter(None, (self.correction, self.design, self.trials))
         for some in (self.references, self.series, self.maps, self.seeds, self.denoised, self.regions):
             yield from some.values()
 
@@ -55,6 +56,7 @@ class RunParts:
             references=kept(self.references),
             series=kept(self.series),
             design=self.design if self.design and keep(self.design) else None,
+            trials=self.trials if self.trials and keep(self.trials) else None,
             maps=kept(self.maps),
             seeds=kept(self.seeds),
             denoised=kept(self.denoised),
@@ -141,7 +143,10 @@ def _with_analysis(
     }
     model = own(flags({"hrf": settings.hrf, "smoothing_fwhm": settings.smoothing_fwhm}))
     model |= own(flags({"include": run.is_included}))
-    model["the events"] = digest_of(run.events)
+    model |= own(flags({"modulators": settings.modulators}))
+    model["the events"] = digest_of(run.events and run.events.content)
+    for name, values in run.events.modulators.items() if run.events else ():
+        model[f"the events' {name}"] = digest_of(values)
     findings = checks_of_analysis(run, settings, digests)
     checks = Part(stage, "checks", basis | model, {"a flag or a warning": digest_of(findings)})
     parts = replace(parts, regions=regions, checks=(*parts.checks, (checks, findings)))
@@ -171,7 +176,8 @@ def _with_analysis(
             options = tables | permuted if space == "native" else tables
             name = f"maps of {contrast.label} in {space}"
             maps[contrast.label, space] = Part(stage, name, shared | model | naming | weights, options)
-    return replace(parts, design=Part(stage, "design", basis | model), maps=maps)
+    trials = Part(stage, "effects of trials", basis | model) if settings.beta_series else None
+    return replace(parts, design=Part(stage, "design", basis | model), trials=trials, maps=maps)
 
 
 def _names(run: Run, settings: Settings) -> Inputs:

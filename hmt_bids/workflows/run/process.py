@@ -120,7 +120,7 @@ class RunJob:
 
     def _analyse(self, data: RunData, parts: RunParts, grids: dict[str, OutputGrid]) -> None:
         """Each analysis imports its libraries only when it is needed."""
-        if parts.design or parts.maps:
+        if parts.design or parts.trials or parts.maps:
             from hmt_bids.workflows.run.statistics import write_statistics
 
             write_statistics(data, parts, grids, self.settings)

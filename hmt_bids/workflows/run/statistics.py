@@ -1,6 +1,6 @@
 """The statistics of a run in each output space."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,11 +12,12 @@ from hmt_bids.activation.events import Events
 from hmt_bids.activation.maps import ContrastMaps, PermutationMaps
 from hmt_bids.activation.permutation import ALPHA
 from hmt_bids.activation.thresholds import corrected_thresholds
+from hmt_bids.activation.trials import MOST_LOST
 from hmt_bids.bids.derivatives.design_file import write_design
 from hmt_bids.bids.derivatives.names import FIGURES_FOLDER, Output
 from hmt_bids.bids.derivatives.publication import Draft
 from hmt_bids.bids.derivatives.statmaps import MapWriter, Metadata
-from hmt_bids.bids.derivatives.writers import write_bytes
+from hmt_bids.bids.derivatives.writers import write_bytes, write_table
 from hmt_bids.bids.region_names import RegionNames
 from hmt_bids.confounds.drift import HIGH_PASS_PERIOD_S
 from hmt_bids.confounds.run_quality import ContrastReliability
@@ -26,6 +27,14 @@ from hmt_bids.workflows.run.data import RunData
 from hmt_bids.workflows.run.findings import Findings
 from hmt_bids.workflows.run.grids import OutputGrid
 from hmt_bids.workflows.run.parts import RunParts, contrasts_of
+
+_TRIAL_COLUMNS = {
+    "censored": {"Description": "1 for a trial that lost over a third of its response. Leave it out"},
+    "censored_share": {
+        "Description": "Of the squared response, in volumes that are censored or were not scanned"
+    },
+    "percent_signal_change_factor": {"Description": "From the trial's effect to the height of its response"},
+}
 
 
 def write_statistics(
@@ -44,7 +53,7 @@ def write_statistics(
         run.events,
         list(contrasts.values()),
         data.artifact,
-        settings,
+        replace(settings, beta_series=bool(parts.trials)),
         run.is_included,
     )
     if parts.design:
@@ -53,6 +62,8 @@ def write_statistics(
     root = data.publication.output.root
     regions = RegionNames.of(run.atlases if run.anatomy else (), root, run.anatomy, list(grids))
     model = _describe_model(activation.design, run.events, settings) if activation.design else {}
+    if parts.trials:
+        _write_trials(data.analysis_draft(parts.trials), run.events, activation, grids["native"], model)
     for (label, space), part in parts.maps.items():
         draft, grid = data.analysis_draft(part), grids[space]
         draft.facts = _findings(contrasts[label], activation, settings, space == "native")
@@ -88,6 +99,32 @@ def _write_design(draft: Draft, data: RunData, activation: RunActivation, settin
     draft.facts = Findings(activation.notes, mean_volume_weight=float(design.weights[design.kept].mean()))
 
 
+def _write_trials(
+    draft: Draft, events: Events, activation: RunActivation, grid: OutputGrid, model: Metadata
+) -> None:
+    draft.facts = Findings(settings={"beta_series": True})
+    if not (trials := activation.trials) or activation.trial_effects is None:
+        return
+    described = {
+        key: model[key] for key in ("HaemodynamicResponse", "HighPassPeriod", "Confounds", "SmoothingFWHM")
+    }
+    described |= {
+        "Description": "For each row of the table of trials, its effect for a sustained block",
+        "Units": "%",
+        "AutocorrelationCoefficient": trials.rho,
+    }
+    grid.save_stack(draft.path(Output.TRIAL_EFFECTS), activation.trial_effects, described)
+    table: dict[str, Sequence[object] | np.ndarray] = {
+        "onset": events.onsets_s,
+        "duration": events.durations_s,
+        "trial_type": events.conditions,
+        "censored": trials.lost > MOST_LOST,
+        "censored_share": trials.lost.clip(0).round(3),
+        "percent_signal_change_factor": trials.peaks.clip(max=1),
+    }
+    write_table(draft.path(Output.TRIALS), table, _TRIAL_COLUMNS)
+
+
 def _describe_model(design: Design, events: Events, settings: Settings) -> Metadata:
     return {
         "HaemodynamicResponse": settings.hrf,
@@ -96,6 +133,7 @@ def _describe_model(design: Design, events: Events, settings: Settings) -> Metad
         "Conditions": design.conditions,
         "EventPeak": {name: event_peak(events, name, settings.hrf) for name in design.conditions},
         "Modulated": events.modulation is not None,
+        "Modulators": list(events.modulators),
         "NoiseModel": "AR(1), with a variance for each volume",
         "ArtifactModel": "Volumes that were not fit to use were censored, and the motion confounds were random "
         "effects whose variance followed the artefact in each voxel's neighbourhood.",
