@@ -58,9 +58,10 @@ def _made_otherwise(
     elif name == "output_spaces":  # the group chooses among the templates itself
         unused = set(settings.output_spaces) & {"T1w"}
         odd = [stem for stem, own in stored.items() if not unused <= set(own.output_spaces)]
-    elif name == "atlases":  # which it also uses to name peaks
+    elif name == "atlases":  # which it also uses for its tables of peaks and regions
         has_maps = any(
-            any(run.folder.glob(Output.CLUSTERS.file_name(run.stem, "*", contrast="*"))) for run in runs
+            any(run.folder.glob(Output.STATMAP.file_name(run.stem, "*", contrast="*", stat="effect")))
+            for run in runs
         )
         made = {atlas for own in stored.values() for atlas, _ in own.atlases}
         odd = [] if has_maps or dict(settings.atlases).keys() <= made else list(stored)

@@ -87,6 +87,7 @@ class Code(StrEnum):
     # Connectivity
     NOT_DENOISED = auto()
     NO_REGION_SIGNALS = auto()
+    NO_TIME_COURSES = auto()
     NO_SEED_MAP = auto()
     REGIONS_UNCOVERED = auto()
 

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from hmt_bids import __version__
+from hmt_bids.activation.contrasts import Contrast
 from hmt_bids.activation.group_test import VALUES_AT_ONCE
 from hmt_bids.bids.atlases import find_atlas
 from hmt_bids.bids.derivatives.finished import FinishedRun
 from hmt_bids.bids.derivatives.folder import OutputFolder
-from hmt_bids.bids.derivatives.names import GROUP_FOLDER, VERSION, Output
+from hmt_bids.bids.derivatives.names import GROUP_FOLDER, VERSION, Output, warp_name
 from hmt_bids.bids.derivatives.publication import Publication, publishing
 from hmt_bids.bids.derivatives.quality_file import entries_of
 from hmt_bids.bids.derivatives.records import Part, as_sources, digest_of, flags
@@ -25,6 +26,7 @@ from hmt_bids.bids.raw.runs import AtlasFiles
 from hmt_bids.bids.region_names import RegionNames
 from hmt_bids.confounds.outliers import outlying_runs
 from hmt_bids.confounds.verdict import REST_MINUTES
+from hmt_bids.connectivity.regions import Atlas
 from hmt_bids.core.errors import BadDataError, HmtError, MissingInputError
 from hmt_bids.core.settings import STANDARD_SPACE, Settings
 from hmt_bids.group.connectivity import combine_connectivity
@@ -33,6 +35,7 @@ from hmt_bids.group.likeness import unlike_maps, unlike_matrices
 from hmt_bids.group.maps import map_contrast
 from hmt_bids.group.model import GroupModel, session_contrasts
 from hmt_bids.group.pooling import by_task_and_atlas
+from hmt_bids.group.regions import tabulate_regions
 from hmt_bids.group.selection import GroupSelection
 from hmt_bids.group.study import GroupStudy
 from hmt_bids.report.group import group_page
@@ -79,14 +82,19 @@ def run_group(
         notes.append("No group maps: no run has maps in standard space, which need events and a T1w image.")
     notes += _notes_on_rest(runs)
     subjects = sorted({run.subject for run in runs})
-    atlases = _atlases(runs, settings, notes) if stored else []
+    regions = RegionNames.of(_atlases(runs, settings, notes) if stored else [], output.root)
     study = GroupStudy(
         [*subjects, *selection.missing],
         [run.stem for run in runs],
         model,
         settings,
-        RegionNames.of(atlases, output.root),
-        flags({"min_cluster_size": settings.min_cluster_mm3, "atlas": [files.name for files in atlases]}),
+        regions,
+        flags(
+            {
+                "min_cluster_size": settings.min_cluster_mm3,
+                "atlas": [atlas.digest for _, atlas in regions.atlases],
+            }
+        ),
         int(min(VALUES_AT_ONCE, memory_bytes / 128)),
     )
 
@@ -100,6 +108,11 @@ def run_group(
             "Contrasts": [
                 map_contrast(publication, task, contrast, each, items, study)
                 for task, contrast, items in contrasts
+                for each in (None, *tests)
+            ],
+            "Regions": [
+                tabulate_regions(publication, atlas, some, each, study)
+                for atlas, some in _by_atlas(contrasts, study.regions)
                 for each in (None, *tests)
             ],
             "Connectivity": [
@@ -142,6 +155,21 @@ def _write_report(
     write_text(draft.path(Output.REPORT, folder=output.prefix), page)
 
 
+def _by_atlas(
+    contrasts: Sequence[tuple[str, Contrast, list[StoredContrast]]], regions: RegionNames
+) -> list[tuple[Atlas, list[list[StoredContrast]]]]:
+    """Each atlas with the contrasts of one task, in each space of its own template."""
+    sets: dict[tuple[str, str], list[list[StoredContrast]]] = {}
+    for task, _, items in contrasts:
+        sets.setdefault((task, items[0].space), []).append(items)
+    return [
+        (atlas, some)
+        for (_, space), some in sets.items()
+        for template, atlas in regions.atlases
+        if template == warp_name(space)
+    ]
+
+
 def _usable_minutes(runs: Sequence[FinishedRun]) -> dict[tuple[str, str], float]:
     """By subject and task, where they were measured."""
     minutes: dict[tuple[str, str], float] = {}
@@ -168,7 +196,7 @@ def _atlases(runs: Sequence[FinishedRun], settings: Settings, notes: list[str]) 
         try:
             found.append(find_atlas(name, file, settings.output_spaces))
         except HmtError:
-            notes.append(f"The atlas {name} was not found, so it names no peaks. Give it again with --atlas.")
+            notes.append(f"The atlas {name} was not found, so it has no tables. Give it again with --atlas.")
     return found
 
 

@@ -23,6 +23,7 @@ from hmt_bids.report import methods, page
 from hmt_bids.report.connections import ConnectionsView, connections_view
 from hmt_bids.report.connectivity_figures import draw_matrix, draw_qcfc
 from hmt_bids.report.contrasts import Background, ContrastView, contrast_views, template_background
+from hmt_bids.report.region_figures import region_figures
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,7 @@ def group_page(
         measures=measures,
         distributions=[_distribution(measure, rows) for measure in measures],
         maps=maps,
+        regions=[(entry, region_figures(folder, entry)) for entry in summary["Regions"]],
         connectivity=connectivity,
         methods=methods.group_paragraphs(
             [view for views in maps.values() for view in views],

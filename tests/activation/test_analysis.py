@@ -159,7 +159,7 @@ def test_conditions_that_cannot_be_modelled_are_named_and_the_rest_go_ahead():
     )
     result = analyse(noise()[..., :60], events, Settings(permutations=50))
     assert list(result.maps) == ["brief"]
-    for name in ("'late'", "'twin'", "'other twin'", "No reliability"):
+    for name in ("'late'", "'twin'", "'other twin'", "suits only blocks"):
         assert any(name in note.text for note in notes_of(result))
 
 

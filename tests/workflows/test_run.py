@@ -140,6 +140,7 @@ def test_the_regions_have_the_signals_that_nilearn_gets_with_our_confounds(out, 
     assert signals.neck.isna().all() and (table("coverage_bold").coverage > 0.5).tolist() == [True] * 3 + [
         False
     ]
+    assert set(table("fir_regions").region) == {"back", "csf_wm", "front"}
     page = (out / "sub-01.html").read_text()
     assert "Connectivity in thirds" in page and "signals are n/a: neck" in page
     assert "an atlas needs the run" in (out / "sub-02.html").read_text()

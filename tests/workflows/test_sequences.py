@@ -167,7 +167,7 @@ def check_group(out, analysis):
     output = OutputFolder(out, analysis)
     parts = [part for part in Record.read(out, group_unit(output)).parts if part.name != "page and tables"]
     assert {out / name for part in parts for name in part.files} == set(output.path.glob("group/task-*"))
-    for part in parts:
+    for part in (part for part in parts if not part.name.startswith("regions")):
         by_subject = {}
         for name in filter(_OF_A_MEAN.search, part.sources):
             by_subject.setdefault(Path(name).parts[-3], []).append(weighted(out / name))

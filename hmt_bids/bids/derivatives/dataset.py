@@ -35,6 +35,7 @@ _NOT_IN_BIDS = (
     "*_fieldmap.*",
     "*_metrics.json",
     "*_peaks.*",
+    "*_regions.*",
     "*_relmat.*",
     "*_stat-coverage_bold.*",
     "*_statmap.*",

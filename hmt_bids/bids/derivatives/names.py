@@ -19,6 +19,8 @@ VERSION, ESTIMATOR = "the version of hmt-bids", "the estimator"
 
 #: The ``desc`` of the maps, and of the matrices, that combine a subject's runs.
 FIXED_EFFECTS, COMBINED = "fixedeffects", "combined"
+#: The ``stat`` of the regions' time courses around the events.
+FIR = "fir"
 
 
 class Output(Enum):
@@ -43,6 +45,7 @@ class Output(Enum):
     REGION_SIGNALS = "{stem}{space}_atlas-{atlas}_stat-mean_timeseries.tsv"
     COVERAGE = "{stem}{space}_atlas-{atlas}_stat-coverage_bold.tsv"
     RELATIONS = "{stem}{space}_atlas-{atlas}_stat-{stat}{desc}_relmat.tsv"
+    REGIONS = "{stem}{space}_atlas-{atlas}_stat-{stat}_regions.tsv"
     CONNECTIONS = "{stem}{space}_atlas-{atlas}_connections.tsv"
 
     # Statistics of a run, of a subject (stem sub-X_task-T) or of the group (stem task-T)
@@ -71,7 +74,7 @@ class Output(Enum):
     @property
     def is_analysis(self) -> bool:
         """Whether each analysis of a run has its own."""
-        of_regions = (Output.REGION_SIGNALS, Output.COVERAGE, Output.RELATIONS)
+        of_regions = (Output.REGION_SIGNALS, Output.COVERAGE, Output.RELATIONS, Output.REGIONS)
         of_contrasts = (Output.STATMAP, Output.CLUSTERS, Output.PEAKS, Output.DESIGN)
         return self in (
             Output.DENOISED,

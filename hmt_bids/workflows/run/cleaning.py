@@ -18,6 +18,7 @@ from hmt_bids.workflows.run.data import RunData
 @dataclass(frozen=True, eq=False)
 class Cleaning:
     regressors: Regressors
+    unfiltered: Regressors  # the same without --band-pass
     described: Metadata
     columns: list[str]  # of the whole table of confounds
 
@@ -27,7 +28,7 @@ def cleaning_of(data: RunData, settings: Settings) -> Cleaning | Note:
     run = data.result.run
     table = read_table(data.publication.locate(run.folder / Output.CONFOUNDS.file_name(run.stem)))
     try:
-        regressors = Regressors.choose(table, settings.strategy)
+        regressors = unfiltered = Regressors.choose(table, settings.strategy)
     except MissingInputError as error:
         return Note(Code.NOT_DENOISED, f"Nothing was denoised. {error}")
     if settings.band_pass:
@@ -43,4 +44,4 @@ def cleaning_of(data: RunData, settings: Settings) -> Cleaning | Note:
         "CensoredVolumes": np.flatnonzero(~regressors.usable),
         "DegreesOfFreedom": regressors.dof,
     }
-    return Cleaning(regressors, described, list(table))
+    return Cleaning(regressors, unfiltered, described, list(table))

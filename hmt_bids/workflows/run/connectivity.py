@@ -6,19 +6,21 @@ from typing import Literal
 
 import numpy as np
 
+from hmt_bids.activation.time_courses import time_courses
 from hmt_bids.bids import nifti
 from hmt_bids.bids.atlases import read_atlas
 from hmt_bids.bids.derivatives.anatomy_files import load_lesion
 from hmt_bids.bids.derivatives.connectivity_files import NODE, PEARSON, write_matrix
 from hmt_bids.bids.derivatives.dataset import CORRECTION_LINK
-from hmt_bids.bids.derivatives.names import Output, sidecar_of
+from hmt_bids.bids.derivatives.names import FIR, Output, sidecar_of
 from hmt_bids.bids.derivatives.publication import Draft
 from hmt_bids.bids.derivatives.readers import read_json
 from hmt_bids.bids.derivatives.writers import write_like, write_table
+from hmt_bids.bids.raw.runs import AtlasFiles
 from hmt_bids.connectivity.denoising import cleaned, cleaned_volumes
 from hmt_bids.connectivity.regions import LEAST_COVERAGE, Atlas, Regions, correlations
 from hmt_bids.core.images import Volume
-from hmt_bids.core.notes import Code, Note
+from hmt_bids.core.notes import Code, Note, remark
 from hmt_bids.core.settings import Settings
 from hmt_bids.numerics.threads import thread_count
 from hmt_bids.registration.volumes import resampled
@@ -44,18 +46,42 @@ def write_cleaned(
             for echo, stem in enumerate(run.stems):
                 path = draft.path(Output.DENOISED, stem=stem, space=space)
                 _write_denoised(data.series_path(space, echo), path, cleaning, is_named)
-    for files, part in parts.regions.items():
-        draft, notes = data.analysis_draft(part), refusal
-        if files.space not in grids:
-            notes = (
-                Note(
-                    Code.NO_REGION_SIGNALS,
-                    "No region signals: an atlas needs the run's T1w, to get to standard space.",
-                ),
+    for files in dict.fromkeys([*parts.regions, *parts.time_courses]):
+        _write_atlas(data, parts, files, grids.get(files.space), cleaning, settings)
+
+
+def _write_atlas(
+    data: RunData,
+    parts: RunParts,
+    files: AtlasFiles,
+    grid: OutputGrid | None,
+    cleaning: Cleaning | Note,
+    settings: Settings,
+) -> None:
+    """Those of its parts that are needed. They share the regions' means, for which the run may have to be resampled."""
+    of_signals, of_courses = (
+        files in some and data.analysis_draft(some[files]) for some in (parts.regions, parts.time_courses)
+    )
+    notes: tuple[Note, ...] = (cleaning,) if isinstance(cleaning, Note) else ()
+    if grid is None:
+        notes = (
+            Note(
+                Code.NO_REGION_SIGNALS,
+                "No region signals: an atlas needs the run's T1w, to get to standard space.",
+            ),
+        )
+    elif isinstance(cleaning, Cleaning):
+        atlas = read_atlas(files)
+        regions = Regions.of(atlas, _sound_brain(data, grid))
+        means = data.result.damage.kept.restore_by_repeating(regions.means(data.volumes_on(grid)))
+        if of_signals:
+            notes = _write_regions(of_signals, data, grid.name, atlas, regions, means, cleaning)
+        if of_courses:
+            of_courses.facts = Findings(
+                _write_time_courses(of_courses, data, grid.name, regions, means, cleaning, settings)
             )
-        elif isinstance(cleaning, Cleaning):
-            notes = _write_regions(draft, data, grids[files.space], read_atlas(files), cleaning)
-        draft.facts = Findings(
+    if of_signals:
+        of_signals.facts = Findings(
             notes, settings.given_denoising, atlases=((files.name, dict(settings.atlases)[files.name]),)
         )
 
@@ -88,13 +114,17 @@ def _sound_brain(data: RunData, grid: OutputGrid) -> Volume:
 
 
 def _write_regions(
-    draft: Draft, data: RunData, grid: OutputGrid, atlas: Atlas, cleaning: Cleaning
+    draft: Draft,
+    data: RunData,
+    space: str,
+    atlas: Atlas,
+    regions: Regions,
+    means: np.ndarray,
+    cleaning: Cleaning,
 ) -> tuple[Note, ...]:
-    regions, space = Regions.of(atlas, _sound_brain(data, grid)), grid.name
     # pybids would use a region's signal in place of the confound that has its name.
     names = [f"region_{name}" if name in (NODE, *cleaning.columns) else name for name in regions.names]
-    means = regions.means(data.volumes_on(grid))
-    signals = cleaned(data.result.damage.kept.restore_by_repeating(means), cleaning.regressors)
+    signals = cleaned(means, cleaning.regressors)
     signals[:, ~regions.covered] = np.nan
     write_table(
         draft.path(Output.REGION_SIGNALS, space=space, atlas=regions.atlas_name),
@@ -133,3 +163,42 @@ def _write_regions(
     )
     severity: Literal["warning", "remark"] = "remark" if regions.covered.any() else "warning"
     return (Note(Code.REGIONS_UNCOVERED, text, severity),) if lost else ()
+
+
+def _write_time_courses(
+    draft: Draft,
+    data: RunData,
+    space: str,
+    regions: Regions,
+    means: np.ndarray,
+    cleaning: Cleaning,
+    settings: Settings,
+) -> tuple[Note, ...]:
+    """Without any band-pass filter, which would change the response's shape."""
+    from hmt_bids.activation.design import frame_times  # which brings nilearn, and --motion-only does without
+
+    acquisition, events, regressors = data.result.acquisition, data.result.run.events, cleaning.unfiltered
+    assert events
+    signals = means[regressors.usable][:, regions.covered]
+    times_s = frame_times(acquisition, settings)[regressors.usable]
+    percent = 100 * signals / signals.mean(axis=0)
+    if not (found := time_courses(percent, times_s, acquisition.repetition_time_s, regressors.basis, events)):
+        return (
+            remark(
+                Code.NO_TIME_COURSES, "No time courses of regions: the run cannot tell their responses apart."
+            ),
+        )
+    names = np.array(regions.names)[regions.covered]
+    table = {
+        "region": np.repeat(names, len(found.times_s)),
+        "trial_type": np.tile(found.conditions, len(names)),
+        "time": np.tile(found.times_s.round(4), len(names)),
+        "percent_signal_change": found.effects.T.ravel(),
+    }
+    sidecar = {
+        "Description": "Each region's response around a condition's events, by a finite impulse response",
+        "Confounds": list(regressors.columns),
+        "time": {"Description": "From the events' onsets to the middle of the step", "Units": "s"},
+    }
+    write_table(draft.path(Output.REGIONS, space=space, atlas=regions.atlas_name, stat=FIR), table, sidecar)
+    return ()

@@ -35,12 +35,21 @@ class RunParts:
     seeds: dict[tuple[str, str], Part] = field(default_factory=dict)  # their maps, by name and space
     denoised: dict[str, Part] = field(default_factory=dict)
     regions: dict[AtlasFiles, Part] = field(default_factory=dict)
+    time_courses: dict[AtlasFiles, Part] = field(default_factory=dict)  # of the regions, around the events
     #: These have no files. They carry what is known before any work, which can change while all else stays.
     checks: tuple[tuple[Part, Findings], ...] = ()
 
     def from_fit(self) -> Iterator[Part]:
         yield from filter(None, (self.correction, self.design, self.trials))
-        for some in (self.references, self.series, self.maps, self.seeds, self.denoised, self.regions):
+        for some in (
+            self.references,
+            self.series,
+            self.maps,
+            self.seeds,
+            self.denoised,
+            self.regions,
+            self.time_courses,
+        ):
             yield from some.values()
 
     def __iter__(self) -> Iterator[Part]:
@@ -61,6 +70,7 @@ class RunParts:
             seeds=kept(self.seeds),
             denoised=kept(self.denoised),
             regions=kept(self.regions),
+            time_courses=kept(self.time_courses),
             checks=tuple((part, findings) for part, findings in self.checks if keep(part)),
         )
 
@@ -177,7 +187,13 @@ def _with_analysis(
             name = f"maps of {contrast.label} in {space}"
             maps[contrast.label, space] = Part(stage, name, shared | model | naming | weights, options)
     trials = Part(stage, "effects of trials", basis | model) if settings.beta_series else None
-    return replace(parts, design=Part(stage, "design", basis | model), trials=trials, maps=maps)
+    time_courses = {
+        files: Part(stage, f"time courses in {files.name}", part.inputs | {"the events": model["the events"]})
+        for files, part in regions.items()
+        if run.anatomy
+    }
+    design = Part(stage, "design", basis | model)
+    return replace(parts, design=design, trials=trials, maps=maps, time_courses=time_courses)
 
 
 def _names(run: Run, settings: Settings) -> Inputs:

@@ -128,7 +128,7 @@ class RunJob:
             from hmt_bids.workflows.run.seeds import write_seed_maps
 
             write_seed_maps(data, parts, grids, self.settings)
-        if parts.denoised or parts.regions:
+        if parts.denoised or parts.regions or parts.time_courses:
             from hmt_bids.workflows.run.connectivity import write_cleaned
 
             write_cleaned(data, parts, grids, self.settings)
