@@ -1,7 +1,7 @@
 """A band-pass filter as regressors, so that filtering, regression and censoring are one fit.
 
-Done one after another, each would bring back some of what the others removed (Hallquist et al. 2013; Lindquist et al.
-2019), and a filter would spread a censored volume's artefact to its neighbours.
+Done one after another, each would bring back some of what the others removed, and a filter would spread a
+censored volume's artefact to its neighbours.
 """
 
 from dataclasses import replace

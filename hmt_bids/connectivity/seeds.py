@@ -8,7 +8,7 @@ from scipy import fft
 from hmt_bids.connectivity.qcfc import fisher_z
 from hmt_bids.numerics.linalg import residuals
 
-#: The autocorrelations count up to a lag of so many times the root of the run's length (Afyouni et al. 2019).
+#: The autocorrelations count up to a lag of so many times the root of the run's length. Beyond it they are noise.
 _LAGS_PER_ROOT = 2.0
 
 

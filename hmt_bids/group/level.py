@@ -1,12 +1,9 @@
-"""The group level, from the derivatives alone: a table of quality, the maps, and the page."""
+"""The group level, from the derivatives alone: the tests of maps, regions and connections, and the page."""
 
 import logging
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from hmt_bids import __version__
 from hmt_bids.activation.contrasts import Contrast
@@ -16,7 +13,6 @@ from hmt_bids.bids.derivatives.finished import FinishedRun
 from hmt_bids.bids.derivatives.folder import OutputFolder
 from hmt_bids.bids.derivatives.names import GROUP_FOLDER, VERSION, Output, warp_name
 from hmt_bids.bids.derivatives.publication import Publication, publishing
-from hmt_bids.bids.derivatives.quality_file import entries_of
 from hmt_bids.bids.derivatives.records import Part, as_sources, digest_of, flags
 from hmt_bids.bids.derivatives.statmaps import Metadata
 from hmt_bids.bids.derivatives.stored_contrasts import StoredContrast, by_task_and_contrast, stored_contrasts
@@ -24,8 +20,6 @@ from hmt_bids.bids.derivatives.units import group_unit
 from hmt_bids.bids.derivatives.writers import write_json, write_table, write_text
 from hmt_bids.bids.raw.runs import AtlasFiles
 from hmt_bids.bids.region_names import RegionNames
-from hmt_bids.confounds.outliers import outlying_runs
-from hmt_bids.confounds.verdict import REST_MINUTES
 from hmt_bids.connectivity.regions import Atlas
 from hmt_bids.core.errors import BadDataError, HmtError, MissingInputError
 from hmt_bids.core.settings import STANDARD_SPACE, Settings
@@ -35,6 +29,7 @@ from hmt_bids.group.likeness import unlike_maps, unlike_matrices
 from hmt_bids.group.maps import map_contrast
 from hmt_bids.group.model import GroupModel, session_contrasts
 from hmt_bids.group.pooling import by_task_and_atlas
+from hmt_bids.group.quality_table import QUALITY_COLUMNS, notes_on_rest, quality_table
 from hmt_bids.group.regions import tabulate_regions
 from hmt_bids.group.selection import GroupSelection
 from hmt_bids.group.study import GroupStudy
@@ -43,15 +38,6 @@ from hmt_bids.report.group import group_page
 _LOG = logging.getLogger("hmt_bids")
 
 _REPORT = "page and tables"
-_QUALITY_COLUMNS = {
-    "name": {
-        "Description": "The run's file name up to _bold. Its quality file holds the columns after these"
-    },
-    "outlier": {"Description": "1 for a run that is much worse than the others of its task"},
-    "outlier_reasons": {"Description": "What marks the run"},
-    "left_out": {"Description": "Why the run enters no statistic, if it does not"},
-    "subject_usable_minutes": {"Description": "Of all the subject's runs of the task that are not left out"},
-}
 _COVARIATES_SIDECAR = {
     "Description": "The subjects' values of --covariates. It is private: leave it out of what you share"
 }
@@ -80,7 +66,7 @@ def run_group(
         model.check(runs, each)
     if not stored and not all(run.quality.resting_state for run in runs):
         notes.append("No group maps: no run has maps in standard space, which need events and a T1w image.")
-    notes += _notes_on_rest(runs)
+    notes += notes_on_rest(runs)
     subjects = sorted({run.subject for run in runs})
     regions = RegionNames.of(_atlases(runs, settings, notes) if stored else [], output.root)
     study = GroupStudy(
@@ -147,7 +133,7 @@ def _write_report(
     tests = {"the tests": digest_of([(part.name, part.inputs, part.options) for part in new])}
     part = Part("group", _REPORT, {VERSION: __version__}, tests, sources)
     draft = publication.draft(part, output.prefix / GROUP_FOLDER, GROUP_FOLDER)
-    write_table(draft.path(Output.GROUP_QUALITY), _quality_table(runs, reasons), _QUALITY_COLUMNS)
+    write_table(draft.path(Output.GROUP_QUALITY), quality_table(runs, reasons), QUALITY_COLUMNS)
     if covariates := model.table(summary["Subjects"]):
         write_table(draft.path(Output.GROUP_COVARIATES), covariates, _COVARIATES_SIDECAR)
     write_json(draft.path(Output.GROUP_SUMMARY), summary)
@@ -170,23 +156,6 @@ def _by_atlas(
     ]
 
 
-def _usable_minutes(runs: Sequence[FinishedRun]) -> dict[tuple[str, str], float]:
-    """By subject and task, where they were measured."""
-    minutes: dict[tuple[str, str], float] = {}
-    for run in runs:
-        if run.quality.usable_minutes is not None:
-            key = run.subject, run.entities["task"]
-            minutes[key] = minutes.get(key, 0.0) + run.quality.usable_minutes
-    return minutes
-
-
-def _notes_on_rest(runs: Sequence[FinishedRun]) -> list[str]:
-    minutes = _usable_minutes([run for run in runs if run.quality.resting_state])
-    short = [f"sub-{subject} {each:.1f}" for (subject, _), each in minutes.items() if each < REST_MINUTES[0]]
-    note = f"Over all their runs, these subjects have under {REST_MINUTES[0]:g} usable minutes of rest"
-    return [f"{note}: {', '.join(short)}."] * bool(short)
-
-
 def _atlases(runs: Sequence[FinishedRun], settings: Settings, notes: list[str]) -> list[AtlasFiles]:
     """Those of this command, or else those that the runs were made with."""
     if settings.atlases:
@@ -195,8 +164,8 @@ def _atlases(runs: Sequence[FinishedRun], settings: Settings, notes: list[str]) 
     for name, file in dict(pair for run in runs for pair in run.quality.processing.settings.atlases).items():
         try:
             found.append(find_atlas(name, file, settings.output_spaces))
-        except HmtError:
-            notes.append(f"The atlas {name} was not found, so it has no tables. Give it again with --atlas.")
+        except HmtError as error:
+            notes.append(f"The atlas {name} names no peaks and has no table of regions. {error}")
     return found
 
 
@@ -209,36 +178,6 @@ def _in_chosen_spaces(stored: list[StoredContrast], settings: Settings) -> list[
             "the same --output-spaces."
         )
     return [item for item in stored if item.space in (chosen or present)]
-
-
-def _quality_table(runs: Sequence[FinishedRun], left_out: Mapping[str, str]) -> dict[str, list[Any]]:
-    """One row for each run, with every single value of its quality file."""
-    rows = [entries_of(run.quality) for run in runs]
-    columns = {name: [row[name] for row in rows] for name in rows[0]}
-    single = {
-        name: values
-        for name, values in columns.items()
-        if not any(isinstance(v, list | dict) for v in values)
-    }
-    numbers = {
-        name: np.array(values, dtype=float)
-        for name, values in single.items()
-        if not any(isinstance(value, str) for value in values)
-    }
-    tasks = [run.entities["task"] for run in runs]
-    minutes = _usable_minutes([run for run in runs if run.stem not in left_out])
-    reasons = outlying_runs(numbers, np.array(tasks))
-    return {
-        "name": [run.stem for run in runs],
-        "participant_id": [f"sub-{run.subject}" for run in runs],
-        "session": [run.entities.get("ses") for run in runs],
-        "task": tasks,
-        "outlier": [bool(found) for found in reasons],
-        "outlier_reasons": ["; ".join(found) for found in reasons],
-        "left_out": [left_out.get(run.stem) for run in runs],
-        "subject_usable_minutes": [minutes.get((run.subject, run.entities["task"])) for run in runs],
-        **single,
-    }
 
 
 def _log(summary: Metadata) -> None:

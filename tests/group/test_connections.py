@@ -66,7 +66,8 @@ def test_a_network_that_grows_in_one_group_is_found_and_shown(root, study, monke
     assert "network-based statistic" in page["text"] and all(page["image_widths"])
 
 
-def test_slopes_and_f_tests_are_those_of_least_squares(root, study):
+def test_slopes_and_f_tests_are_those_of_least_squares(root, study, monkeypatch):
+    monkeypatch.setattr(level, "group_page", group_page)
     assert main([root / "raw", root, "group", "--covariates", "age", "site", "--permutations", "9"]) == 0
     table = pd.read_csv(root / "raw/participants.tsv", sep="\t")
     z = np.array([(study[n, "post"] + study[n, "pre"])[UPPER] / 2 for n in range(16)])
@@ -76,6 +77,7 @@ def test_slopes_and_f_tests_are_those_of_least_squares(root, study):
     f = (np.linalg.lstsq(design[:, :2], z[:, known])[1] - misfit) / 2 / (misfit / 12)
     np.testing.assert_allclose(matrix(root, "_term-age_stat-effect")[UPPER][known], slopes[1], atol=1e-6)
     np.testing.assert_allclose(matrix(root, "_term-site_stat-F")[UPPER][known], f, rtol=1e-3, atol=1e-4)
+    assert (root / "group.html").read_text().count("nothing passes the correction") == 4
 
 
 @pytest.mark.parametrize("seed", range(3))

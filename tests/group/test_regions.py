@@ -1,5 +1,7 @@
 """The table of effects by subject, region and contrast."""
 
+from itertools import combinations
+
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -39,8 +41,9 @@ def test_the_regions_have_the_means_of_the_subjects_maps_and_their_tests(root, m
         root / "raw/participants.tsv",
         "participant_id\tgroup\n" + "".join(f"sub-{n}\t{'ab'[n % 2]}\n" for n in range(8)),
     )
+    means = np.array(means)
     monkeypatch.setattr(level, "group_page", group_page)
-    flags = ["--atlas", f"a={atlas}", "--covariates", "group", "--permutations", "500"]
+    flags = ["--atlas", f"a={atlas}", "--covariates", "group", "--permutations", "200"]
     assert main([root / "raw", root, "group", *flags]) == 0 and list(root.glob(f"group/{MAPS}*"))
 
     table, tested, courses = (
@@ -51,7 +54,9 @@ def test_the_regions_have_the_means_of_the_subjects_maps_and_their_tests(root, m
     np.testing.assert_allclose(table.effect.to_numpy().reshape(8, 3), np.c_[means, [np.nan] * 8], atol=1e-5)
     np.testing.assert_allclose(table.percent_signal_change, 0.2 * table.effect, atol=1e-6)
     np.testing.assert_allclose(tested.t, stats.ttest_ind(means[1::2], means[::2]).statistic, rtol=1e-4)
-    assert tested.region[tested.p_fwe < 0.05].tolist() == ["$x^$"]
+    halves = (np.isin(range(8), each) for each in combinations(range(8), 4))
+    null = np.array([np.abs(stats.ttest_ind(means[half], means[~half]).statistic).max() for half in halves])
+    np.testing.assert_allclose(tested.p_fwe, [np.mean(null >= abs(t) - 1e-3) for t in tested.t], atol=0.05)
     np.testing.assert_allclose(courses.iloc[1, 3:].astype(float), [3.5, stats.sem(range(8)), 8])
     page = look_at(root / "group.html")
     assert "Regions" in page["headings"] and all(page["image_widths"])

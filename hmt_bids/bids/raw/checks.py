@@ -25,6 +25,7 @@ from hmt_bids.core.notes import Code, Note, remark, warn
 from hmt_bids.core.settings import Settings
 
 _SERIES_AND_POSES = 1.2  # what is kept for each slice grows with the series
+_TRIALS = 1.0  # a run seldom has more trials than volumes
 _FILTERED = 0.5  # the most that the coefficients of a band take
 _BYTES_BESIDE_SERIES = 2**30
 _BYTES_BESIDE_SERIES_MOTION_ONLY = 3 * 2**28
@@ -94,6 +95,7 @@ def memory_needed(shape: tuple[int, ...], settings: Settings) -> int:
     """Bytes for a run of this shape: the series as float32, and all the rest."""
     beside = _BYTES_BESIDE_SERIES_MOTION_ONLY if settings.motion_only else _BYTES_BESIDE_SERIES
     copies = _SERIES_AND_POSES + (_FILTERED if settings.band_pass and settings.denoise else 0)
+    copies += _TRIALS * settings.beta_series
     return int(copies * 4 * math.prod(shape)) + beside
 
 
