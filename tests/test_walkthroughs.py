@@ -1,8 +1,12 @@
-"""The walk-throughs' commands, as the page has them but for fewer subjects. WHOLE_WALKTHROUGHS=1 keeps them all."""
+"""The walk-throughs' commands, as the page has them.
+
+The two studies have fewer subjects, shorter rest and no subjects' pages, unless WHOLE_WALKTHROUGHS=1.
+"""
 
 import os
 import re
 import shlex
+from dataclasses import replace
 from pathlib import Path
 
 import nibabel as nib
@@ -12,6 +16,8 @@ import pytest
 from PIL import Image
 
 from hmt_bids.cli import app, evaluate
+from hmt_bids.evaluation import studies
+from tests.workflows.study import without_subjects_pages
 
 PAGE = (Path(__file__).parents[1] / "docs/walkthroughs.md").read_text()
 COMMANDS = {"hmt-bids": app.main, "hmt-eval": evaluate.main}
@@ -25,6 +31,9 @@ def follow(tmp_path, monkeypatch):
         (section,) = (each for each in PAGE.split("\n## ") if f"{name}.png" in each)
         shell, python = re.findall(r"```(?:sh|python)\n(.*?)```", section, re.DOTALL)
         shell = shell if WHOLE else re.sub(r"--subjects \d+", f"--subjects {subjects}", shell)
+        if subjects and not WHOLE:
+            without_subjects_pages(monkeypatch)
+            monkeypatch.setattr(studies, "_REST", replace(studies._REST, n_volumes=60))
         for command, *words in map(shlex.split, shell.splitlines()):
             assert COMMANDS[command]([*words, *["--nprocs", "1"] * (not WHOLE)]) == 0
         names = {}

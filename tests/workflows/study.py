@@ -41,6 +41,11 @@ def without_slow_parts(patch):
     # The phantom is no image of that ball, and would be left out for it.
     patch.setattr("hmt_bids.registration.coregistration._DOUBTFUL_FIT", -np.inf)
     patch.setattr("hmt_bids.pipeline.boldref.notes_on_orientation", lambda *_: [])
+    without_subjects_pages(patch)
+    patch.setattr("hmt_bids.group.level.group_page", lambda _output, folder, *_: _listing(folder))
+
+
+def without_subjects_pages(patch):
     patch.setattr("hmt_bids.workflows.run.figures.draw_figures", lambda *_: {})
     patch.setattr("hmt_bids.workflows.run.statistics.draw_design", lambda *_: b"design")
     patch.setattr("hmt_bids.report.overlays.draw_coregistration", lambda *_: b"coreg")
@@ -48,7 +53,6 @@ def without_slow_parts(patch):
         "hmt_bids.report.subject.subject_page",
         lambda output, subject, *_: _listing(output.path / f"sub-{subject}"),
     )
-    patch.setattr("hmt_bids.group.level.group_page", lambda _output, folder, *_: _listing(folder))
 
 
 def _listing(folder):

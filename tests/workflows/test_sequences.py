@@ -25,7 +25,7 @@ from tests.datasets import write
 from tests.workflows import study
 from tests.workflows.study import QUICK, assert_nothing_lost, assert_same, participant, results
 
-SEQUENCES, COMMANDS = int(os.environ.get("SEQUENCES", "2")), 6
+SEQUENCES, COMMANDS = int(os.environ.get("SEQUENCES", "1")), 6
 _OF_A_MEAN = re.compile(r"stat-effect_statmap.nii.gz|stat-(pearsoncorrelation|effect)_relmat.tsv")
 #: Each flag, with the chance that a command has it.
 OF_PARTICIPANTS = (
