@@ -5,6 +5,7 @@ import gzip
 import json
 import os
 import re
+import shlex
 import shutil
 from pathlib import Path
 
@@ -273,3 +274,24 @@ def test_a_flipped_run_with_an_empty_volume_is_analysed_from_its_files_as_in_one
     assert any("denoised" in name.name or "relmat" in name.name for name in compared)
     for name in compared:
         assert_same(name, found[name], fresh[name])
+
+
+def test_the_command_that_a_refusal_gives_makes_the_runs_alike(folders, capsys):
+    bids, out = folders
+    study.make_study(bids, ["sub-2_task-tap", "sub-3_task-tap"])
+    assert participant(bids, out, "--participant-label", "3", "--hrf", "glover") == 0
+    assert main([bids, out, "group", *study.QUICK]) == 65
+    _, *words = shlex.split(capsys.readouterr().err.splitlines()[-1])
+    assert words[3:5] == ["--participant-label", "3"]
+    assert main([*words, "--nprocs", "1"]) == main([bids, out, "group", *study.QUICK]) == 0
+
+
+def test_a_run_that_was_renamed_is_not_averaged_with_its_earlier_self(folders):
+    bids, out = folders
+    for path in list(bids.glob("sub-2/func/*")):
+        path.rename(path.with_name(path.name.replace("task-tap", "task-tap_run-1")))
+    assert participant(bids, out) == 0 and not list(out.glob("sub-2/func/*fixedeffects*"))
+    assert main([bids, out, "group", *study.QUICK]) == 0
+    assert json.loads((out / "group/summary.json").read_text())["LeftOutRuns"] == {
+        "sub-2_task-tap": "withdrawn"
+    }
