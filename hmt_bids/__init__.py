@@ -10,7 +10,7 @@ from hmt_bids.core.errors import HmtError
 if TYPE_CHECKING:
     from hmt_bids.api import Motion, correct, load_confounds, track
 
-__version__ = "0.16.0"
+__version__ = "0.17.0"
 #: The last version that changed what is estimated of a run or a T1w. Fits and anatomies are kept until it is raised.
 ESTIMATOR_VERSION = "0.16.0"
 __all__ = ["HmtError", "Motion", "__version__", "correct", "load_confounds", "track"]

@@ -66,6 +66,11 @@ class Storage:
         unflipped = array[tuple(slice(None, None, -1 if flipped else 1) for flipped in self.flipped)]
         return np.moveaxis(unflipped, (0, 1, 2), self.axes)
 
+    def from_stored(self, array: np.ndarray) -> np.ndarray:
+        """The inverse of ``to_stored``."""
+        moved = np.moveaxis(array, self.axes, (0, 1, 2))
+        return moved[tuple(slice(None, None, -1 if flipped else 1) for flipped in self.flipped)]
+
 
 def storage_of(path: Path, header: Nifti1Header, slice_axis: int | None, warnings: list[Note]) -> Storage:
     """Without a ``slice_axis``, all three axes follow the world's, as near as they can."""

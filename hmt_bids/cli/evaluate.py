@@ -45,15 +45,21 @@ def make_parser() -> Parser:
         ("simulate", _simulate, _add_simulate, "Write a BIDS data set with known motion and activation."),
         (
             "trial",
-            _trial,
+            partial(_study, "trial"),
             partial(_add_study, 16),
             "Write a BIDS data set of two groups, before and after a treatment.",
         ),
         (
             "cohort",
-            _cohort,
+            partial(_study, "cohort"),
+            partial(_add_study, 16),
+            "Write a BIDS data set of two groups of restless children at rest, and an atlas.",
+        ),
+        (
+            "stroop",
+            partial(_study, "stroop"),
             partial(_add_study, 8),
-            "Write a BIDS data set of restless children at rest, and an atlas.",
+            "Write a BIDS data set of an event-related task, and an atlas.",
         ),
         ("compare", _compare, _add_compare, "Make the paper's tables and figures from a simulated data set."),
         (
@@ -198,19 +204,11 @@ def _simulate(arguments: Namespace) -> int:
     return 0
 
 
-def _cohort(arguments: Namespace) -> int:
+def _study(name: str, arguments: Namespace) -> int:
     with _numerical_work(arguments):
-        from hmt_bids.evaluation.studies import write_cohort
+        from hmt_bids.evaluation.studies import STUDIES
 
-        write_cohort(arguments.folder, arguments.subjects, arguments.random_seed)
-    return 0
-
-
-def _trial(arguments: Namespace) -> int:
-    with _numerical_work(arguments):
-        from hmt_bids.evaluation.studies import write_trial
-
-        write_trial(arguments.folder, arguments.subjects, arguments.random_seed)
+        STUDIES[name](arguments.folder, arguments.subjects, arguments.random_seed)
     return 0
 
 

@@ -79,6 +79,7 @@ class Quality:
     tsnr_before: float
     tsnr_after: float
     tsnr_volume_level: float | None = None
+    tsnr_combined: float | None = None  # of all echoes together, while the others are of the tracked one
     dvars_before: float
     dvars_after: float
     dvars_volume_level: float | None = None

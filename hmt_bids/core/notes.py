@@ -27,6 +27,8 @@ class Code(StrEnum):
     MISPLACED_SLICES = auto()
     GHOST = auto()
     ECHO_TIME_UNKNOWN = auto()
+    ECHOES_NOT_COMBINED = auto()
+    NO_DECAY = auto()
     SAME_SCAN = auto()
 
     # Timing and tracking

@@ -4,7 +4,9 @@ The truth's frame is the head at rest in the scanner. The head's own images are 
 millimetres and degrees away from it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.special import gammainc
@@ -77,11 +79,12 @@ def simulate(
     *,
     movement: Movement | None = None,
     fluctuations: Fluctuations | None = None,
+    task: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Simulation:
     """Scan ``head``. ``active``, a mask or weights on its grid, replaces the default balls of activation.
 
     ``networks`` replace those that a scenario with a main field would draw, and ``fluctuations`` come on top of them.
-    ``movement`` replaces the scenario's own.
+    ``movement`` replaces the scenario's own. ``task`` gives the response at any times, in place of that to its blocks.
     """
     motion_rng, noise_rng, field_rng = np.random.default_rng(seed).spawn(3)
     low, high = head.brain_box
@@ -105,7 +108,8 @@ def simulate(
     duration_s = scenario.n_volumes * scenario.repetition_time_s
     onsets = np.arange(scenario.block_s, duration_s, 2 * scenario.block_s)
 
-    response = scenario.activation * task_response(scenario, onsets, acquisition.slice_times_s)
+    task = task or partial(task_response, scenario, onsets)
+    response = scenario.activation * task(acquisition.slice_times_s)
     sample = sample_of(head, scenario, activation)
     epi = (
         _echo_planar(head, scenario, affine, t1w_from_rest, voxels[brain], networks, fluctuations, field_rng)
@@ -248,14 +252,20 @@ def _poses(
 def task_response(scenario: Scenario, onsets: np.ndarray, times: np.ndarray) -> np.ndarray:
     """The task's time course, with a plateau of 1."""
 
-    def step(since: np.ndarray) -> np.ndarray:
-        if not scenario.realistic:
-            return (since >= 0).astype(float)
-        since = np.maximum(since, 0.0)
-        return (gammainc(6, since) - gammainc(16, since) / 6) * 6 / 5  # the double-gamma response, integrated
-
     since = times[..., None] - onsets
-    return (step(since) - step(since - scenario.block_s)).sum(axis=-1)
+    if not scenario.realistic:
+        return ((since >= 0) & (since < scenario.block_s)).sum(axis=-1).astype(float)
+    return haemodynamic_response(since, scenario.block_s).sum(axis=-1)
+
+
+def haemodynamic_response(since_s: np.ndarray, duration_s: float) -> np.ndarray:
+    """The double-gamma response to a stimulus of that length. That to a long one has a plateau of 1."""
+
+    def to_step(seconds: np.ndarray) -> np.ndarray:
+        seconds = np.maximum(seconds, 0.0)
+        return (gammainc(6, seconds) - gammainc(16, seconds) / 6) * 6 / 5
+
+    return to_step(since_s) - to_step(since_s - duration_s)
 
 
 def _coil(offsets_mm: np.ndarray, rng: np.random.Generator) -> np.ndarray:

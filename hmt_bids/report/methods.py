@@ -102,6 +102,8 @@ def _reconstruction(quality: Quality) -> list[str]:
         sentences.append(
             f"Motion was estimated on the echo nearest 30 ms, and applied to all {echoes} echoes."
         )
+    if quality.tsnr_combined:
+        sentences.append("The corrected echoes were combined with weights from T2* (Posse et al., 1999).")
     if quality.dummy_scans:
         sentences.append(
             "Volumes before the steady state were left out of the reference image and statistics."

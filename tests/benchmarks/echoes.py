@@ -1,4 +1,4 @@
-"""Is T2* unbiased after correction? One head is scanned with three echoes, moving and still.
+"""Are T2* and the combined series right after correction? One head is scanned with three echoes, moving and still.
 
     python -m tests.benchmarks.echoes DIR
 
@@ -35,8 +35,10 @@ SCENARIO = replace(
 
 
 def scan(root, motion_scale):
-    """T2* goes from 40 ms in white matter to 100 in fluid. Returns the brain's inside, and the raw echoes."""
-    head, rng, echoes = coarse_head(), np.random.default_rng(0), []
+    """T2* goes from 40 ms in white matter to 100 in fluid. Returns the brain's inside, and the raw echoes
+    with noise and without."""
+    head, rng = coarse_head(), np.random.default_rng(0)
+    echoes, clean = [], []
     decay = np.interp(head.t2w.data, [550, 800, 1300], 1 / np.array([0.04, 0.05, 0.1]))
     make_dataset(root, subjects=())
     for number, time_s in enumerate(ECHO_TIMES_S, 1):
@@ -44,9 +46,8 @@ def scan(root, motion_scale):
         scenario = replace(SCENARIO, echo_time_s=time_s, motion_scale=motion_scale)
         simulation = simulate(replace(head, t2w=weighted), scenario, 11)
         data, series = simulation.series.data / simulation.gain, simulation.series
-        noise = (
-            0.007 * echoes[0][simulation.brain].mean() if echoes else 0.007 * data[simulation.brain].mean()
-        )
+        clean.append(data)
+        noise = 0.007 * clean[0][simulation.brain].mean()
         echoes.append(np.hypot(data + rng.normal(0, noise, data.shape), rng.normal(0, noise, data.shape)))
         sidecar = {
             "RepetitionTime": 2.0,
@@ -56,7 +57,7 @@ def scan(root, motion_scale):
         sidecar |= {"FlipAngle": scenario.flip_angle_deg, "PhaseEncodingDirection": scenario.phase_encoding}
         image = make_image(echoes[-1].astype(np.float32), series.affine)
         add_run(root, f"sub-01/func/sub-01_task-rest_echo-{number}_bold.nii.gz", image, sidecar)
-    return ndimage.binary_erosion(simulation.brain), echoes
+    return ndimage.binary_erosion(simulation.brain), echoes, clean
 
 
 def corrected(root):
@@ -65,7 +66,7 @@ def corrected(root):
     )
     return [
         nib.load(path).get_fdata()
-        for path in sorted(root.glob("derivatives/sub-01/func/*preproc_bold.nii.gz"))
+        for path in sorted(root.glob("derivatives/sub-01/func/*echo-*preproc_bold.nii.gz"))
     ]
 
 
@@ -76,13 +77,31 @@ def t2star_ms(echoes, mask):
     return 1000 / rates.clip(1)  # voxels lost to dropout have no decay to fit
 
 
+def score_combination(root, echoes, clean, mask):
+    """Against the still head without noise. Errors are absolute, of each voxel's mean."""
+    stem = root / "derivatives/sub-01/func/sub-01_task-rest"
+    t2star_s = nib.load(f"{stem}_T2starmap.nii.gz").get_fdata()[mask]
+    combined = nib.load(f"{stem}_desc-preproc_bold.nii.gz").get_fdata()[mask]
+    true_s = np.median(t2star_ms(clean, mask), axis=1) / 1000
+    weights = ECHO_TIMES_S[:, None] * np.exp(-ECHO_TIMES_S[:, None] / true_s)
+    true_mean = np.average([each[mask].mean(axis=1) for each in clean], axis=0, weights=weights)
+    errors = np.abs([t2star_s / true_s - 1, combined.mean(axis=1) / true_mean - 1])
+    tsnr = [
+        np.median(each.mean(axis=1) / each.std(axis=1))
+        for each in (combined, *(each[mask] for each in echoes))
+    ]
+    shares = np.percentile(errors, [50, 90], axis=1).T.ravel()
+    return *(f"{share:.2%}" for share in shares), ", ".join(f"{each:.0f}" for each in tsnr)
+
+
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("folder", type=Path)
     folder = parser.parse_args().folder
-    (mask, still), (_, moving) = scan(folder / "still", 0.0), scan(folder / "moving", 1.0)
+    mask, still, clean = scan(folder / "still", 0.0)
+    _, moving, _ = scan(folder / "moving", 1.0)
     truth = np.median(t2star_ms(still, mask), axis=1)
     series = {"still": still, "still, corrected": corrected(folder / "still"), "moving": moving}
     series["moving, corrected"] = corrected(folder / "moving")
@@ -94,6 +113,16 @@ def main():
         print_row(
             name, f"{np.median(found):.1f}", f"{np.median(errors):+.2%}", f"{worst:.2%}", f"{spread:.2%}"
         )
+    print_header(
+        "run",
+        "T2* map: median error",
+        "90th percentile",
+        "combined: median error",
+        "90th percentile",
+        "tSNR, and the echoes'",
+    )
+    for name in ("still", "moving"):
+        print_row(name, *score_combination(folder / name, series[f"{name}, corrected"], clean, mask))
 
 
 if __name__ == "__main__":

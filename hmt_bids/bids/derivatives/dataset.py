@@ -39,6 +39,7 @@ _NOT_IN_BIDS = (
     "*_relmat.*",
     "*_stat-coverage_bold.*",
     "*_statmap.*",
+    "*_T2starmap.*",
     "*_timeseries.*",
     "*_xfm.*",
 )

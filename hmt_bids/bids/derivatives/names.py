@@ -35,6 +35,7 @@ class Output(Enum):
     RESAMPLED_BOLDREF = "{stem}{space}_boldref.nii.gz"
     BRAIN_MASK = "{stem}{space}_desc-brain_mask.nii.gz"  # of a subject's anatomy too
     FIELDMAP = "{stem}_desc-preproc_fieldmap.nii.gz"
+    T2STAR = "{stem}_T2starmap.nii.gz"
     SLICE_MOTION = "{stem}_desc-slicemotion_timeseries.tsv"
     VOLUME_MOTION = "{stem}_desc-volumemotion_timeseries.tsv"
     CONFOUNDS = "{stem}_desc-confounds_timeseries.tsv"

@@ -16,7 +16,7 @@ from hmt_bids.bids.derivatives.names import (
 )
 
 #: What follows a run's own name in that of a derivative.
-_AFTER_THE_STEM = ("space-", "desc-", "contrast-", "from-", "design.")
+_AFTER_THE_STEM = ("space-", "desc-", "contrast-", "from-", "design.", "T2starmap.")
 _OF_A_SUBJECT = (f"desc-{FIXED_EFFECTS}", f"desc-{COMBINED}")
 
 

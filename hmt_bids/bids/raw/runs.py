@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from hmt_bids.activation.events import Events
 from hmt_bids.bids.headers import Storage
 from hmt_bids.bids.raw.timing import Sidecar
@@ -107,6 +109,17 @@ class Run:
             return abs(time - _BEST_ECHO_TIME_S) if isinstance(time, float) else math.inf
 
         return sorted(range(len(self.bolds)), key=distance_s)
+
+    @property
+    def echo_times_s(self) -> np.ndarray | None:
+        """If there are echoes to combine, each with a time of its own."""
+        times = [self.sidecar(echo).hint("EchoTime") for echo in range(len(self.bolds))]
+        return np.array(times) if all(times) and len(set(times)) == len(times) > 1 else None
+
+    @property
+    def analysed_stem(self) -> str:
+        """Of the series that confounds, maps and connectivity come from."""
+        return self.stems[self.echoes_by_contrast[0]] if self.echo_times_s is None else self.stem
 
     def sidecar(self, echo: int) -> Sidecar:
         return Sidecar(self.bolds[echo], self.sidecars[echo])

@@ -43,9 +43,9 @@ def write_cleaned(
         draft = data.analysis_draft(part)
         draft.facts = Findings(refusal, settings.given_denoising)
         if isinstance(cleaning, Cleaning):
-            for echo, stem in enumerate(run.stems):
+            for stem in dict.fromkeys([*run.stems, run.analysed_stem]):
                 path = draft.path(Output.DENOISED, stem=stem, space=space)
-                _write_denoised(data.series_path(space, echo), path, cleaning, is_named)
+                _write_denoised(data.series_path(space, stem), path, cleaning, is_named)
     for files in dict.fromkeys([*parts.regions, *parts.time_courses]):
         _write_atlas(data, parts, files, grids.get(files.space), cleaning, settings)
 

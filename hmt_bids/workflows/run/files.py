@@ -22,9 +22,32 @@ def write_series(
 ) -> None:
     """The kept volumes on one grid, with ``boldref`` in place of the others."""
     if not result.damage.kept.mask.all():
-        volumes = result.damage.kept.restore_in_stream(volumes, _on(grid, boldref))
+        volumes = result.damage.kept.restore_in_stream(volumes, grid.whole(boldref))
     path = draft.path(Output.BOLD, stem=result.run.stems[result.echo], space=grid.name)
     grid.save_series(path, volumes, result.acquisition, _series_sidecar(result, grid))
+
+
+def write_combined_series(
+    draft: Draft, result: RunResult, grid: OutputGrid, volumes: Iterator[np.ndarray], boldref: np.ndarray
+) -> None:
+    """The same for all echoes together. ``boldref`` is on that grid."""
+    sidecar = _series_sidecar(result, grid) | {
+        "Description": "The corrected echoes' mean, with weights of TE exp(-TE / T2*)",
+        "Sources": [*_echo_sources(result), *_fieldmap_sources(result)],
+    }
+    del sidecar["EchoTime"]
+    volumes = result.damage.kept.restore_in_stream(volumes, boldref)
+    grid.save_series(draft.path(Output.BOLD, space=grid.name), volumes, result.acquisition, sidecar)
+
+
+def write_t2star(draft: Draft, result: RunResult, native: OutputGrid, t2star_s: Volume) -> None:
+    sidecar = {
+        "Description": "T2* in the brain, from the decay of the echoes' reference images",
+        "Units": "s",
+        "Sources": _echo_sources(result),
+        **sidecars.spatial_reference(result.run, "native"),
+    }
+    native.save(draft.path(Output.T2STAR), t2star_s.data * native.mask, sidecar)
 
 
 def write_correction(draft: Draft, result: RunResult, native: OutputGrid, table: Confounds) -> None:
@@ -59,13 +82,13 @@ def write_correction(draft: Draft, result: RunResult, native: OutputGrid, table:
         write_itk_transform(draft.path(Output.COREGISTRATION), matrix, {"Sources": sources, **target})
 
 
-def _on(grid: OutputGrid, boldref: Volume) -> np.ndarray:
-    return grid.space.resample(boldref) if grid.space else boldref.data
-
-
 def _fieldmap_sources(result: RunResult) -> list[str]:
     paths = result.fieldmap.images if result.fieldmap else [result.run.t1w] if result.fitted.from_t1w else []
     return [sidecars.raw_uri(result.run, path) for path in paths if path]
+
+
+def _echo_sources(result: RunResult) -> list[str]:
+    return [sidecars.raw_uri(result.run, path) for path in result.run.bolds]
 
 
 def _source(result: RunResult) -> dict[str, list[str]]:
@@ -81,7 +104,7 @@ def write_reference_and_mask(draft: Draft, result: RunResult, grid: OutputGrid) 
     )
     grid.save(
         draft.path(Output.RESAMPLED_BOLDREF if grid.space else Output.BOLDREF, space=grid.name),
-        _on(grid, result.fitted.boldref),
+        grid.whole(result.fitted.boldref),
         {"Description": "The image that all slices are aligned to", "SkullStripped": False, **common},
     )
 

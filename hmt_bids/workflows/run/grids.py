@@ -52,6 +52,13 @@ class OutputGrid:
             return data
         return self.space.resample(Volume(data, self.brain.affine), within=self.brain.data) * self.mask
 
+    def whole(self, image: Volume) -> np.ndarray:
+        """An image of the whole head on this grid."""
+        return self.space.resample(image) if self.space else image.data
+
+    def from_stored(self, data: np.ndarray) -> np.ndarray:
+        return data if self.space else self.storage.from_stored(data)
+
     def save(self, path: Path, data: np.ndarray, sidecar: writers.Metadata) -> None:
         writers.write_array(path, self._as_stored(data), self._file_grid, sidecar)
 
