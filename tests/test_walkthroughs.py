@@ -1,6 +1,6 @@
 """The walk-throughs' commands, as the page has them.
 
-The two studies have fewer subjects, shorter rest and no subjects' pages, unless WHOLE_WALKTHROUGHS=1.
+The studies have fewer subjects, shorter rest and no subjects' pages, unless WHOLE_WALKTHROUGHS=1.
 """
 
 import os
@@ -34,7 +34,7 @@ def follow(tmp_path, monkeypatch):
         if subjects and not WHOLE:
             without_subjects_pages(monkeypatch)
             monkeypatch.setattr(studies, "_REST", replace(studies._REST, n_volumes=60))
-        for command, *words in map(shlex.split, shell.splitlines()):
+        for command, *words in map(shlex.split, shell.replace("\\\n", "").splitlines()):
             assert COMMANDS[command]([*words, *["--nprocs", "1"] * (not WHOLE)]) == 0
         names = {}
         exec(python, names)
@@ -46,11 +46,19 @@ def follow(tmp_path, monkeypatch):
     return follow
 
 
-def test_the_childrens_regions_go_with_their_twins(follow):
-    table, names = follow("children", subjects=2)
-    matrix = names["matrix"].to_numpy()
-    assert np.nanmean(np.diag(matrix, 20)) > np.nanmedian(matrix) + 0.3
+def test_the_childrens_groups_differ_where_the_patients_network_is_weak(follow):
+    table, names = follow("children", subjects=4)
+    effects = pd.read_csv(f"{names['stem']}_term-group_stat-effect_relmat.tsv", sep="\t", index_col="Node")
+    assert np.nanmin(effects) < -0.7
+    assert (len(names["connections"]) > 0) == WHOLE  # four children are too few for a corrected result
     assert (table.usable_minutes > 0.8 * table.steady_minutes).all()
+
+
+def test_the_stroop_tasks_regions_have_their_planted_effects(follow):
+    table = follow("stroop", subjects=2)[0].set_index("region")
+    silent, active = table.loc["right_temporal"], table.drop("right_temporal").mean()
+    assert 0.65 < active["mean conflict"] < 1.1 and 1.2 < active["mean slower"] < 2.3
+    assert abs(silent["mean conflict"]) < 0.3
 
 
 def test_the_patients_peak_is_the_left_hand_area(follow):
