@@ -202,7 +202,9 @@ def _suits_permutation(design: Design, weights: np.ndarray) -> bool:
 
 def _notes_on_permutation(plan: _Plan, contrast: Contrast) -> list[Note]:
     if contrast.label not in plan.permuted:
-        text = "The permutation test suits only blocks, so contrasts of brief events have the GLM's maps alone."
+        text = (
+            "The permutation test suits only blocks, so contrasts of brief events have the GLM's maps alone."
+        )
         return [remark(Code.NO_PERMUTATION_TEST, text)]
     if not plan.splits:
         volumes = reliability.SPLITS * reliability.MIN_SPLIT_VOLUMES

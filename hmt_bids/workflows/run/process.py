@@ -158,4 +158,6 @@ def _log_notes(run: Run, parts: list[Part]) -> None:
     notes = [note for part in parts for note in msgspec.convert(part.facts, Findings).notes]
     for note in dict.fromkeys(notes):
         if note not in run.all_warnings:
-            _LOG.log(logging.WARNING if note.severity == "warning" else logging.INFO, "%s: %s", run.stem, note)
+            _LOG.log(
+                logging.WARNING if note.severity == "warning" else logging.INFO, "%s: %s", run.stem, note
+            )
