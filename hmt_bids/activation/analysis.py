@@ -18,12 +18,13 @@ from hmt_bids.activation.design import (
     shifted_responses,
 )
 from hmt_bids.activation.events import Events
-from hmt_bids.activation.glm import Estimates, estimate
+from hmt_bids.activation.glm import Estimates
+from hmt_bids.activation.linear_model import LinearModel
 from hmt_bids.activation.maps import ContrastMaps, PermutationMaps
 from hmt_bids.activation.permutation import ALPHA, draw_orders, permutation_test
 from hmt_bids.activation.regions import percent_signal, split_brain
 from hmt_bids.activation.reliability import Reliability, Split
-from hmt_bids.activation.shrinkage import independent_beside, shrunk_contrasts
+from hmt_bids.activation.shrinkage import shrunk_contrasts
 from hmt_bids.activation.timing_jump import find_jump
 from hmt_bids.activation.trials import TrialModel
 from hmt_bids.confounds.artifact import Artifact
@@ -62,10 +63,7 @@ class RunActivation:
 class _Plan:
     """What all regions share."""
 
-    design: Design
-    columns: np.ndarray  # (kept volumes, n), weighted: responses, fixed nuisance and motion
-    combinations: np.ndarray  # of their coefficients: the contrasts, then each motion column's own
-    autocorrelation: noise.Autocorrelation
+    model: LinearModel
     weights: dict[str, np.ndarray]  # by label, over the design's conditions
     permuted: tuple[str, ...]  # the labels that get a permutation test
     orders: np.ndarray
@@ -179,13 +177,8 @@ def _make_plan(
         splits = dict(
             zip(permuted, reliability.draw_splits(labellings, settings.permutations, rng), strict=True)
         )
-    autocorrelation = noise.Autocorrelation.learn(sample, design.columns, design.kept)
-    fixed = design.weighted(np.hstack([design.responses, design.fixed]))
-    motion = independent_beside(design.weighted(design.motion), fixed, autocorrelation)
-    columns = np.hstack([fixed, motion])
-    of_contrasts = np.pad(list(weights.values()), ((0, 0), (0, columns.shape[1] - len(design.conditions))))
-    combinations = np.vstack([of_contrasts, np.eye(columns.shape[1])[fixed.shape[1] :]])
-    return _Plan(design, columns, combinations, autocorrelation, weights, permuted, orders, splits)
+    model = LinearModel.of(design, list(weights.values()), sample)
+    return _Plan(model, weights, permuted, orders, splits)
 
 
 def _suits_permutation(design: Design, weights: np.ndarray) -> bool:
@@ -215,11 +208,10 @@ def _notes_on_permutation(plan: _Plan, contrast: Contrast) -> list[Note]:
 
 def _fit_region(data: np.ndarray, plan: _Plan) -> tuple[Estimates, dict[tuple[str, str], np.ndarray]]:
     """Of weighted data: the GLM's estimates, and the permutation test's values (voxels,) by label and kind."""
-    design = plan.design
-    rho = plan.autocorrelation.of_voxels(data)
-    estimates = estimate(data, plan.columns, rho, design.kept, plan.combinations, design.dof)
+    design = plan.model.design
+    estimates = plan.model.estimate(data)
 
-    whiten = partial(noise.whiten, rho=plan.autocorrelation.typical, kept=design.kept)
+    whiten = partial(noise.whiten, rho=plan.model.autocorrelation.typical, kept=design.kept)
     data = whiten(data)
     labels = whiten(design.weighted(design.labels))
     nuisance = whiten(design.nuisance)

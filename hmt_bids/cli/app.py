@@ -79,7 +79,7 @@ def participant_level(
     around: "Callable[[list[Run]], AbstractContextManager[object]]" = nullcontext,
 ) -> int:
     """``then`` gets the runs whose results are up to date in the end. All the work is done within ``around``."""
-    selection = _selection(arguments)
+    selection = selection_from(arguments)
     if settings.motion_only and set(arguments.output_spaces or ()) - {"native"}:
         _LOG.warning("--motion-only writes the native series alone, so --output-spaces has no effect.")
 
@@ -101,7 +101,7 @@ def participant_level(
         describe_dataset(output_dir, bids_dir)
         describe_analysis(output, bids_dir, of_runs=True)
     with around(plan.runs):
-        with _opened(output_dir, arguments, "participant") if plan.runs else nullcontext():
+        with opened(output_dir, arguments, "participant") if plan.runs else nullcontext():
             tally = run_participants(plan, output, settings, resources, arguments.force)
         finished = {*tally.corrected, *tally.analysed, *tally.up_to_date}
         tally.failures += then([run for run in plan.runs if run.stem in finished])
@@ -121,7 +121,7 @@ def _group_level(
     overrides = _overrides(arguments, bids_dir, output_dir)
     output = OutputFolder(output_dir, arguments.analysis, arguments.command)
     digests = Digests(output.digests, remember=not arguments.dry_run)
-    selection = select_runs(bids_dir, output, digests, _selection(arguments), overrides)
+    selection = select_runs(bids_dir, output, digests, selection_from(arguments), overrides)
     check_group_flags(arguments, settings, selection.runs)
     if selection.runs[0].output.analysis != output.analysis:
         _LOG.info(
@@ -133,7 +133,7 @@ def _group_level(
         stems = [f"  {run.stem}" for run in selection.runs]
         show("\n".join([f"The group level would read {len(stems)} runs:", *stems, *selection.notes]))
         return 0
-    with _opened(output_dir, arguments, "group"), limited_to(resources.share([0])[1]):
+    with opened(output_dir, arguments, "group"), limited_to(resources.share([0])[1]):
         from hmt_bids.group.level import run_group
 
         within = arguments.session_contrasts or ()
@@ -143,7 +143,7 @@ def _group_level(
     return 0
 
 
-def _selection(arguments: Namespace) -> Selection:
+def selection_from(arguments: Namespace) -> Selection:
     return Selection(
         subjects=_distinct(arguments.participant_label),
         sessions=_distinct(arguments.session_label),
@@ -161,7 +161,7 @@ def _overrides(arguments: Namespace, bids_dir: Path, output_dir: Path) -> "Overr
 
 
 @contextmanager
-def _opened(output_dir: Path, arguments: Namespace, level: str) -> Iterator[None]:
+def opened(output_dir: Path, arguments: Namespace, level: str) -> Iterator[None]:
     """With a log file, and room for caches."""
     from hmt_bids.bids.derivatives.atomic import explained_write_errors
     from hmt_bids.runtime.caches import writable_caches

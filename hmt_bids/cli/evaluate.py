@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING
 
 from hmt_bids import __version__
 from hmt_bids.cli import app, flags
+from hmt_bids.cli.audit import audit
 from hmt_bids.cli.console import show
-from hmt_bids.cli.parser import Parser
+from hmt_bids.cli.parser import Parser, add_motion_only_flags
 from hmt_bids.cli.values import Number
 from hmt_bids.core.errors import NothingSelectedError, UsageError
 from hmt_bids.core.settings import METHODS, Settings
@@ -31,10 +32,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def make_parser() -> Parser:
     parser = Parser(
-        prog="hmt-eval", description="Measure motion correction on simulated runs with known truth."
+        prog="hmt-eval",
+        description="Measure motion correction: on your own scans, or on simulated ones with known truth.",
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    summary = "Find out what the correction gains, takes and invents on your own scans."
+    _add_audit(commands.add_parser("audit", help=summary, description=summary))
     for name, run, add_arguments, summary in (
         (
             "demo",
@@ -74,6 +78,22 @@ def make_parser() -> Parser:
         add_arguments(command)
         _add_shared(command)
     return parser
+
+
+def _add_audit(parser: ArgumentParser) -> None:
+    parser.set_defaults(run=audit)
+    parser.add_argument("bids_dir", metavar="BIDS_DIR", type=Path, help="the raw BIDS data set")
+    parser.add_argument(
+        "output_dir",
+        metavar="OUTPUT_DIR",
+        type=Path,
+        help="where the audit goes; fits stored there are reused",
+    )
+    add_motion_only_flags(parser)
+    add = parser.add_argument_group("control").add_argument
+    flags.add_random_seed(add)
+    flags.add_skip_validation(add)
+    flags.add_verbosity(add)
 
 
 def _add_demo(parser: ArgumentParser) -> None:

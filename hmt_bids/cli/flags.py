@@ -62,6 +62,14 @@ def add_random_seed(add: Add, *synonyms: str) -> None:
     )
 
 
+def add_skip_validation(add: Add) -> None:
+    add(
+        "--skip-bids-validation",
+        action="store_true",
+        help="accept a missing dataset_description.json and non-standard names",
+    )
+
+
 def add_verbosity(add: Add) -> None:
     add("--verbose", "-v", action="store_true", help="also show details and tracebacks")
     add("--quiet", "-q", action="store_true", help="show only warnings and errors")

@@ -112,8 +112,21 @@ def make_handover_parser() -> Parser:
     prepare = commands.add_parser("prepare", help=summary, description=summary)
     prepare.add_argument("bids_dir", metavar="BIDS_DIR", type=Path, help="the raw BIDS data set")
     prepare.add_argument("handover_dir", metavar="HANDOVER_DIR", type=Path, help="where that folder goes")
-    for add_group in (_add_selection, _add_correction, _add_resources, _add_control):
-        add_group(prepare)
+    add_motion_only_flags(prepare)
+    _add_control(prepare)
+
+    summary = "give fMRIPrep's confounds the real motion, and its sidecars the real timing"
+    finish = commands.add_parser("finish", help=summary, description=summary)
+    finish.add_argument("handover_dir", metavar="HANDOVER_DIR", type=Path, help="what prepare wrote")
+    finish.add_argument("fmriprep_dir", metavar="FMRIPREP_DIR", type=Path, help="what fMRIPrep wrote")
+    flags.add_verbosity(finish.add_argument)
+    return parser
+
+
+def add_motion_only_flags(parser: argparse.ArgumentParser) -> None:
+    """For another command that corrects runs, and analyses none."""
+    for add_group in (_add_selection, _add_correction, _add_resources):
+        add_group(parser)
     not_offered = (
         "output_spaces",
         "denoise",
@@ -128,7 +141,7 @@ def make_handover_parser() -> Parser:
         "smoothing_fwhm",
         "permutations",
     )
-    prepare.set_defaults(
+    parser.set_defaults(
         motion_only=True,
         analysis=None,
         mask_dirs=None,
@@ -137,13 +150,6 @@ def make_handover_parser() -> Parser:
         fieldmap_less=False,
         **{name: getattr(Settings, name) for name in not_offered},
     )
-
-    summary = "give fMRIPrep's confounds the real motion, and its sidecars the real timing"
-    finish = commands.add_parser("finish", help=summary, description=summary)
-    finish.add_argument("handover_dir", metavar="HANDOVER_DIR", type=Path, help="what prepare wrote")
-    finish.add_argument("fmriprep_dir", metavar="FMRIPREP_DIR", type=Path, help="what fMRIPrep wrote")
-    flags.add_verbosity(finish.add_argument)
-    return parser
 
 
 def settings_from(arguments: argparse.Namespace) -> Settings:
@@ -194,7 +200,7 @@ def _respelt(word: str) -> str:
     return _SYNONYMS.get(flag, flag) + equals + value
 
 
-def _add_selection(parser: Parser) -> None:
+def _add_selection(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("selection (default: everything)").add_argument
     flags.add_participant_label(add)
     add("--session-label", type=values.label("ses"), help="sessions, with or without ses-", **flags.LABELS)
@@ -213,7 +219,7 @@ def _add_selection(parser: Parser) -> None:
     )
 
 
-def _add_correction(parser: Parser) -> None:
+def _add_correction(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("correction").add_argument
     add(
         "--method",
@@ -401,7 +407,7 @@ def _add_statistics(parser: Parser) -> None:
     flags.add_permutations(add)
 
 
-def _add_resources(parser: Parser) -> None:
+def _add_resources(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("resources (default: what the cgroup and Slurm allow)").add_argument
     flags.add_nprocs(add)
     add("--omp-nthreads", type=Number(int, 1), metavar="N", help="threads of one process")
@@ -434,9 +440,5 @@ def _add_control(parser: Parser) -> None:
         help="check the input, show which stages each run needs, and write nothing",
     )
     add("--force", action="store_true", help="redo what is already up to date")
-    add(
-        "--skip-bids-validation",
-        action="store_true",
-        help="accept a missing dataset_description.json and non-standard names",
-    )
+    flags.add_skip_validation(add)
     flags.add_verbosity(add)

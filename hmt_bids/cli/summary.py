@@ -74,10 +74,13 @@ def log_tally(tally: Tally, output_dir: Path) -> None:
         f"{_counted(len(tally.corrected), 'run')} corrected, {analysed}{len(tally.up_to_date)} up to date"
     )
     if tally.failures:
-        listing = "\n".join(_listed(failure, "failed") for failure in tally.failures)
-        _LOG.error("%s, %d failed:\n%s", counts, len(tally.failures), listing)
+        _LOG.error("%s, %d failed:\n%s", counts, len(tally.failures), list_failures(tally.failures))
     else:
         _LOG.info("%s. The results are in %s", counts, output_dir)
+
+
+def list_failures(failures: list[Failure]) -> str:
+    return "\n".join(_listed(failure, "failed") for failure in failures)
 
 
 def exit_code(failures: list[Failure]) -> int:

@@ -8,9 +8,11 @@ from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
+from scipy.stats import pearsonr
 
 from hmt_bids.activation.contrasts import Contrast, UnknownConditionError, make_labels, parse_expression
 from hmt_bids.activation.covariates import Covariate, Term, make_terms
+from hmt_bids.activation.thresholds import CORRECTED_ALPHA
 from hmt_bids.bids.derivatives.finished import FinishedRun
 from hmt_bids.bids.raw.participants import read_covariates
 from hmt_bids.core.errors import BadDataError, UsageError
@@ -59,7 +61,8 @@ class GroupModel:
         return columns and {"participant_id": [f"sub-{subject}" for subject in subjects], **columns}
 
     def terms(self, runs: Sequence[FinishedRun], subjects: Sequence[str]) -> tuple[list[Term], list[str]]:
-        return make_terms(self.covariates_of(runs), subjects, self.interactions)
+        terms, notes = make_terms(self.covariates_of(runs), subjects, self.interactions)
+        return terms, notes + _notes_on_motion(terms, _motion("mean_fd_filtered", runs), subjects)
 
     def complete_subjects(
         self, runs: Sequence[FinishedRun], within: Contrast | None
@@ -133,6 +136,21 @@ def _terms_of(bids_dir: Path, word: str) -> list[tuple[str, ...]]:
             f"--covariates {word}: expected a column, or different columns joined as in group:age."
         )
     return terms
+
+
+def _notes_on_motion(terms: Sequence[Term], motion: Covariate, subjects: Sequence[str]) -> list[str]:
+    """What is left of the artefact is noise, which weakens correlations. No model tells that from a true difference."""
+    steps_mm = np.array([motion.values.get(subject, np.nan) for subject in subjects], float)
+    if not np.ptp(steps_mm) > 0:
+        return []
+    tests = {
+        term: pearsonr(term.column, steps_mm) for term in terms if term.covariate not in MOTION_COVARIATES
+    }
+    return [
+        f"The term {term.label} goes with head motion (r = {test.statistic:.2f}). What it shows may be due to that."
+        for term, test in tests.items()
+        if test.pvalue < CORRECTED_ALPHA
+    ]
 
 
 def _motion(name: str, runs: Sequence[FinishedRun]) -> Covariate:

@@ -22,6 +22,7 @@ _DESCRIPTION = "dataset_description.json"
 #: Outputs for which the BIDS specification has no rule yet. The validator does not honour a closing slash.
 _NOT_IN_BIDS = (
     "*.html",
+    "audit.*",
     "logs",
     "figures",
     "group",

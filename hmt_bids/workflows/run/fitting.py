@@ -20,14 +20,14 @@ def fit_run(
 ) -> tuple[StoredFit, Series, FieldmapError | None]:
     """With the raw series of the tracked echo. A broken field map is done without, and its error comes last."""
     series, damage = load_series(run, run.echoes_by_contrast[0], settings.dummy_scans)
-    fitted, broken = _fit(run, series, ResampleSettings(**asdict(settings)), anatomy)
+    fitted, broken = fit_series(run, series, ResampleSettings(**asdict(settings)), anatomy)
     if broken:
         fitted = replace(fitted, notes=(without_fieldmap(broken), *fitted.notes))
     acquisition = run.acquisition.with_slice_times_of(fitted.acquisition)
     return StoredFit(fitted, run.storage, acquisition, damage), series, broken
 
 
-def _fit(
+def fit_series(
     run: Run, series: Series, settings: ResampleSettings, anatomy: Anatomy | None
 ) -> tuple[Fitted, FieldmapError | None]:
     wanted = settings.method in METHODS_THAT_NEED_T1W or (run.fieldmap and not anatomy)

@@ -73,17 +73,25 @@ def find_needs(
     return _compare(run, output, settings, digests, record, fit_inputs, force, with_checks=True)
 
 
+def has_fit_for(run: Run, output: OutputFolder, settings: Settings, digests: Digests) -> bool:
+    """Whether the stored fit, of a full pass or not, serves these settings of --motion-only."""
+    path, wanted = output.root / fit_path(run), inputs.of_fit(run, settings, digests)
+    stored = inputs_of_fit(path)
+    return bool(stored) and not _why_fit(path, _with_anatomy_of(stored, wanted))
+
+
 def _as_in_full(fit_inputs: Inputs, record: Record) -> Inputs | None:
-    """A full pass serves --motion-only too, which says nothing of the anatomy. These are its inputs, if it is there."""
+    """A full pass serves --motion-only too. These are its inputs, if it is there."""
     correction = next((part for part in record.parts if IN_FULL in part.options), None)
-    if not correction:
-        return None
+    return _with_anatomy_of(correction.inputs, fit_inputs) if correction else None
+
+
+def _with_anatomy_of(earlier: Inputs, fit_inputs: Inputs) -> Inputs:
+    """--motion-only says nothing of the anatomy."""
     unspoken = [
         name for name in (inputs.T1W, inputs.ANATOMY, inputs.READOUT) if fit_inputs[name] == inputs.NONE
     ]
-    return fit_inputs | {
-        name: correction.inputs.get(name, inputs.NONE) for name in (*unspoken, "--fieldmap-less")
-    }
+    return fit_inputs | {name: earlier.get(name, inputs.NONE) for name in (*unspoken, "--fieldmap-less")}
 
 
 def _compare(
