@@ -3,7 +3,7 @@
 from contextlib import contextmanager
 from pathlib import Path
 
-from hmt_bids import __version__
+from hmt_bids import ESTIMATOR_VERSION, __version__
 from hmt_bids.bids.derivatives.folder import OutputFolder
 from hmt_bids.bids.derivatives.publication import publishing
 from hmt_bids.bids.derivatives.records import Part
@@ -32,9 +32,9 @@ _QUIET = {
     "unrepaired_fraction": 0.05,
     "mean_residual_artifact": 0.7,
     "slice_level_gain": 0.12,
-    "damage": {"empty_slices": 0},
+    "damage": {"empty_slices": 0, "empty_volumes": 0},
     "acquisition": Scan("sub-01_task-tap_bold.nii.gz", (64, 64, 36), (3.0, 3.0, 3.0), 2.0, 36, 36, 1),
-    "processing": Processing(__version__, __version__, True, Settings()),
+    "processing": Processing(__version__, ESTIMATOR_VERSION, True, Settings()),
 }
 
 

@@ -10,6 +10,7 @@ from nilearn.glm.first_level import compute_regressor
 from hmt_bids.activation.events import IMPULSE_S, Events
 from hmt_bids.confounds.artifact import Artifact
 from hmt_bids.confounds.drift import cosine_basis
+from hmt_bids.confounds.run_quality import ConditionVolumes
 from hmt_bids.core.acquisition import Acquisition
 from hmt_bids.core.settings import Settings
 from hmt_bids.numerics.linalg import orthonormal_basis, residuals, with_constant
@@ -184,6 +185,19 @@ def delayed_labels(
     since_start = times_s[:, None] - (onsets_s + delay_s - (widths - durations_s) / 2)
     inside = (since_start >= 0) & (since_start < widths)
     return (inside * amplitudes).sum(axis=1) / np.maximum(inside.sum(axis=1), 1)
+
+
+def condition_volumes(
+    events: Events, times_s: np.ndarray, repetition_time_s: float, is_usable: np.ndarray
+) -> dict[str, ConditionVolumes]:
+    during = {
+        name: delayed_labels(*events.timing(name), times_s, repetition_time_s) > 0
+        for name in events.names
+        if name not in events.modulators
+    }
+    return {
+        name: ConditionVolumes(int(own.sum()), int((own & is_usable).sum())) for name, own in during.items()
+    }
 
 
 def partition(task: np.ndarray, weights: np.ndarray, nuisance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -15,6 +15,7 @@ from hmt_bids.bids.raw.digests import Digests
 from hmt_bids.bids.raw.runs import Run
 from hmt_bids.core.errors import CannotWriteError
 from hmt_bids.core.settings import Settings
+from hmt_bids.core.words import counted
 from hmt_bids.runtime.resources import Resources
 from hmt_bids.workflows.anatomy_names import choose_stem
 from hmt_bids.workflows.participant import Tally, by_t1w, run_memory_bytes, with_anatomy_at
@@ -43,11 +44,11 @@ def describe_plan(
         lines += [f"  {heading + ':':<13}{text}" for heading, text in facts]
     lines += [_listed(failure, "is refused") for failure in plan.refused]
     processes, threads = resources.share(needs)
-    where = f"{processes} at a time on {_counted(threads, 'thread')} each"
+    where = f"{processes} at a time on {counted(threads, 'thread')} each"
     if resources.dask_scheduler:
         where = f"on the Dask cluster at {resources.dask_scheduler}"
     within = f", within {_gib(resources.memory_bytes)}" if resources.memory_bytes < math.inf else ""
-    work = f"{_counted(corrections, 'run')} to correct with {settings.method}"
+    work = f"{counted(corrections, 'run')} to correct with {settings.method}"
     if len(needs) > corrections:
         work += f" and {len(needs) - corrections} only to analyse"
     lines.append(
@@ -70,9 +71,7 @@ def log_findings(plan: Plan) -> None:
 
 def log_tally(tally: Tally, output_dir: Path) -> None:
     analysed = f"{len(tally.analysed)} only analysed, " if tally.analysed else ""
-    counts = (
-        f"{_counted(len(tally.corrected), 'run')} corrected, {analysed}{len(tally.up_to_date)} up to date"
-    )
+    counts = f"{counted(len(tally.corrected), 'run')} corrected, {analysed}{len(tally.up_to_date)} up to date"
     if tally.failures:
         _LOG.error("%s, %d failed:\n%s", counts, len(tally.failures), list_failures(tally.failures))
     else:
@@ -132,10 +131,6 @@ def _slice_order(run: Run) -> str:
 
 def _listed(failure: Failure, verb: str) -> str:
     return f"{failure.name} {verb}:\n{textwrap.indent(failure.message, '  ')}"
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
 def _gib(size_bytes: float) -> str:

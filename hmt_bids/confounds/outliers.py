@@ -27,6 +27,7 @@ _RULES = {
     "dvars_after": _Rule("DVARS", 1),
     "tsnr_after": _Rule("tSNR", -1),
 }
+OUTLIER_MEASURES = tuple(_RULES)
 
 
 def outlying_runs(metrics: Mapping[str, np.ndarray], peers: np.ndarray) -> list[list[str]]:

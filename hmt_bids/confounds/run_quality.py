@@ -46,6 +46,14 @@ class ContrastReliability:
     identified: bool
 
 
+@dataclass(frozen=True)
+class ConditionVolumes:
+    """Those in which its responses are at their height."""
+
+    volumes: int
+    usable: int
+
+
 @dataclass(frozen=True, kw_only=True)
 class Quality:
     """None is a measure that the run does not have. The group's table copies every number, text and flag."""
@@ -80,6 +88,7 @@ class Quality:
     tsnr_after: float
     tsnr_volume_level: float | None = None
     tsnr_combined: float | None = None  # of all echoes together, while the others are of the tracked one
+    tsnr_by_part: dict[str, float] = field(default_factory=dict)  # each with those before it
     dvars_before: float
     dvars_after: float
     dvars_volume_level: float | None = None
@@ -120,6 +129,7 @@ class Quality:
     pI: float | None = None
     reliability: dict[str, ContrastReliability] = field(default_factory=dict)  # by label
     mean_volume_weight: float | None = None
+    condition_volumes: dict[str, ConditionVolumes] = field(default_factory=dict)
 
     damage: dict[str, int]
     acquisition: Scan

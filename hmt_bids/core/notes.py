@@ -83,6 +83,7 @@ class Code(StrEnum):
     CONTRAST_CENSORED = auto()
     CONTRAST_INESTIMABLE = auto()
     CONTRAST_IMPRECISE = auto()
+    NO_ACTIVATION = auto()
     NO_PERMUTATION_TEST = auto()
     NO_RELIABILITY = auto()
 

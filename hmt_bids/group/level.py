@@ -28,8 +28,9 @@ from hmt_bids.group.currency import by_runs
 from hmt_bids.group.likeness import unlike_maps, unlike_matrices
 from hmt_bids.group.maps import map_contrast
 from hmt_bids.group.model import GroupModel, session_contrasts
+from hmt_bids.group.overrides import name_for
 from hmt_bids.group.pooling import by_task_and_atlas
-from hmt_bids.group.quality_table import QUALITY_COLUMNS, notes_on_rest, quality_table
+from hmt_bids.group.quality_table import QUALITY_COLUMNS, notes_on_rest, outlier_reasons, quality_table
 from hmt_bids.group.regions import tabulate_regions
 from hmt_bids.group.selection import GroupSelection
 from hmt_bids.group.study import GroupStudy
@@ -90,6 +91,8 @@ def run_group(
             "MissingSubjects": selection.missing,
             "ExcludedRuns": selection.excluded,
             "LeftOutRuns": {each.run.stem: each.reason for each in selection.left_out},
+            "FailedRuns": selection.failures,
+            **_outliers(selection),
             "Notes": notes,
             "Contrasts": [
                 map_contrast(publication, task, contrast, each, items, study)
@@ -109,6 +112,16 @@ def run_group(
         publication.publish(by_runs(output.root, selection.left_out), keep_replaced=True)
     _log(summary)
     return output.path / Output.REPORT.file_name(GROUP_FOLDER)
+
+
+def _outliers(selection: GroupSelection) -> Metadata:
+    """Runs that are left out still count as peers, so that excluding one makes no outlier of another."""
+    peers = [*selection.runs, *(each.run for each in selection.left_out if not each.reason.has_lapsed)]
+    reasons = outlier_reasons(peers)
+    doubtful = [run.stem for run in selection.runs if run.stem in reasons and run.quality.verdict != "good"]
+    stems = [run.stem for run in peers]
+    names = [name_for(stem, stems) for stem in (*selection.excluded, *doubtful)]
+    return {"OutlyingRuns": reasons, "SuggestedExclusions": names if doubtful else []}
 
 
 def _write_report(
@@ -133,7 +146,11 @@ def _write_report(
     tests = {"the tests": digest_of([(part.name, part.inputs, part.options) for part in new])}
     part = Part("group", _REPORT, {VERSION: __version__}, tests, sources)
     draft = publication.draft(part, output.prefix / GROUP_FOLDER, GROUP_FOLDER)
-    write_table(draft.path(Output.GROUP_QUALITY), quality_table(runs, reasons), QUALITY_COLUMNS)
+    write_table(
+        draft.path(Output.GROUP_QUALITY),
+        quality_table(runs, reasons, summary["OutlyingRuns"]),
+        QUALITY_COLUMNS,
+    )
     if covariates := model.table(summary["Subjects"]):
         write_table(draft.path(Output.GROUP_COVARIATES), covariates, _COVARIATES_SIDECAR)
     write_json(draft.path(Output.GROUP_SUMMARY), summary)
@@ -183,6 +200,8 @@ def _in_chosen_spaces(stored: list[StoredContrast], settings: Settings) -> list[
 def _log(summary: Metadata) -> None:
     for note in summary["Notes"]:
         _LOG.warning("%s", note)
+    if failed := summary["FailedRuns"]:
+        _LOG.warning("These runs failed when they were last tried: %s.", ", ".join(failed))
     for entry in summary["Connectivity"]:
         for note in entry["Notes"]:
             _LOG.warning("task-%s: %s", entry["Task"], note)

@@ -5,11 +5,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from hmt_bids.bids.derivatives.names import entities_of
+from hmt_bids.bids.derivatives.names import Output, entities_of
 from hmt_bids.bids.raw.discovery import files_of
 from hmt_bids.bids.text import read_text
 from hmt_bids.core.errors import UsageError
 
+_WHOLE = "bold"
 _HEADINGS = ("name", "participant_id")
 
 
@@ -54,12 +55,27 @@ def _read_names(words: Sequence[str]) -> tuple[str, ...]:
             ]
         else:
             names.append(word)
-    return tuple(dict.fromkeys(re.sub(r"(_bold)?(\..*)?$|_$", "", Path(name).name) for name in names))
+    return tuple(dict.fromkeys(re.sub(r"\..*$|_$", "", Path(name).name) for name in names))
+
+
+def name_for(stem: str, others: Iterable[str]) -> str:
+    """The plainest that takes this run, and none of the others."""
+    return f"{stem}_{_WHOLE}" if any(other != stem and _is_named(other, [stem]) for other in others) else stem
 
 
 def _is_named(stem: str, names: Iterable[str]) -> bool:
-    """Whole entities are compared, so that ``sub-1`` is not ``sub-10``."""
-    return any(set(name.split("_")) <= set(stem.split("_")) for name in names)
+    """Whole entities are compared, so that ``sub-1`` is not ``sub-10``. A file's whole name takes that run alone."""
+    return any(
+        _entities(name) == _entities(stem)
+        if name.endswith(f"_{_WHOLE}")
+        else _entities(name) <= _entities(stem)
+        for name in names
+    )
+
+
+def _entities(name: str) -> set[str]:
+    """Without the echo, since a run's echoes go together."""
+    return set(re.sub(rf"_echo-\d+|_{_WHOLE}(\..*)?$", "", name).split("_"))
 
 
 def _stems(folders: Sequence[Path], subject: str | None) -> Iterator[str]:
@@ -68,4 +84,6 @@ def _stems(folders: Sequence[Path], subject: str | None) -> Iterator[str]:
         for path in folder.glob("sub-*"):
             if subject in (None, path.stem.removeprefix("sub-")):
                 yield path.stem
-                yield from (file.name for file in files_of(path, "func"))
+                yield from (
+                    file.name.removesuffix(Output.QUALITY.file_name("")) for file in files_of(path, "func")
+                )

@@ -7,7 +7,7 @@ import numpy as np
 
 from hmt_bids.bids.derivatives.finished import FinishedRun
 from hmt_bids.bids.derivatives.quality_file import entries_of
-from hmt_bids.confounds.outliers import outlying_runs
+from hmt_bids.confounds.outliers import OUTLIER_MEASURES, outlying_runs
 from hmt_bids.confounds.verdict import REST_MINUTES
 
 QUALITY_COLUMNS = {
@@ -21,7 +21,18 @@ QUALITY_COLUMNS = {
 }
 
 
-def quality_table(runs: Sequence[FinishedRun], left_out: Mapping[str, str]) -> dict[str, list[Any]]:
+def outlier_reasons(runs: Sequence[FinishedRun]) -> dict[str, str]:
+    """Of those that stand out among the runs of their task."""
+    metrics = {
+        name: np.array([getattr(run.quality, name) for run in runs], float) for name in OUTLIER_MEASURES
+    }
+    reasons = outlying_runs(metrics, np.array([run.entities["task"] for run in runs]))
+    return {run.stem: "; ".join(found) for run, found in zip(runs, reasons, strict=True) if found}
+
+
+def quality_table(
+    runs: Sequence[FinishedRun], left_out: Mapping[str, str], outlying: Mapping[str, str]
+) -> dict[str, list[Any]]:
     """One row for each run, with every single value of its quality file."""
     rows = [entries_of(run.quality) for run in runs]
     columns = {name: [row[name] for row in rows] for name in rows[0]}
@@ -30,21 +41,15 @@ def quality_table(runs: Sequence[FinishedRun], left_out: Mapping[str, str]) -> d
         for name, values in columns.items()
         if not any(isinstance(v, list | dict) for v in values)
     }
-    numbers = {
-        name: np.array(values, dtype=float)
-        for name, values in single.items()
-        if not any(isinstance(value, str) for value in values)
-    }
     tasks = [run.entities["task"] for run in runs]
     minutes = _usable_minutes([run for run in runs if run.stem not in left_out])
-    reasons = outlying_runs(numbers, np.array(tasks))
     return {
         "name": [run.stem for run in runs],
         "participant_id": [f"sub-{run.subject}" for run in runs],
         "session": [run.entities.get("ses") for run in runs],
         "task": tasks,
-        "outlier": [bool(found) for found in reasons],
-        "outlier_reasons": ["; ".join(found) for found in reasons],
+        "outlier": [run.stem in outlying for run in runs],
+        "outlier_reasons": [outlying.get(run.stem) for run in runs],
         "left_out": [left_out.get(run.stem) for run in runs],
         "subject_usable_minutes": [minutes.get((run.subject, run.entities["task"])) for run in runs],
         **single,

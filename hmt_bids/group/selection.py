@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hmt_bids.bids.derivatives.dataset import has_own_runs
+from hmt_bids.bids.derivatives.failures import read_failures
 from hmt_bids.bids.derivatives.finished import FinishedRun, finished_runs
 from hmt_bids.bids.derivatives.folder import OutputFolder
 from hmt_bids.bids.derivatives.names import Output, entities_of
@@ -27,6 +28,7 @@ class GroupSelection:
     runs: list[FinishedRun]
     left_out: list[LeftOut]
     missing: list[str]  # the subjects who should have results, and have none
+    failures: dict[str, str]  # the message of each run that failed when it was last tried
     notes: list[str]
 
     @property
@@ -70,7 +72,17 @@ def select_runs(
             f"The raw data of {subject_list(absent)} are not here, but the results count. To withdraw a subject, "
             "remove its row from participants.tsv as well."
         )
-    return GroupSelection(bids_dir, choice.runs, choice.left_out, missing, notes)
+    failures = {
+        stem: message
+        for stem, message in read_failures(output.root, bids_dir).items()
+        if _is_selected(stem, selection) and not overrides.excludes(stem)
+    }
+    return GroupSelection(bids_dir, choice.runs, choice.left_out, missing, failures, notes)
+
+
+def _is_selected(stem: str, selection: Selection) -> bool:
+    is_of_subject = not selection.subjects or entities_of(stem)["sub"] in selection.subjects
+    return is_of_subject and selection.takes_name(f"{stem}_bold.nii.gz")
 
 
 def _selected(output: OutputFolder, selection: Selection) -> list[FinishedRun]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hmt_bids.report.drawing import AFTER, ALARM, NEUTRAL, WIDTH_IN, picture
@@ -13,16 +14,12 @@ _MOST_NAMES, _LONGEST_NAME, _MOST_LINES = 50, 28, 300
 
 
 @picture
-def draw_matrix(matrix: np.ndarray) -> Figure:
-    figure = Figure((WIDTH_IN, 4.6), layout="compressed")
-    square, spread = figure.subplots(1, 2, width_ratios=(1, 0.9))
-    edges = (0.5, len(matrix) + 0.5)
+def draw_matrix(names: Sequence[str], matrix: np.ndarray) -> Figure:
+    figure = Figure((WIDTH_IN, 5.2), layout="compressed")
+    square, spread = figure.subplots(1, 2, width_ratios=(1, 0.8))
     colours = colormaps["RdBu_r"].with_extremes(bad=NEUTRAL)
-    image = square.imshow(
-        matrix, colours, vmin=-1, vmax=1, interpolation="nearest", extent=edges + edges[::-1]
-    )
-    square.set(xlabel="region", ylabel="region")
-    square.locator_params(integer=True)
+    image = square.imshow(matrix, colours, vmin=-1, vmax=1, interpolation="nearest")
+    _name_regions(square, names, _MOST_NAMES // 2)
     figure.colorbar(image, ax=square, label="correlation", shrink=0.7)
     values = matrix[np.triu_indices(len(matrix), 1)]
     spread.hist(values[np.isfinite(values)], 40, range=(-1, 1), color=AFTER)
@@ -38,15 +35,19 @@ def draw_tests(values: np.ndarray, passes: np.ndarray, names: Sequence[str], sta
     shown = np.where(np.tri(len(names), k=-1, dtype=bool) | passes | np.isnan(values), values, 0)
     colours = colormaps["RdBu_r"].with_extremes(bad=NEUTRAL)
     image = axes.imshow(shown, colours, vmin=-limit, vmax=limit, interpolation="nearest")
-    places = range(0, len(names), -(-len(names) // _MOST_NAMES))
+    _name_regions(axes, names, _MOST_NAMES)
+    figure.colorbar(image, ax=axes, label=statistic, shrink=0.5)
+    return figure
+
+
+def _name_regions(axes: Axes, names: Sequence[str], most: int) -> None:
+    places = range(0, len(names), -(-len(names) // most))
     labels = [
         name if len(name) <= _LONGEST_NAME else f"…{name[1 - _LONGEST_NAME :]}"
         for name in names[:: places.step]
     ]
     axes.set_xticks(places, labels, rotation=90, fontsize=7, parse_math=False)
     axes.set_yticks(places, labels, fontsize=7, parse_math=False)
-    figure.colorbar(image, ax=axes, label=statistic, shrink=0.5)
-    return figure
 
 
 @picture

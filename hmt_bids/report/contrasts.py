@@ -1,6 +1,6 @@
 """A contrast as the pages show it: its map on an image of the brain, and the peaks of its highest clusters."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -40,7 +40,7 @@ class ContrastView:
     n_clusters: int
     table_name: str
     background: Background
-    maps: tuple[Path, Path]  # of z, and of what passes
+    maps: tuple[Path, Path, Path]  # of z, of what passes, and one that is not 0 wherever there was a test
 
     @property
     def space(self) -> str:
@@ -51,9 +51,36 @@ class ContrastView:
         """From an effect to percent signal change, where the maps' sidecars tell it."""
         return signal_change_factor(Contrast("", "", self.details["ContrastWeights"]), self.details)
 
+    @property
+    def legend(self) -> str:
+        """What the colours mean."""
+        details = self.details
+        shown = (
+            "the correlation with the seed"
+            if "Seed" in details
+            else as_expression(details["ContrastWeights"])
+        )
+        if "SessionWeights" in details:
+            shown += f", taken as {as_expression(details['SessionWeights'])}"
+        if "ClusterFormingF" in details:
+            return f"The map is of {shown}. Orange is where the levels differ."
+        if "Term" in details:
+            return f"The map is of {shown}. Orange is where {details['Term']} is positive, and blue where negative."
+        return f"The map is of {shown}. Orange is where that is positive, and blue where negative."
+
     def encoded(self, least_z: float) -> dict[str, Any]:
-        z, passing = map(load_volume, self.maps)
-        return encode_map(z, passing.data != 0, least_z)
+        z, passing, tested = map(load_volume, self.maps)
+        start_mm = [float(self.peaks[0][axis]) for axis in "xyz"] if self.peaks else None
+        return encode_map(z, passing.data != 0, tested.data != 0, least_z, start_mm)
+
+
+def as_expression(weights: Mapping[str, float]) -> str:
+    """As in ``right − 0.5 × left``."""
+    terms = [
+        f"{'+' if weight > 0 else '−'} {f'{abs(weight):.3g} × ' * (abs(weight) != 1)}{name}"
+        for name, weight in sorted(weights.items(), key=lambda pair: pair[1] < 0)
+    ]
+    return " ".join(terms).removeprefix("+ ")
 
 
 def template_background(output_dir: Path, stems: Sequence[str], space: str) -> Background | None:
@@ -96,9 +123,15 @@ def _view(table_path: Path, background: Background, level: str) -> ContrastView:
     start, _, label = (
         table_path.name.removesuffix("_clusters.tsv").partition("_desc-")[0].partition("_contrast-")
     )
-    z, passing = (
-        table_path.with_name(Output.STATMAP.file_name(start, desc=desc, contrast=label, stat="z"))
-        for desc in (level, f"{level}Thresholded" if level else "thresholded")
+    details = read_json(sidecar_of(table_path))
+
+    def map_of(stat: str, desc: str) -> Path:
+        return table_path.with_name(Output.STATMAP.file_name(start, desc=desc, contrast=label, stat=stat))
+
+    maps = (
+        map_of("z", level),
+        map_of("z", f"{level}Thresholded" if level else "thresholded"),
+        map_of("F" if "ClusterFormingF" in details else "variance", level),
     )
     clusters, peaks_path = (
         _rows(table_path),
@@ -110,9 +143,7 @@ def _view(table_path: Path, background: Background, level: str) -> ContrastView:
         for cluster in clusters[:_CLUSTERS_SHOWN]
         for row in (cluster, *(each for each in minor if each["cluster"] == cluster["cluster"]))
     ]
-    return ContrastView(
-        read_json(sidecar_of(table_path)), peaks, len(clusters), table_path.name, background, (z, passing)
-    )
+    return ContrastView(details, peaks, len(clusters), table_path.name, background, maps)
 
 
 def _rows(path: Path) -> list[dict[str, Any]]:

@@ -14,12 +14,11 @@ from hmt_bids.anatomy.template import standard_brain, standard_template
 from hmt_bids.bids.derivatives.connectivity_files import PEARSON, read_matrix, stored_matrices
 from hmt_bids.bids.derivatives.finished import FinishedRun
 from hmt_bids.bids.derivatives.folder import OutputFolder
-from hmt_bids.bids.derivatives.names import Output
-from hmt_bids.bids.derivatives.readers import read_table
+from hmt_bids.bids.derivatives.names import GROUP_FOLDER, Output
 from hmt_bids.confounds.run_quality import Quality
 from hmt_bids.connectivity.qcfc import against_distance
 from hmt_bids.core.settings import STANDARD_SPACE
-from hmt_bids.report import methods, page
+from hmt_bids.report import group_methods, page
 from hmt_bids.report.connections import ConnectionsView, connections_view
 from hmt_bids.report.connectivity_figures import draw_matrix, draw_qcfc
 from hmt_bids.report.contrasts import Background, ContrastView, contrast_views, template_background
@@ -40,7 +39,9 @@ _MEASURES = (
     _Measure(
         "mean_fd_filtered_mm", "Framewise displacement, less breathing (mm)", ".2f", ("slice", "volume")
     ),
-    _Measure("mean_within_volume_filtered_mm", "Within-volume displacement (mm)", ".2f", ("slice",)),
+    _Measure(
+        "mean_within_volume_filtered_mm", "Within-volume displacement, less breathing (mm)", ".2f", ("slice",)
+    ),
     _Measure("mean_residual_artifact", "Artefact left (%)", ".2f"),
     _Measure("tsnr_after", "tSNR", ".0f"),
     _Measure("dvars_after", "DVARS (%)", ".2f"),
@@ -56,6 +57,13 @@ class _Row:
     quality: Quality
     outlier_reasons: str  # empty for a run that is not marked
     page_path: str | None  # from the group's page
+
+    @property
+    def mark(self) -> str:
+        """A run can stand out, as by its motion, and yet be fit to use."""
+        if not self.outlier_reasons:
+            return ""
+        return "unusual" if self.quality.verdict == "good" else "outlying"
 
     def value(self, measure: _Measure) -> float | None:
         """None for what the run's method did not measure, so that it is not read as a still head."""
@@ -76,7 +84,7 @@ def group_page(
     output: OutputFolder, folder: Path, summary: dict[str, Any], runs: Sequence[FinishedRun]
 ) -> str:
     """Of the results in ``folder``, which are about to be published with it."""
-    rows = _rows(output, folder, runs)
+    rows = _rows(output, summary["OutlyingRuns"], runs)
     measures = [m for m in _MEASURES if any(row.value(m) is not None for row in rows)]
     maps = _maps(output.root, folder, summary, runs)
     connectivity = [_connectivity(folder, entry, runs) for entry in summary["Connectivity"]]
@@ -93,10 +101,13 @@ def group_page(
         maps=maps,
         regions=[(entry, region_figures(folder, entry)) for entry in summary["Regions"]],
         connectivity=connectivity,
-        methods=methods.group_paragraphs(
-            [view for views in maps.values() for view in views],
-            [view.details for _, _, views in connectivity for view in views],
+        methods=group_methods.of_study(
+            [run for run in runs if run.stem not in summary["LeftOutRuns"]],
+            summary,
+            [view.details for views in maps.values() for view in views]
+            + [view.details for _, _, views in connectivity for view in views],
         ),
+        way_back=os.path.relpath(output.path / Output.REPORT.file_name(GROUP_FOLDER), runs[0].output.path),
     )
 
 
@@ -111,27 +122,21 @@ def _connectivity(
         if (each.space, each.atlas) == (space, entry["Atlas"])
     )
 
-    def matrix(stat: str) -> np.ndarray:
-        return read_matrix(folder / Output.RELATIONS.file_name(stem, space, atlas=entry["Atlas"], stat=stat))[
-            1
-        ]
+    def matrix(stat: str) -> tuple[list[str], np.ndarray]:
+        return read_matrix(folder / Output.RELATIONS.file_name(stem, space, atlas=entry["Atlas"], stat=stat))
 
-    figures = {"mean": draw_matrix(matrix(PEARSON))}
+    figures = {"mean": draw_matrix(*matrix(PEARSON))}
     if entry["QcFc"]:
-        figures["qcfc"] = draw_qcfc(*against_distance(matrix("qcfc"), centres))
+        figures["qcfc"] = draw_qcfc(*against_distance(matrix("qcfc")[1], centres))
     tests = [test for test in entry["Tests"] if test["Term"] or test["SessionContrast"]]
     return entry, figures, [connections_view(folder, stem, space, test, centres) for test in tests]
 
 
-def _rows(output: OutputFolder, folder: Path, runs: Sequence[FinishedRun]) -> list[_Row]:
-    table = read_table(folder / Output.GROUP_QUALITY.file_name())
-    marks = zip(table["name"], table["outlier"], table["outlier_reasons"], strict=True)
-    reasons = {name: str(why) if marked else "" for name, marked, why in marks}
-
+def _rows(output: OutputFolder, reasons: dict[str, str], runs: Sequence[FinishedRun]) -> list[_Row]:
     def row(run: FinishedRun) -> _Row:
         subject_page = run.output.path / Output.REPORT.file_name(f"sub-{run.subject}")
         link = os.path.relpath(subject_page, output.path) if subject_page.exists() else None
-        return _Row(run.stem, run.quality, reasons[run.stem], link)
+        return _Row(run.stem, run.quality, reasons.get(run.stem, ""), link)
 
     return [row(run) for run in runs]
 

@@ -1,42 +1,62 @@
 """A methods paragraph that says what was really done, from the quality files and sidecars."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
+from hmt_bids.bids.derivatives.finished import FinishedRun
+from hmt_bids.bids.derivatives.names import Output, entities_of, sidecar_of
+from hmt_bids.bids.derivatives.readers import read_json
 from hmt_bids.confounds.run_quality import Quality
 from hmt_bids.core.settings import SPACES, STANDARD_SPACE
-from hmt_bids.report.contrasts import ContrastView
+from hmt_bids.report.references import cited_in
 
-REFERENCES = (
-    "Chen Y-H, Mittelman R, Kim B, Meyer C, Hero A (2016). Particle filtering for slice-to-volume motion "
-    "correction in EPI based functional MRI. IEEE International Conference on Acoustics, Speech and Signal "
-    "Processing (ICASSP).",
-    "Chen Y-H, Mittelman R, Kim B, Meyer C, Hero A. Multimodal MRI neuroimaging with motion compensation "
-    "based on particle filtering. Preprint.",
-    "Fonov V, Evans AC, Botteron K, Almli CR, McKinstry RC, Collins DL (2011). Unbiased average age-appropriate "
-    "atlases for pediatric studies. NeuroImage 54, 313-327.",
-)
-_PAPER = "Chen, Mittelman, Kim, Meyer and Hero (2016)"
+_PAPER = "Chen et al. (2016)"
 
 Details = Mapping[str, Any]
 
 
-def paragraphs(
-    runs: Mapping[str, tuple[Quality, Sequence[ContrastView]]], combined: bool
-) -> dict[str, list[str]]:
-    """Each distinct paragraph, with its runs. A run is given as its quality and its contrasts."""
-    stems_of: dict[str, list[str]] = {}
-    for stem, (quality, contrasts) in runs.items():
-        sentences = [*_tracking(quality), *_reconstruction(quality), *_anatomy(quality), *_denoising(quality)]
-        if contrasts:
-            sentences += _statistics(quality, contrasts[0].details, combined)
-        stems_of.setdefault(" ".join(sentences), []).append(stem)
-    return stems_of
+@dataclass(frozen=True)
+class Methods:
+    paragraph: str
+
+    @property
+    def references(self) -> list[str]:
+        return cited_in(self.paragraph)
 
 
-def group_paragraphs(views: Sequence[ContrastView], of_connections: Sequence[Details]) -> list[str]:
-    tests = [*(_group_test(view.details, view.space) for view in views), *map(_network_test, of_connections)]
-    return list(dict.fromkeys(tests))
+def of_subject(runs: Sequence[FinishedRun], combined: bool) -> Methods:
+    return Methods(
+        " ".join([*of_runs(runs), *["Runs of one task were combined by fixed effects."] * combined])
+    )
+
+
+def of_runs(runs: Sequence[FinishedRun]) -> list[str]:
+    """Sentences that are true of them all. One that holds for only some says for how many."""
+    steps: list[Callable[[Quality], list[str]]] = [
+        _tracking,
+        _reconstruction,
+        _distortion,
+        _anatomy,
+        _denoising,
+    ]
+    said = [[step(run.quality) for run in runs] for step in steps]
+    said.append([_statistics(run.quality, model) for run in runs if (model := _model_of(run))])
+    return [
+        sentence
+        if count == len(runs)
+        else f"In {count} of {len(runs)} runs, {sentence[0].lower()}{sentence[1:]}"
+        for of_step in said
+        for sentence, count in Counter(sentence for own in of_step for sentence in own).items()
+    ]
+
+
+def _model_of(run: FinishedRun) -> Details | None:
+    """The sidecar of any of its contrasts."""
+    tables = sorted(run.folder.glob(Output.CLUSTERS.file_name(run.stem, contrast="*")))
+    sidecars = (read_json(sidecar_of(path)) for path in tables if "desc" not in entities_of(path.name))
+    return next((sidecar for sidecar in sidecars if "Seed" not in sidecar), None)
 
 
 def _tracking(quality: Quality) -> list[str]:
@@ -53,7 +73,7 @@ def _tracking(quality: Quality) -> list[str]:
     elif quality.correction_level == "volume":
         how = "for each volume, by rigid registration to a reference image made from the run itself."
         if quality.evidence:
-            how += " A fit for each slice was tried, and did not predict held-out pixels better."
+            how = f"{how[:-1]}, since a fit for each slice did not predict held-out pixels better."
     elif method == "s2v":
         how = f"for each slice, by rigid registration to the T1-weighted image with {similarity}."
     elif method == "hmt":
@@ -64,8 +84,8 @@ def _tracking(quality: Quality) -> list[str]:
         )
     else:
         how = (
-            "for each slice, by rigid registration to a reference image made from the run itself. A particle filter "
-            "searched for the head wherever local fitting lost it. The reference and all poses were then "
+            "for each slice, by rigid registration to a reference image made from the run itself; a particle filter "
+            "searched for the head wherever local fitting lost it, and the reference and all poses were then "
             "refined together, forward and backward in time, under a smoothness prior learnt from the data."
         )
     sentences = [opening, f"Head motion was estimated {how}"]
@@ -110,7 +130,7 @@ def _reconstruction(quality: Quality) -> list[str]:
         )
     if quality.damage["empty_volumes"]:
         sentences.append("Volumes that were empty, repeated or garbled were left out of every step.")
-    return [*sentences, *_distortion(quality)]
+    return sentences
 
 
 def _distortion(quality: Quality) -> list[str]:
@@ -152,8 +172,10 @@ def _denoising(quality: Quality) -> list[str]:
         "and the main time courses of any artefact that was left were regressed out."
     ]
     if settings.atlases:
+        atlases = " and ".join(name for name, _ in settings.atlases)
         sentences.append(
-            "Connectivity was Pearson's correlation between the mean signals of regions that were in view."
+            f"Connectivity was Pearson's correlation between the mean signals of those regions of {atlases} that "
+            "were in view."
         )
     if settings.seeds:
         sentences.append(
@@ -187,14 +209,13 @@ def _anatomy(quality: Quality) -> list[str]:
     ]
 
 
-def _statistics(quality: Quality, model: Details, combined: bool) -> list[str]:
+def _statistics(quality: Quality, model: Details) -> list[str]:
     fwhm = model["SmoothingFWHM"]
     smoothing = f"after smoothing with a Gaussian of {fwhm:g} mm FWHM" if fwhm else "without smoothing"
-    confounds = f"{len(model['Confounds'])} motion confounds, " if model["Confounds"] else ""
     sentences = [
         f"A general linear model was fitted {smoothing}, with {_response(model['HaemodynamicResponse'])}, cosine drift "
-        f"terms ({model['HighPassPeriod']:g} s), {confounds}and AR(1) noise whose variance was estimated for "
-        "each volume.",
+        f"terms ({model['HighPassPeriod']:g} s), any motion confounds that the run needed, and AR(1) noise "
+        "whose variance was estimated for each volume.",
         *filter(None, [model.get("ArtifactModel")]),
         *(
             f"The events' {name} was a parametric modulator, centred within each condition."
@@ -202,8 +223,7 @@ def _statistics(quality: Quality, model: Details, combined: bool) -> list[str]:
         ),
         *["Each trial's effect was estimated by least squares separate (Mumford et al., 2012)."]
         * quality.processing.settings.beta_series,
-        *["Runs of one task were combined by fixed effects."] * combined,
-        f"Maps were thresholded at a two-sided false discovery rate of {model['Alpha']:g}.",
+        f"The run's maps were thresholded at a two-sided false discovery rate of {model['Alpha']:g}.",
     ]
     if quality.reliability:
         sentences.append(
@@ -217,61 +237,3 @@ def _response(name: str) -> str:
     shape, *more = name.split(" + ")
     derivatives = ("", " and its time derivative", " and its time and dispersion derivatives")[len(more)]
     return f"the {'SPM' if shape == 'spm' else 'Glover'} haemodynamic response{derivatives}"
-
-
-def _group_test(details: Details, space: str) -> str:
-    patterns = (
-        f"all {details['Permutations']}" if details["Exhaustive"] else f"{details['Permutations']} random"
-    )
-    model, shuffles = "a two-sided one-sample t test", "patterns of flipped signs (Nichols and Holmes, 2002)"
-    if covariates := details.get("Covariates"):
-        tested = "each term" if "Term" in details else "the mean"
-        test = (
-            "an F test of each factor's levels"
-            if "ClusterFormingF" in details
-            else f"a two-sided t test of {tested}"
-        )
-        names = ", ".join([*covariates, *details.get("Interactions", ())])
-        model = f"a linear model with centred covariates ({names}), and {test}"
-        shuffles = f"{'permutations' if 'Term' in details else 'sign flips'} of the residuals (Freedman and Lane, 1983)"
-    combined = "Each subject's runs were combined by fixed effects"
-    if weights := details.get("SessionWeights"):
-        terms = " ".join(f"{weight:+g} × {session}" for session, weight in weights.items())
-        combined = (
-            f"Each session's runs were combined by fixed effects, and each subject's sessions as {terms},"
-        )
-    elif details.get("PooledSessions"):
-        combined = "Each subject's runs of all sessions were combined by fixed effects"
-    forming = (
-        f"F > {details['ClusterFormingF']:.2f}"
-        if "ClusterFormingF" in details
-        else f"|t| > {details['ClusterFormingT']:.2f}"
-    )
-    return (
-        f"{combined} in {space.partition('_')[0]} space. The effects of {len(details['Subjects'])} subjects entered "
-        f"{model}. Clusters were formed at {forming}, and the family-wise error rate was held at "
-        f"{details['Alpha']:g} by the largest cluster mass over {patterns} {shuffles}."
-    )
-
-
-def _network_test(details: Details) -> str:
-    sessions = " ".join(
-        f"{weight:+g} × {session}" for session, weight in details.get("SessionWeights", {}).items()
-    )
-    combined = (
-        f"within each session, and the sessions combined as {sessions}" if sessions else "within each subject"
-    )
-    names = ", ".join([*details["Covariates"], *details["Interactions"]])
-    model = f"a linear model with centred covariates ({names})" if names else "a one-sample t test"
-    shuffles = (
-        "permutations of the residuals (Freedman and Lane, 1983)"
-        if "Term" in details
-        else "patterns of flipped signs"
-    )
-    return (
-        f"Correlations were averaged as Fisher's z over the runs {combined}. For each connection, those of "
-        f"{len(details['Subjects'])} subjects entered {model}. The family-wise error rate was held at "
-        f"{details['Alpha']:g} over {details['Permutations']} {shuffles}: for single connections by the largest "
-        "statistic, and for networks by the network-based statistic (Zalesky et al., 2010), with the mass of "
-        f"connected components at p < {details['NetworkFormingP']:g}."
-    )

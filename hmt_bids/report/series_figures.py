@@ -92,7 +92,7 @@ def draw_carpets(
     rows: CarpetRows,
     before: np.ndarray,
     series: Series,
-    displacements_mm: dict[str, np.ndarray],
+    displacements_mm: dict[str, np.ndarray] | None,
     quality: tuple[SignalQuality, SignalQuality],
     kept: KeptVolumes,
     artifact_percent: np.ndarray,
@@ -107,18 +107,12 @@ def draw_carpets(
     top, middle, left, *carpet_axes = figure.subplots(
         5, sharex=True, height_ratios=(1, 1, 1, 3, 3), gridspec_kw=layout
     )
-    top.axhline(OUTLIER_FD_MM, color=NEUTRAL, linestyle="--", linewidth=0.6)
-    if (moved := displacements_mm["framewise"] > OUTLIER_FD_MM).any():
-        label = f"censoring at {OUTLIER_FD_MM} mm would drop"
-        top.plot(
-            kept.indices[moved],
-            displacements_mm["framewise"][moved],
-            ".",
-            color=BEFORE,
-            zorder=3,
-            label=label,
-        )
-    _draw_traces(top, "displacement\n(mm)", displacements_mm, (NEUTRAL, AFTER), kept)
+    if displacements_mm:
+        moved = _draw_displacements(top, displacements_mm, kept)
+    else:
+        moved = np.zeros_like(unrepaired)
+        top.set_axis_off()
+        top.text(0.5, 0.5, "Motion was not measured", ha="center", color=NEUTRAL, transform=top.transAxes)
     percent = np.where(np.arange(before.shape[1]) > series.dummy_scans, 100 / DVARS_MEDIAN, np.nan)
     dvars = {"before": quality[0].dvars * percent, "after": quality[1].dvars * percent}
     _draw_traces(middle, "DVARS\n(%)", dvars, (BEFORE, AFTER), kept)
@@ -160,6 +154,23 @@ def draw_carpets(
     carpet_axes[-1].locator_params(axis="x", integer=True)
     figure.colorbar(image, figure.add_axes((0.94, 0.2, 0.008, 0.35)), label="change of signal (%)")
     return figure
+
+
+def _draw_displacements(axes: Axes, displacements_mm: dict[str, np.ndarray], kept: KeptVolumes) -> np.ndarray:
+    """Returns which volumes censoring would drop."""
+    axes.axhline(OUTLIER_FD_MM, color=NEUTRAL, linestyle="--", linewidth=0.6)
+    if (moved := displacements_mm["framewise"] > OUTLIER_FD_MM).any():
+        label = f"censoring at {OUTLIER_FD_MM} mm would drop"
+        axes.plot(
+            kept.indices[moved],
+            displacements_mm["framewise"][moved],
+            ".",
+            color=BEFORE,
+            zorder=3,
+            label=label,
+        )
+    _draw_traces(axes, "displacement\n(mm)", displacements_mm, (NEUTRAL, AFTER), kept)
+    return moved
 
 
 def _draw_traces(

@@ -22,6 +22,7 @@ from hmt_bids.bids.derivatives.names import (
 )
 from hmt_bids.bids.derivatives.readers import read_json
 from hmt_bids.bids.images import load_volume
+from hmt_bids.confounds.gains import PARTS
 from hmt_bids.confounds.run_quality import Quality
 from hmt_bids.confounds.verdict import on_rest
 from hmt_bids.core.settings import STANDARD_SPACE
@@ -101,10 +102,8 @@ def subject_page(
         rests=_rests(pooled),
         anatomies=anatomies,
         fixed_effects=fixed_effects,
-        methods=methods.paragraphs(
-            {view.stem: (view.quality, view.of_task) for view in views}, bool(fixed_effects)
-        ),
-        references=methods.REFERENCES,
+        methods=methods.of_subject(runs, bool(fixed_effects)),
+        correction_parts=PARTS,
     )
 
 
@@ -169,7 +168,7 @@ def _run_view(run: FinishedRun, anatomy: _AnatomyView | None) -> _RunView:
         boldref, mask = (load_volume(run.path(each)) for each in (Output.BOLDREF, Output.BRAIN_MASK))
         contrasts = contrast_views(run.folder, run.stem, Background("native", boldref, mask, run.stem))
     commands = [part.command for part in run.recorded_parts() if part.command and part.files]
-    matrices = [(each, draw_matrix(read_matrix(each.path)[1])) for each in stored_matrices(run)]
+    matrices = [(each, draw_matrix(*read_matrix(each.path))) for each in stored_matrices(run)]
     return _RunView(run.stem, run.quality, figures, contrasts, matrices, commands)
 
 

@@ -18,8 +18,9 @@ from hmt_bids.registration.volumes import coarsened, resampled
 from hmt_bids.report.cuts import Box, white_level
 
 _AROUND_MM = 10.0  # of the head is shown around the brain, which leaves out the face
-_FINEST_MM, _COARSEST_MM, _FINEST_MAP_MM = 1.2, 2.0, 1.9
-_LONGEST_GAP = 127
+_FINEST_MM, _COARSEST_MM = 1.2, 2.0
+_RUN, _COVERED, _LONGEST_RUN = 0x8000, 0x4000, 0x3FFF
+_PASSES, _NEGATIVE = 0x4000, 0x2000
 
 
 def encode_anatomy(image: Volume, brain: Volume) -> tuple[bytes, dict[str, Any]]:
@@ -51,29 +52,27 @@ def encode_anatomy(image: Volume, brain: Volume) -> tuple[bytes, dict[str, Any]]
     }
 
 
-def encode_map(z: Volume, passes: np.ndarray, least_z: float) -> dict[str, Any]:
-    """Two bytes for each voxel that reaches ``least_z`` or passes, with the first axis running fastest.
+def encode_map(
+    z: Volume, passes: np.ndarray, tested: np.ndarray, least_z: float, start_mm: list[float] | None
+) -> dict[str, Any]:
+    """The voxels as words of 16 bits, with the first axis running fastest.
 
-    The first has the number of voxels skipped before it, plus 128 if it passes. The second has its height, in tenths
-    up to 10 and in units beyond, plus 128 if it is negative.
+    A voxel that reaches ``least_z`` or passes has its own word, with its height in tenths. One word stands for a run
+    of others, and says whether they were tested. The view starts at ``start_mm``, or else at the highest |z|.
     """
-    steps = np.maximum(np.floor(_FINEST_MAP_MM / voxel_sizes(z.affine) + 0.5), 1).astype(int)
-    every, affine = tuple(slice(None, None, step) for step in steps), z.affine @ np.diag([*steps, 1])
-    values, passes = z.data[every].ravel("F"), passes[every].ravel("F")
-    places = np.flatnonzero((np.abs(values) >= least_z) | passes)
-    fillers, gaps = np.divmod(np.diff(places, prepend=-1) - 1, _LONGEST_GAP + 1)
-    height = np.abs(values[places])
-    level = np.minimum(np.where(height < 10, np.floor(10 * height + 1e-4), np.floor(height) + 90), 127)
-    pairs = np.tile(np.array([_LONGEST_GAP, 0], np.uint8), (len(places) + fillers.sum(), 1))
-    pairs[np.cumsum(fillers + 1) - 1] = np.column_stack(
-        [gaps + 128 * passes[places], level + 128 * (values[places] < 0)]
-    )
-    peak = np.unravel_index(np.argmax(z.data), z.data.shape)
+    values, passes = z.data.ravel("F").astype(float), passes.ravel("F")
+    own = np.rint(10 * np.abs(values)).astype(int) + _PASSES * passes + _NEGATIVE * (values < 0)
+    words = np.where((np.abs(values) >= least_z) | passes, own, _RUN + _COVERED * tested.ravel("F"))
+    begins = (words < _RUN) | (np.diff(words, prepend=-1) != 0)
+    begins[::_LONGEST_RUN] = True
+    lengths, words = np.diff(np.flatnonzero(begins), append=len(words)), words[begins]
+    words += lengths * (words >= _RUN)
+    highest = np.unravel_index(np.argmax(np.abs(z.data)), z.data.shape)
     return {
-        "shape": z.data[every].shape,
-        "voxelFromWorld": np.linalg.inv(affine)[:3].round(6).tolist(),
-        "voxels": base64.b64encode(pairs.tobytes()).decode(),
+        "shape": z.data.shape,
+        "voxelFromWorld": np.linalg.inv(z.affine)[:3].round(6).tolist(),
+        "voxels": base64.b64encode(words.astype(">u2").tobytes()).decode(),
         "least": least_z,
         "limit": max(5.0, float(np.ceil(np.abs(z.data).max()))),
-        "start": transform(z.affine, np.array(peak)).round(1).tolist(),
+        "start": start_mm or transform(z.affine, np.array(highest)).round(1).tolist(),
     }

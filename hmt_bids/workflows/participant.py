@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from hmt_bids.bids.derivatives.failures import read_failures, record_failures
 from hmt_bids.bids.derivatives.finished import FinishedRun, finished_runs
 from hmt_bids.bids.derivatives.folder import OutputFolder
 from hmt_bids.bids.derivatives.names import RESAMPLE, anatomy_folder
@@ -83,10 +84,13 @@ def run_participants(
     """Carry out a plan in an output folder that already has its description."""
     study = _Study(output, settings, resources, force, Tally(failures=list(plan.refused)))
     if not plan.runs:
+        if (output.root / "logs").is_dir():
+            _record_failures(study, plan)
         return study.tally
     subjects = list(dict.fromkeys(run.subject for run in plan.runs))
     try:
         _process_runs(study, plan.runs if settings.motion_only else _with_anatomy(study, plan.runs))
+        _record_failures(study, plan)
         _summarise_subjects(study, subjects, plan)
     finally:
         remove_abandoned(output.root)  # workers that are ended cannot clean up after themselves
@@ -182,12 +186,19 @@ def _process_runs(study: _Study, runs: list[Run]) -> None:
             tally.failures.append(fieldmap_failure(by_stem[stem], done.broken))
 
 
+def _record_failures(study: _Study, plan: Plan) -> None:
+    """Of whole runs. A run that goes ahead without its T1w or field map has a warning of its own."""
+    messages = {each.name: each.message for each in study.tally.failures if each.is_of_a_run}
+    record_failures(study.output.root, [run.stem for run in plan.runs], messages)
+
+
 def _summarise_subjects(study: _Study, subjects: Iterable[str], plan: Plan) -> None:
     """The unnamed analysis has the page of the correction."""
     first = plan.runs[0]  # which tells what all runs share
     output, settings, jobs = study.output, study.settings, []
     for subject in subjects:
-        failures = {each.name: each.message for each in study.tally.failures if each.subject == subject}
+        failures = read_failures(output.root, first.bids_dir, subject)
+        failures |= {each.name: each.message for each in study.tally.failures if each.subject == subject}
         for analysis in dict.fromkeys([output.unnamed, output]):
             own = settings if analysis == output and not settings.motion_only else None
             work = SubjectJob(

@@ -33,6 +33,10 @@ class Failure:
     errors: tuple[HmtError, ...]
 
     @property
+    def is_of_a_run(self) -> bool:
+        return "_task-" in self.name and " " not in self.name
+
+    @property
     def message(self) -> str:
         return "\n".join(map(str, self.errors))
 

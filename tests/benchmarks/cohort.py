@@ -26,7 +26,7 @@ from hmt_bids.evaluation.connectivity import usual_strategies
 from hmt_bids.evaluation.head import values_at
 from hmt_bids.evaluation.studies import Children, write_cohort
 from tests.benchmarks.common import print_header, print_row, tool
-from tests.benchmarks.real import niimath
+from tests.benchmarks.peers import niimath
 
 KINDS = (Children("calm", 0.2, 1.0), Children("patient", 1.0, 0.2), Children("restless", 1.0, 1.0))
 ATLAS = "sourcedata/parcels.nii.gz"

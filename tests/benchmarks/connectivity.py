@@ -23,7 +23,8 @@ from hmt_bids.evaluation.scenarios import SCENARIOS
 from hmt_bids.numerics.threads import limited_to
 from hmt_bids.workflows.plan import make_plan
 from tests.benchmarks.common import STILL, add_data_arguments, print_header, print_row, simulated
-from tests.benchmarks.real import niimath, smoothed
+from tests.benchmarks.peers import niimath
+from tests.benchmarks.real import smoothed
 
 WITH_NETWORKS = [name for name, scenario in SCENARIOS.items() if scenario.networks and name != "speech"]
 GLOBAL = ("--global-signal", "0.3")

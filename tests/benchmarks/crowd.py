@@ -9,8 +9,8 @@ that is drawn. Develop on some, and report on others that you have not looked at
 
 The worst 1% is the 99th percentile of the slices' voxel distances. Leftover is the brain's median standard deviation
 of what the planted signals do not explain, after 6 mm of smoothing, over that of the same head lying still.
-Connectivity is the error of `connectivity`, over niimath's at its best. Trial is the least share of a planted trial
-that comes back, as in `activation`.
+Connectivity is the error of `connectivity`, over niimath's at its best. The benchmark `audit` plants trials
+in the same heads.
 """
 
 import argparse
@@ -26,7 +26,7 @@ from hmt_bids.bids.images import load_volume
 from hmt_bids.confounds.displacement import framewise_displacement
 from hmt_bids.core.geometry import grid_points, matrix_from_pose, transform
 from hmt_bids.core.images import Volume
-from hmt_bids.evaluation.connectivity import Corrected, Twins, fieldmap_of, recommended
+from hmt_bids.evaluation.connectivity import Corrected, Twins, recommended
 from hmt_bids.evaluation.dataset import SubjectFiles, read_simulation, write_dataset
 from hmt_bids.evaluation.distance import joining_matrix, mean_distance, voxel_distances
 from hmt_bids.evaluation.fluctuations import Fluctuations
@@ -34,11 +34,11 @@ from hmt_bids.evaluation.head import head_from_pair, template_head, values_at
 from hmt_bids.evaluation.simulator import task_response
 from hmt_bids.numerics.threads import limited_to
 from hmt_bids.registration.masks import epi_brain_mask
-from tests.benchmarks.activation import trials_kept
 from tests.benchmarks.common import add_data_arguments, print_header, print_row
 from tests.benchmarks.connectivity import niimath_at_best
 from tests.benchmarks.crowd_heads import Member, read_traces
-from tests.benchmarks.real import niimath, smoothed
+from tests.benchmarks.peers import niimath
+from tests.benchmarks.real import smoothed
 
 _VOXELS = 4000  # of the brain, for the median
 _WIDTH_TOLERANCE = 0.07
@@ -128,7 +128,6 @@ class Score:
     censored: float
     failed: float  # the share of the volumes in which tracking is said to have failed
     connectivity: float
-    least_trial: float
 
     @classmethod
     def of(cls, folder, number):
@@ -159,7 +158,6 @@ class Score:
             moving.artifact.unrepaired.mean(),
             moving.fitted.motion.failed_volumes.mean(),
             error / niimath_at_best(both, still.series)[0],
-            trials_kept(moving, fieldmap_of(both[0])).min(),
         )
 
     @property
@@ -176,12 +174,11 @@ class Score:
             self.censored,
             self.failed,
             self.connectivity,
-            self.least_trial,
         )
 
 
 def formatted(figures):
-    return map(format, figures, (".2f", ".2f", ".2f", ".1f", ".0%", ".0%", ".2f", ".2f"))
+    return map(format, figures, (".2f", ".2f", ".2f", ".1f", ".0%", ".0%", ".2f"))
 
 
 def score(folder, number):
@@ -204,7 +201,7 @@ def main():
 
     print_header(
         *("head", "motion", "FD, mm", "TR, s", "bands", "readout, ms", "field map", "width", "learnt"),
-        *("mean, mm", "worst 1%, mm", "leftover", "niimath's", "censored", "failed", "connectivity", "trial"),
+        *("mean, mm", "worst 1%, mm", "leftover", "niimath's", "censored", "failed", "connectivity"),
     )
     scores = []
     jobs = (delayed(score)(folder_of(arguments.work, number), number) for number in numbers)
@@ -223,7 +220,7 @@ def main():
         scores.append(each)
     figures = np.array([each.figures for each in scores])
     print_row("median", *[""] * 8, *formatted(np.median(figures, axis=0)))
-    print_row("worst", *[""] * 8, *formatted([*figures[:, :-1].max(axis=0), figures[:, -1].min()]))
+    print_row("worst", *[""] * 8, *formatted(figures.max(axis=0)))
 
     print_header("heads", "of", "that")
     for claim, holds in {
@@ -233,7 +230,6 @@ def main():
         f"have the width within {_WIDTH_TOLERANCE:.0%}": lambda each: each.width_error <= _WIDTH_TOLERANCE,
         "keep less leftover than after niimath": lambda each: each.leftover <= each.niimath_leftover,
         "keep 80% of their volumes": lambda each: each.censored <= 0.2,
-        "keep 0.9 of every trial": lambda each: each.least_trial >= 0.9,
     }.items():
         print_row(sum(map(holds, scores)), len(scores), claim)
 

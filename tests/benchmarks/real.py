@@ -10,8 +10,6 @@ averaged over that map's 40 highest and, with the sign turned, 40 lowest voxels.
 """
 
 import argparse
-import subprocess
-import tempfile
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,7 +19,7 @@ from scipy import ndimage
 from hmt_bids.activation.analysis import analyse_run
 from hmt_bids.activation.contrasts import parse_expression, plan_contrasts
 from hmt_bids.activation.design import frame_times, response_basis
-from hmt_bids.bids.images import load_volume, read_array
+from hmt_bids.bids.images import load_volume
 from hmt_bids.bids.raw.selection import Selection
 from hmt_bids.bids.raw.series import load_series
 from hmt_bids.confounds.artifact import find_artifact
@@ -36,23 +34,10 @@ from hmt_bids.registration.coregistration import coregister
 from hmt_bids.registration.masks import epi_brain_mask
 from hmt_bids.registration.volumes import sample
 from hmt_bids.workflows.plan import make_plan
-from tests.benchmarks.common import print_header, print_row, tool
+from tests.benchmarks.common import print_header, print_row
+from tests.benchmarks.peers import niimath
 
 SPATIAL = Settings(ignore=("slicetiming",))
-
-
-def niimath(bold, storage=None):
-    """The corrected series, on the axes of ``storage`` or else as stored, and its poses in millimetres and radians."""
-    with tempfile.TemporaryDirectory() as scratch:
-        out, table = Path(scratch, "out.nii"), Path(scratch, "poses.1D")
-        command = [tool("niimath"), bold, "-moco", "-1Dfile", table, "-gz", "0", out]
-        subprocess.run(command, check=True, capture_output=True)
-        data = stored = np.array(read_array(out))
-        if storage:
-            data = np.empty((*storage.shape, storage.n_volumes), np.float32, order="F")
-            storage.to_stored(data)[:] = stored
-        degrees, mm = np.hsplit(np.loadtxt(table), 2)
-    return data, np.hstack([mm, np.radians(degrees)])
 
 
 def smoothed(data, series):

@@ -313,7 +313,7 @@ def test_a_design_that_cannot_be_meant_is_refused_and_the_results_stay(root, tri
         (
             ["--exclude", root / "list.txt"],
             64,
-            "sub-3_ses-pre_task-tap_run-2: is no file, and matches no run",
+            "sub-3_ses-pre_task-tap_run-2_bold: is no file, and matches no run",
         ),
         (["--exclude", "task-tap"], 18, "leaves no run"),
         (

@@ -19,7 +19,16 @@ from hmt_bids.confounds.run_quality import Processing
 from hmt_bids.core.notes import Code, Note
 from hmt_bids.core.settings import HRF_MODELS, METHODS, Settings
 from tests.datasets import write
-from tests.group.derivatives import BRAIN, MAPS, add_run, combine, fixed_effects_of, read, set_aside
+from tests.group.derivatives import (
+    BRAIN,
+    MAPS,
+    add_matrix,
+    add_run,
+    combine,
+    fixed_effects_of,
+    read,
+    set_aside,
+)
 
 SUBJECTS = ["01", "02", "03", "04"]
 UNSOUND = [
@@ -291,3 +300,35 @@ def test_the_groups_table_has_the_signal_change_of_the_studys_own_events(root):
     sidecar = json.loads((root / f"group/{MAPS}_stat-effect_statmap.json").read_text())
     assert sidecar["PercentSignalChangeFactor"] == pytest.approx(0.125)
     assert peak.percent_signal_change == pytest.approx(0.125 * peak.peak_effect)
+
+
+def test_the_offered_list_takes_the_outlier_alone_and_makes_no_other(root):
+    runs = [("01", "acq-a", 3.0, "poor"), ("01", "acq-a_run-2", 0.7, "good"), ("02", "acq-a", 0.6, "check")]
+    for subject, name, fd, verdict in [*runs, ("03", "acq-a", 0.65, "check")]:
+        add_run(root, subject, len(name), contrast=None, name=name, mean_fd_mm=fd, verdict=verdict)
+
+    def summary(*flags):
+        assert main([root / "raw", root, "group", *flags]) == 0
+        return json.loads((root / "group/summary.json").read_text())
+
+    offered = summary()["SuggestedExclusions"]
+    assert offered == ["sub-01_task-tap_acq-a_bold"]
+    again = summary("--exclude", *offered)
+    assert again["ExcludedRuns"] == list(again["OutlyingRuns"]) == ["sub-01_task-tap_acq-a"]
+    assert again["SuggestedExclusions"] == []
+
+
+def test_a_term_that_goes_with_motion_is_named(root):
+    rows = [f"sub-{number}\t{'ab'[number % 2]}\t{20 + number // 2}" for number in range(8)]
+    write(root / "raw/participants.tsv", "\n".join(["participant_id\tgroup\tage", *rows]))
+    for number in range(8):
+        add_matrix(
+            root,
+            str(number),
+            list("xyz"),
+            np.random.default_rng(number).normal(size=(3, 3)),
+            mean_fd_mm=0.1 + number % 2,
+        )
+    assert main([root / "raw", root, "group", "--covariates", "group", "age", "--permutations", "9"]) == 0
+    (entry,) = json.loads((root / "group/summary.json").read_text())["Connectivity"]
+    assert [note.split()[2] for note in entry["Notes"] if "goes with head motion" in note] == ["group"]

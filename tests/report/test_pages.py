@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 from nilearn.glm.first_level import compute_regressor
 
+from hmt_bids.bids.derivatives.finished import finished_runs
 from hmt_bids.bids.derivatives.folder import OutputFolder
 from hmt_bids.bids.derivatives.quality_file import read_quality
 from hmt_bids.bids.derivatives.readers import read_table
 from hmt_bids.cli.app import main
 from hmt_bids.report import methods
 from hmt_bids.report.subject import subject_page
-from tests.datasets import make_dataset, moving_phantom, write
+from tests.datasets import add_run, make_dataset, moving_phantom, write
 from tests.report.browser import look_at
 
 CONDITION = "<b>gauche & é</b> {{ 7 * 7 }} $x^$"
@@ -129,7 +130,7 @@ def test_the_group_table_sorts_by_number_with_blanks_last_and_marks_the_outlier(
 @pytest.mark.parametrize(
     ("method", "level", "said", "unsaid"),
     [
-        ("none", "none", "was not corrected", "was estimated"),
+        ("none", "none", "was not corrected", "motion was estimated"),
         ("hmt", "slice", "4000 particles", "reference image made from the run"),
         ("v2v", "volume", "for each volume", "particle"),
         ("hmt-refined", "slice", "refined together", "Nelder"),
@@ -137,8 +138,41 @@ def test_the_group_table_sorts_by_number_with_blanks_last_and_marks_the_outlier(
     ],
 )
 def test_the_methods_paragraph_describes_the_method_really_used(out, method, level, said, unsaid):
-    quality = replace(read_quality(out / QUALITY.format(1)), method=method, correction_level=level)
-    ((paragraph, stems),) = methods.paragraphs({"a": (quality, []), "b": (quality, [])}, False).items()
-    assert stems == ["a", "b"]
+    (run,) = finished_runs(OutputFolder(out))
+    run = replace(run, quality=replace(run.quality, method=method, correction_level=level))
+    paragraph = methods.of_subject([run, run], False).paragraph
     assert said in paragraph and unsaid not in paragraph
-    assert "linear model" not in paragraph and "MNI" not in paragraph
+    assert "of 2 runs" not in paragraph and "MNI" not in paragraph
+
+
+def test_one_paragraph_is_true_of_runs_that_differ(out):
+    (run,) = finished_runs(OutputFolder(out))
+    runs = [
+        replace(run, quality=replace(run.quality, method="hmt-refined", correction_level=level))
+        for level in ("slice", "volume", "slice")
+    ]
+    text = methods.of_subject(runs, False)
+    assert "In 2 of 3 runs, head motion was estimated for each slice" in text.paragraph
+    assert "In 1 of 3 runs, head motion was estimated for each volume" in text.paragraph
+    assert text.paragraph.count("A general linear model") == 1
+    assert [reference.split()[0] for reference in text.references] == ["Chen"]
+
+
+def test_the_page_counts_each_conditions_volumes_and_says_what_was_not_found_or_measured(out):
+    quality, page = read_quality(out / QUALITY.format(1)), (out / "sub-1.html").read_text()
+    assert quality.condition_volumes[CONDITION].volumes == 10
+    assert f"</strong> {quality.condition_volumes[CONDITION].usable} of 10" in page
+    assert "No voxel passes" in page and "moved most" not in page
+
+
+def test_a_failed_run_stays_on_both_pages_until_it_is_mended(tmp_path):
+    bids, out = make_dataset(tmp_path / "bids"), tmp_path / "out"
+    broken = write(add_run(bids, "sub-01/func/sub-01_task-other_bold.nii.gz"), b"")
+    command = [bids, out, "participant", "--method", "none", "--nprocs", "1"]
+    assert [main(command), main([*command, "-t", "tap"]), main([bids, out, "group"])] == [65, 0, 0]
+    for page in ("sub-01.html", "group.html"):
+        assert "Failed</span> sub-01_task-other" in (out / page).read_text()
+    assert "1 run impossible to process" in (out / "group.html").read_text()
+    write(broken, moving_phantom(seed=1))
+    assert main([*command, "--motion-only"]) == main([bids, out, "group"]) == 0
+    assert not any("Failed</span>" in (out / page).read_text() for page in ("sub-01.html", "group.html"))

@@ -7,6 +7,7 @@ from itertools import islice
 
 import numpy as np
 
+from hmt_bids.confounds.gains import partial_corrections
 from hmt_bids.confounds.quality import SignalQuality, streamed_quality
 from hmt_bids.confounds.signals import Tissues
 from hmt_bids.confounds.table import Confounds, motion_confounds
@@ -14,6 +15,7 @@ from hmt_bids.core.images import Series
 from hmt_bids.numerics.threads import together
 from hmt_bids.pipeline.apply import apply_by_volume
 from hmt_bids.pipeline.fit import Fitted
+from hmt_bids.reconstruction.reconstructor import Reconstructor
 from hmt_bids.report import motion_figure, overlays, series_figures
 from hmt_bids.report.breathing_figure import draw_spectrum
 from hmt_bids.report.field_figures import draw_distortion, draw_field_change
@@ -31,21 +33,27 @@ class RawViews:
     #: The tSNR map, tSNR and DVARS with one pose per volume. Interpolation raises tSNR by itself, so the raw series
     #: is no fair yardstick.
     by_volume: tuple[np.ndarray, float, float] | None
+    tsnr_by_part: dict[str, float]  # between that and the whole correction
 
 
 def raw_views(fitted: Fitted, raw: Series, tissues: Tissues | None) -> RawViews:
     mask, dummies = fitted.mask.data, fitted.dummy_scans
     columns = motion_confounds(fitted.motion, fitted.mask, dummies).columns
-    displacements, by_volume = {"framewise": columns["framewise_displacement"]}, None
+    displacements, by_volume, by_part = {"framewise": columns["framewise_displacement"]}, None, {}
+
+    def quality_of(reconstructor: Reconstructor) -> tuple[np.ndarray, float, float]:
+        return streamed_quality(islice(reconstructor.volumes(), dummies, None), mask)
+
     if fitted.motion.slice_level:
         displacements["within the volume"] = columns["within_volume_displacement"]
-        by_volume = streamed_quality(islice(apply_by_volume(fitted, raw).volumes(), dummies, None), mask)
+        by_volume = quality_of(apply_by_volume(fitted, raw))
+        by_part = {name: quality_of(partly)[1] for name, partly in partial_corrections(fitted, raw)}
     worst = dummies + int(np.nanargmax(list(displacements.values())[-1][dummies:]))
     regions = {"brain": mask}
     if tissues:
         regions = {"gray matter": mask & (tissues.gray > 0.5), "the rest": mask & (tissues.gray <= 0.5)}
     rows = CarpetRows.within({name: region for name, region in regions.items() if region.any()})
-    return RawViews(displacements, worst, raw.data[..., worst].copy(), rows, rows.of(raw), by_volume)
+    return RawViews(displacements, worst, raw.data[..., worst].copy(), rows, rows.of(raw), by_volume, by_part)
 
 
 def draw_figures(
@@ -60,23 +68,14 @@ def draw_figures(
     tsnr = {"As acquired": quality[0].tsnr_map}
     if raw.by_volume:
         tsnr["One pose per volume"] = raw.by_volume[0]
+    is_tracked = fitted.motion.method != "none"
     drawings: dict[str, Callable[[], bytes]] = {
-        "motion": partial(
-            motion_figure.draw_motion, fitted.motion, series.acquisition, worst, kept.indices[worst]
-        ),
-        "volume": partial(
-            series_figures.draw_volume,
-            raw.worst_volume,
-            series.data[..., worst],
-            fitted.boldref,
-            fitted.mask.data,
-        ),
         "carpet": partial(
             series_figures.draw_carpets,
             raw.rows,
             raw.carpet,
             series,
-            raw.displacements_mm,
+            raw.displacements_mm if is_tracked else None,
             quality,
             kept,
             confounds.columns["residual_artifact"],
@@ -84,6 +83,17 @@ def draw_figures(
         ),
         "tsnr": partial(series_figures.draw_tsnr, tsnr | {"Corrected": quality[1].tsnr_map}, fitted.mask),
     }
+    if is_tracked:
+        drawings["motion"] = partial(
+            motion_figure.draw_motion, fitted.motion, series.acquisition, worst, kept.indices[worst]
+        )
+        drawings["volume"] = partial(
+            series_figures.draw_volume,
+            raw.worst_volume,
+            series.data[..., worst],
+            fitted.boldref,
+            fitted.mask.data,
+        )
     if not fitted.coregistration:
         drawings["mask"] = partial(overlays.draw_mask, fitted.boldref, fitted.mask)
         if fitted.distortion:

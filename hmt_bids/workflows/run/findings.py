@@ -13,7 +13,7 @@ from hmt_bids.bids.raw.digests import Digests
 from hmt_bids.bids.raw.discovery import count_scans
 from hmt_bids.bids.raw.runs import Run
 from hmt_bids.bids.raw.sources import Sources, sources_of_analysis, sources_of_correction
-from hmt_bids.confounds.run_quality import ContrastReliability, Quality
+from hmt_bids.confounds.run_quality import ConditionVolumes, ContrastReliability, Quality
 from hmt_bids.confounds.verdict import judged
 from hmt_bids.core.notes import Code, Note, remark
 from hmt_bids.core.settings import Settings, in_order_of_spaces
@@ -33,6 +33,8 @@ class Findings:
     runs_of_task: int = 1
     mean_volume_weight: float | None = None
     reliability: dict[str, ContrastReliability] = field(default_factory=dict)
+    condition_volumes: dict[str, ConditionVolumes] = field(default_factory=dict)
+    activates: bool | None = None  # of a contrast that has a map
 
 
 def checks_of_correction(
@@ -78,9 +80,19 @@ def quality_from(parts: Iterable[Part], analysis: str | None) -> Quality:
         mean_volume_weight=weights[0] if weights else None,
         processing=replace(quality.processing, settings=_settings(quality.processing.settings, found)),
         sources={name: digest for each in found for name, digest in each.sources.items()},
-        notes=tuple(dict.fromkeys(note for each in found for note in each.notes)),
+        condition_volumes={name: count for each in found for name, count in each.condition_volumes.items()},
+        notes=(*dict.fromkeys(note for each in found for note in each.notes), *_notes_on_activation(found)),
     )
     return judged(quality)
+
+
+def _notes_on_activation(found: list[Findings]) -> list[Note]:
+    activates = [each.activates for each in found if each.activates is not None]
+    text = (
+        "No voxel passes the threshold in any contrast. The response may be too weak for one run. Check that the "
+        "events are this run's, and that the subject did the task."
+    )
+    return [remark(Code.NO_ACTIVATION, text)] if activates and not any(activates) else []
 
 
 def _detection_rate(fit: ContrastReliability) -> float:

@@ -14,6 +14,7 @@ from hmt_bids.bids.derivatives.names import FIGURES_FOLDER, Output
 from hmt_bids.bids.derivatives.publication import Draft
 from hmt_bids.bids.derivatives.records import Part
 from hmt_bids.bids.derivatives.writers import write_bytes
+from hmt_bids.confounds.gains import last_part
 from hmt_bids.confounds.quality import SignalQuality, signal_quality
 from hmt_bids.confounds.table import Confounds, add_recommended, add_signals, motion_confounds
 from hmt_bids.core.images import Volume
@@ -126,6 +127,12 @@ def _write_correction(
 
         if raw.views.by_volume:
             _, further["tsnr_volume_level"], further["dvars_volume_level"] = raw.views.by_volume
+            further["tsnr_by_part"] = {
+                "acquired": raw.quality.tsnr,
+                "volume_poses": further["tsnr_volume_level"],
+                **raw.views.tsnr_by_part,
+                last_part(fitted): after.tsnr,
+            }
         figures = draw_figures(result, raw.views, data.tracked(), quality, confounds) | placement.figures
         folder = Path(f"sub-{result.run.subject}", FIGURES_FOLDER)
         for name, image in figures.items():

@@ -7,7 +7,13 @@ import numpy as np
 
 from hmt_bids.activation.analysis import RunActivation, analyse_run
 from hmt_bids.activation.contrasts import Contrast
-from hmt_bids.activation.design import HAEMODYNAMIC_DELAY_S, Design, event_peak
+from hmt_bids.activation.design import (
+    HAEMODYNAMIC_DELAY_S,
+    Design,
+    condition_volumes,
+    event_peak,
+    frame_times,
+)
 from hmt_bids.activation.events import Events
 from hmt_bids.activation.maps import ContrastMaps, PermutationMaps
 from hmt_bids.activation.permutation import ALPHA
@@ -57,7 +63,7 @@ def write_statistics(
         run.is_included,
     )
     if parts.design:
-        _write_design(data.analysis_draft(parts.design), data, activation, settings)
+        _write_design(data.analysis_draft(parts.design), data, run.events, activation, settings)
 
     root = data.publication.output.root
     regions = RegionNames.of(run.atlases if run.anatomy else (), root, run.anatomy, list(grids))
@@ -87,16 +93,20 @@ def write_statistics(
             _write_permutation(writer, activation.permutation[label], settings.permutations)
 
 
-def _write_design(draft: Draft, data: RunData, activation: RunActivation, settings: Settings) -> None:
+def _write_design(
+    draft: Draft, data: RunData, events: Events, activation: RunActivation, settings: Settings
+) -> None:
+    result, kept, acquisition = data.result, data.result.damage.kept, data.result.fitted.acquisition
+    times_s = frame_times(acquisition, settings)[result.fitted.dummy_scans :]
+    counts = condition_volumes(events, times_s, acquisition.repetition_time_s, ~data.artifact.unrepaired)
+    draft.facts = findings = Findings(activation.notes, condition_volumes=counts)
     if not (design := activation.design):
-        draft.facts = Findings(activation.notes)
         return
-    result, kept = data.result, data.result.damage.kept
     write_design(draft.path(Output.DESIGN), design, settings.hrf, kept)
     folder = data.publication.output.prefix / f"sub-{result.run.subject}" / FIGURES_FOLDER
     figure = draw_design(design, kept.indices[result.fitted.dummy_scans :])
     write_bytes(draft.path(Output.FIGURE, folder=folder, desc="design"), figure)
-    draft.facts = Findings(activation.notes, mean_volume_weight=float(design.weights[design.kept].mean()))
+    draft.facts = replace(findings, mean_volume_weight=float(design.weights[design.kept].mean()))
 
 
 def _write_trials(
@@ -163,8 +173,9 @@ def _findings(contrast: Contrast, activation: RunActivation, settings: Settings,
         return Findings()
     label, name = contrast.label, contrast.name
     reliability = {}
+    activates = _survives(activation.maps[label]) if label in activation.maps else None
     if fit := activation.reliability.get(label):
-        identified = fit.identified and _survives(activation.maps[label])
+        identified = fit.identified and bool(activates)
         reliability[label] = ContrastReliability(
             name, fit.p_active, fit.p_inactive, fit.active_share, identified
         )
@@ -174,4 +185,5 @@ def _findings(contrast: Contrast, activation: RunActivation, settings: Settings,
         contrasts=() if is_default else ((name, dict(settings.contrasts)[name]),),
         default_contrasts=(name,) if is_default else (),
         reliability=reliability,
+        activates=activates,
     )
