@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from hmt_bids.cli import app, evaluate, fmriprep
+from hmt_bids.cli import app, check, evaluate, fmriprep
 from hmt_bids.runtime.process import tune_process
 
 
@@ -12,4 +12,6 @@ def _tuned(main: Callable[[], int]) -> int:
     return main()
 
 
-hmt_bids, hmt_eval, hmt_fmriprep = (partial(_tuned, module.main) for module in (app, evaluate, fmriprep))
+hmt_bids, hmt_check, hmt_eval, hmt_fmriprep = (
+    partial(_tuned, module.main) for module in (app, check, evaluate, fmriprep)
+)

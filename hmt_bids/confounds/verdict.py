@@ -13,6 +13,8 @@ HEAVY_WITHIN_VOLUME_MM = 0.25
 JERK_MM, SUDDEN_MM = 1.0, 3.0
 #: Each is (check, poor): for the share of volumes that are unrepaired, and for the usable minutes of rest.
 UNREPAIRED_LIMITS, REST_MINUTES = (0.2, 0.5), (4.0, 2.0)
+#: A run must outlast one haemodynamic response to show anything.
+SHORTEST_RUN_S = 30.0
 LEAST_CALM, MOST_ARTIFACT_PERCENT = 0.1, 2.0
 LEAST_TSNR_RATIO, LEAST_TSNR = 0.9, 10.0
 
@@ -64,6 +66,12 @@ def on_motion(quality: Quality) -> Finding:
     if rate := quality.breathing_rate_per_min:
         sentence += f", apart from breathing at {rate:.0f} a minute"
     return _CHECK if heavy or largest >= SUDDEN_MM else _GOOD, f"{sentence}."
+
+
+def has_kept_still(quality: Quality) -> bool:
+    mean = max(quality.mean_fd_filtered_mm or 0.0, quality.mean_within_volume_filtered_mm or 0.0)
+    largest = max(quality.max_fd_filtered_mm or 0.0, quality.max_within_volume_fd_mm or 0.0)
+    return mean < STILL_FD_MM and largest < SUDDEN_MM and not quality.failed_volumes
 
 
 def on_correction(quality: Quality) -> Finding:

@@ -32,6 +32,15 @@ def interruptible() -> Iterator[None]:
             _received.clear()
 
 
+@contextmanager
+def until_interrupted() -> Iterator[None]:
+    """For work whose usual end is Ctrl-C."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        _received.clear()
+
+
 def raise_if_interrupted() -> None:
     """For code that catches every error, and would otherwise carry on."""
     if _received:

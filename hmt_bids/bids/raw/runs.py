@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from hmt_bids.connectivity.seeds import Seed
 
 #: Of several echoes, the one nearest this time has about the best BOLD contrast at usual field strengths.
-_BEST_ECHO_TIME_S = 0.030
+BEST_ECHO_TIME_S = 0.030
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ class Run:
 
         def distance_s(echo: int) -> float:
             time = self.sidecars[echo].get("EchoTime")
-            return abs(time - _BEST_ECHO_TIME_S) if isinstance(time, float) else math.inf
+            return abs(time - BEST_ECHO_TIME_S) if isinstance(time, float) else math.inf
 
         return sorted(range(len(self.bolds)), key=distance_s)
 
