@@ -17,7 +17,7 @@ Answer = Literal["fails", "unknown", "gains little", "gains"]
 #: A gain in tSNR of 5% is worth a tenth more scan time. Less would not make up for changing a pipeline.
 LEAST_GAIN, LEAST_MINUTES_GAINED = 1.05, 0.1
 MOST_LOSS = 0.98  # two ways of interpolating differ by as much
-#: Slice-time correction alone keeps 0.97 of a trial, and 0.88 of the fast wave, at a TR of 3 s.
+#: Slice-time correction alone keeps 0.93 of a trial at a TR of 3 s, and 0.88 or more of the fast wave.
 LEAST_TRIAL, LEAST_WAVE = 0.9, 0.8
 #: Real brains fluctuate together, so that a sound model passes the nominal rate several times over in some runs.
 MOST_RATE = 5 * NOMINAL_RATE

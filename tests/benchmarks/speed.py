@@ -28,6 +28,7 @@ from hmt_bids.core.geometry import pose_from_matrix
 from hmt_bids.core.motion import SliceMotion
 from hmt_bids.evaluation.dataset import read_motion, read_simulation
 from hmt_bids.evaluation.distance import mean_distance, voxel_distances
+from tests.benchmarks import peers
 from tests.benchmarks.common import add_data_arguments, print_header, print_row, simulated, tool
 
 SEED = 11
@@ -191,6 +192,19 @@ def nipy(bench):
     bench.compare("nipy's `SpaceTimeRealign`, `jerks`", peer, bench.niimath(files.bold), error_mm, repeats=1)
 
 
+def afni_and_ants(bench):
+    files = bench.data("jerks")
+    ours = bench.ours(files.root, "--motion-only")
+    for name, peer in (("3dvolreg", peers.volreg), ("antsMotionCorr", peers.ants)):
+
+        def theirs(peer=peer):
+            start = time.perf_counter()
+            peer(files.bold, None, 0)
+            return Cost(time.perf_counter() - start, np.nan)
+
+        bench.compare(f"`--motion-only`, `jerks`, against {name}", ours, theirs, repeats=1)
+
+
 def cores(bench):
     for runs in (1, 4):
         root = bench.copy_of(bench.data("jerks").bold, f"runs-{runs}", runs)
@@ -225,7 +239,7 @@ def largest_run(bench):
 PARTS = {
     part.__name__: part
     for part in (
-        motion_only, without_timing, whole_level, reruns, papers_method, nipy,
+        motion_only, without_timing, whole_level, reruns, papers_method, nipy, afni_and_ants,
         cores, length, compiling, largest_run
     )
 }  # fmt: skip
