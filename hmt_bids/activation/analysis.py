@@ -35,8 +35,8 @@ from hmt_bids.core.settings import Settings
 from hmt_bids.numerics.linalg import orthonormal_basis, residuals
 from hmt_bids.numerics.threads import FEW_THREADS, in_threads
 
-#: The noise is learnt from about this many voxels, spread over the brain.
-NOISE_SAMPLE = 4000
+#: The noise is learnt from about this many voxels, spread over the brain. A long run needs fewer.
+NOISE_SAMPLE, _SAMPLED_VALUES = 4000, 6_000_000
 
 #: Volumes are permuted in blocks of this length, which keeps the correlation that whitening leaves.
 BLOCK_S = 8.0
@@ -64,8 +64,8 @@ class _Plan:
     """What all regions share."""
 
     model: LinearModel
-    weights: dict[str, np.ndarray]  # by label, over the design's conditions
-    permuted: tuple[str, ...]  # the labels that get a permutation test
+    #: For each label that gets a permutation test: its whitened labels, and a basis of the rest of the model.
+    permuted: dict[str, tuple[np.ndarray, np.ndarray]]
     orders: np.ndarray
     splits: dict[str, list[Split]]
 
@@ -98,7 +98,7 @@ def analyse_run(
     steady = corrected[..., dummy_scans:]
     regions = split_brain(mask, steady.shape[3])
     read = partial(percent_signal, steady, mask, fwhm_mm=settings.smoothing_fwhm)
-    step = max(1, sum(map(len, regions)) // NOISE_SAMPLE)
+    step = max(1, sum(map(len, regions)) // min(NOISE_SAMPLE, _SAMPLED_VALUES // steady.shape[3]))
     sample = design.weighted(np.hstack(in_threads(lambda voxels: read(voxels[::step]), regions, FEW_THREADS)))
     times_s = frame_times(acquisition, settings)[dummy_scans:]
     if jump := find_jump(
@@ -178,7 +178,11 @@ def _make_plan(
             zip(permuted, reliability.draw_splits(labellings, settings.permutations, rng), strict=True)
         )
     model = LinearModel.of(design, list(weights.values()), sample)
-    return _Plan(model, weights, permuted, orders, splits)
+    whiten = partial(noise.whiten, rho=model.autocorrelation.typical, kept=design.kept)
+    labels, nuisance = whiten(design.weighted(design.labels)), whiten(design.nuisance)
+    return _Plan(
+        model, {label: partition(labels, weights[label], nuisance) for label in permuted}, orders, splits
+    )
 
 
 def _suits_permutation(design: Design, weights: np.ndarray) -> bool:
@@ -208,16 +212,10 @@ def _notes_on_permutation(plan: _Plan, contrast: Contrast) -> list[Note]:
 
 def _fit_region(data: np.ndarray, plan: _Plan) -> tuple[Estimates, dict[tuple[str, str], np.ndarray]]:
     """Of weighted data: the GLM's estimates, and the permutation test's values (voxels,) by label and kind."""
-    design = plan.model.design
     estimates = plan.model.estimate(data)
-
-    whiten = partial(noise.whiten, rho=plan.model.autocorrelation.typical, kept=design.kept)
-    data = whiten(data)
-    labels = whiten(design.weighted(design.labels))
-    nuisance = whiten(design.nuisance)
+    data = noise.whiten(data, plan.model.autocorrelation.typical, plan.model.design.kept)
     values = {}
-    for label in plan.permuted:
-        tested, rest = partition(labels, plan.weights[label], nuisance)
+    for label, (tested, rest) in plan.permuted.items():
         result = permutation_test(data, tested, plan.orders, rest)
         values[label, "t"], values[label, "p"] = result.t, result.p
         if label in plan.splits:

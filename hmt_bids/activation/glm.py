@@ -1,11 +1,14 @@
-"""A linear model with AR(1) noise, fitted by nilearn."""
+"""Least squares with AR(1) noise.
 
-from dataclasses import dataclass
+nilearn's ARModel knows no gaps, and leaves the first volume at the wrong scale. It would also factorise the design
+again for each part of the brain, which in a long run takes most of the time.
+"""
+
+from dataclasses import dataclass, field
 
 import numpy as np
-from nilearn.glm import OLSModel
 
-from hmt_bids.activation.noise import whiten
+from hmt_bids.activation.noise import times_precision, whiten
 from hmt_bids.numerics.linalg import orthonormal_basis
 
 
@@ -28,28 +31,38 @@ class Estimates:
         )
 
 
-def estimate(
-    data: np.ndarray,
-    design: np.ndarray,
-    rho: np.ndarray,
-    kept: np.ndarray,
-    combinations: np.ndarray,
-    dof: int,
-) -> Estimates:
-    """For data (volumes, voxels) and each voxel's ``rho``. The volumes have the numbers ``kept``.
+@dataclass(frozen=True, eq=False)
+class LeastSquares:
+    basis: np.ndarray  # (volumes, n) of the design, orthonormal
+    kept: np.ndarray  # the volumes' numbers
+    combinations: np.ndarray  # of the basis' coefficients
+    dof: int
+    _covariances: dict[float, np.ndarray] = field(default_factory=dict)  # of those coefficients, by rho
 
-    ``combinations`` (n, columns) must be estimable; the design need not have full rank.
-    """
-    basis = orthonormal_basis(design)
-    combinations = np.linalg.lstsq(design.T @ basis, combinations.T, rcond=None)[0].T
-    values = np.empty((len(combinations), data.shape[1]))
-    noise = np.empty(data.shape[1])
-    covariances = {}
-    for value in np.unique(rho).tolist():
-        chosen = rho == value
-        # nilearn's ARModel knows no gaps, and leaves the first volume at the wrong scale.
-        fit = OLSModel(whiten(basis, value, kept)).fit(whiten(data[:, chosen], value, kept))
-        values[:, chosen] = combinations @ fit.theta
-        noise[chosen] = fit.dispersion * fit.df_residuals / dof
-        covariances[value] = combinations @ fit.cov @ combinations.T
-    return Estimates(values, noise, rho, covariances)
+    @classmethod
+    def of(cls, design: np.ndarray, kept: np.ndarray, combinations: np.ndarray, dof: int) -> "LeastSquares":
+        """``combinations`` (n, columns) must be estimable; the design need not have full rank."""
+        basis = orthonormal_basis(design)
+        return cls(basis, kept, np.linalg.lstsq(design.T @ basis, combinations.T, rcond=None)[0].T, dof)
+
+    def fit(self, data: np.ndarray, rho: np.ndarray) -> Estimates:
+        """For data (volumes, voxels) and each voxel's ``rho``."""
+        groups = {value: rho == value for value in np.unique(rho).tolist()}
+        weighted = np.empty(data.shape)
+        for value, chosen in groups.items():
+            weighted[:, chosen] = times_precision(data[:, chosen], value, self.kept)
+        products = self.basis.T @ weighted
+
+        coefficients, covariances = np.empty_like(products), {}
+        for value, chosen in groups.items():
+            covariance = self._covariance(value)
+            coefficients[:, chosen] = covariance @ products[:, chosen]
+            covariances[value] = self.combinations @ covariance @ self.combinations.T
+        squares = np.einsum("tv,tv->v", data, weighted) - np.einsum("cv,cv->v", coefficients, products)
+        return Estimates(self.combinations @ coefficients, squares.clip(0) / self.dof, rho, covariances)
+
+    def _covariance(self, rho: float) -> np.ndarray:
+        if rho not in self._covariances:
+            white = whiten(self.basis, rho, self.kept)
+            self._covariances[rho] = np.linalg.inv(white.T @ white)
+        return self._covariances[rho]

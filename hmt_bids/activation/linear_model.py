@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hmt_bids.activation.design import Design
-from hmt_bids.activation.glm import Estimates, estimate
+from hmt_bids.activation.glm import Estimates, LeastSquares
 from hmt_bids.activation.noise import Autocorrelation
 from hmt_bids.activation.shrinkage import independent_beside
 
@@ -16,8 +16,7 @@ class LinearModel:
     """All data (kept volumes, voxels) that it is given are weighted as the design says."""
 
     design: Design
-    columns: np.ndarray  # (kept volumes, n), weighted: responses, fixed nuisance and motion
-    combinations: np.ndarray  # of their coefficients: the contrasts, then each motion column's own
+    least_squares: LeastSquares  # which estimates the contrasts, and then each motion column's coefficient
     autocorrelation: Autocorrelation
 
     @classmethod
@@ -29,8 +28,7 @@ class LinearModel:
         columns = np.hstack([fixed, motion])
         of_contrasts = np.pad(contrasts, ((0, 0), (0, columns.shape[1] - len(design.conditions))))
         combinations = np.vstack([of_contrasts, np.eye(columns.shape[1])[fixed.shape[1] :]])
-        return cls(design, columns, combinations, autocorrelation)
+        return cls(design, LeastSquares.of(columns, design.kept, combinations, design.dof), autocorrelation)
 
     def estimate(self, data: np.ndarray) -> Estimates:
-        rho = self.autocorrelation.of_voxels(data)
-        return estimate(data, self.columns, rho, self.design.kept, self.combinations, self.design.dof)
+        return self.least_squares.fit(data, self.autocorrelation.of_voxels(data))

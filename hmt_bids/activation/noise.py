@@ -68,7 +68,9 @@ def _expected_lag_one(of_kept: np.ndarray, kept: np.ndarray) -> np.ndarray:
 
     def trace_with_covariance(left: np.ndarray) -> np.ndarray:
         """Of ``left @ basis.T``, from its sums along diagonals, so that no (n, n) matrix is made."""
-        spectrum = (np.fft.rfft(left, 2 * n, axis=0) * np.fft.rfft(basis, 2 * n, axis=0).conj()).sum(axis=1)
+        spectrum = np.zeros(n + 1, complex)
+        for one, other in zip(left.T, basis.T, strict=True):
+            spectrum += np.fft.rfft(one, 2 * n) * np.fft.rfft(other, 2 * n).conj()
         both_sides = np.fft.irfft(2 * spectrum.real)[:n]
         return powers @ both_sides - both_sides[0] / 2
 
@@ -79,5 +81,18 @@ def _expected_lag_one(of_kept: np.ndarray, kept: np.ndarray) -> np.ndarray:
 
 def whiten(values: np.ndarray, rho: float, kept: np.ndarray) -> np.ndarray:
     """Remove AR(1) correlation from values (volumes, n)."""
+    carried, scale = _filter(rho, kept)
+    return (values - carried * np.roll(values, 1, axis=0)) * scale
+
+
+def times_precision(values: np.ndarray, rho: float, kept: np.ndarray) -> np.ndarray:
+    """The inverse of the noise's covariance, times values (volumes, n): whitening, and then its transpose."""
+    carried, scale = _filter(rho, kept)
+    scaled = whiten(values, rho, kept) * scale
+    return scaled - np.roll(carried * scaled, -1, axis=0)
+
+
+def _filter(rho: float, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(volumes, 1): the share that each carries over from the one before, and the scale of what is new."""
     carried = np.r_[0, rho ** np.diff(kept)][:, None]
-    return (values - carried * np.roll(values, 1, axis=0)) * np.sqrt((1 - rho**2) / (1 - carried**2))
+    return carried, np.sqrt((1 - rho**2) / (1 - carried**2))

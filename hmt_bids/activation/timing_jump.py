@@ -57,7 +57,7 @@ def find_jump(
         return _Stretch(design.kept[rows], residuals(sample[rows], nuisance), responses, dof)
 
     splits = [round(share * len(sample)) for share in _SPLITS]
-    pairs = [(stretch(slice(split)), stretch(slice(split, None))) for split in splits if split > _LEAST_DOF]
+    pairs = ((stretch(slice(split)), stretch(slice(split, None))) for split in splits if split > _LEAST_DOF)
     jumps = [_jump(before, after) for before, after in pairs if min(before.dof, after.dof) >= _LEAST_DOF]
     return max(filter(None, jumps), key=lambda jump: jump.z, default=None)
 

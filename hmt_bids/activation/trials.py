@@ -9,8 +9,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from hmt_bids.activation.design import Design, response_basis, response_peak
-from hmt_bids.activation.events import Events
+from hmt_bids.activation.design import HRF_LENGTH_S, Design, response_basis, response_peak
+from hmt_bids.activation.events import IMPULSE_S, Events
 from hmt_bids.activation.noise import whiten
 from hmt_bids.numerics.linalg import orthonormal_basis, residuals
 
@@ -53,8 +53,15 @@ class TrialModel:
 
 def _responses(events: Events, times_s: np.ndarray, hrf: str) -> np.ndarray:
     """(times, trials)"""
+    responses = np.zeros((len(times_s), len(events.onsets_s)))
     timings = zip(events.onsets_s[:, None], events.durations_s[:, None], strict=True)
-    return np.column_stack([response_basis(*each, times_s, hrf=hrf)[:, 0] for each in timings])
+    for response, (onset_s, duration_s) in zip(responses.T, timings, strict=True):
+        is_near = (times_s > onset_s - IMPULSE_S) & (
+            times_s < onset_s + duration_s + IMPULSE_S + HRF_LENGTH_S
+        )
+        if is_near.any():
+            response[is_near] = response_basis(onset_s, duration_s, times_s[is_near], hrf=hrf)[:, 0]
+    return responses
 
 
 def _lost(events: Events, design: Design, own: np.ndarray, times_s: np.ndarray, hrf: str) -> np.ndarray:

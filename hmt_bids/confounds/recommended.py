@@ -35,6 +35,12 @@ def recommended_names(names: Iterable[str]) -> list[str]:
     return [name for name in names if re.fullmatch(f"{RECOMMENDED.regressor}|{RECOMMENDED.spike}", name)]
 
 
+def serves_denoising(name: str) -> bool:
+    """Whether ``Regressors.choose`` may read the column, with any strategy."""
+    others = {"trans_x", "stand_in_fraction", *(each for names in STRATEGIES.values() for each in names)}
+    return name in others or bool(recommended_names([name]) or _COMPCOR.fullmatch(name))
+
+
 @dataclass(frozen=True, eq=False)
 class Regressors:
     columns: dict[str, np.ndarray]  # each (volumes,)

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import ndimage
 
 from hmt_bids.numerics.linalg import residuals
-from hmt_bids.numerics.threads import FEW_THREADS, in_threads
 from hmt_bids.numerics.voxels import map_voxels, unmask
 
 #: CompCor keeps the components that explain this share of the variance, as fMRIPrep does.
@@ -14,6 +13,9 @@ RETAINED_VARIANCE = 0.5
 
 #: tCompCor uses this share of the brain: the voxels that vary most.
 MOST_VARIABLE_SHARE = 0.02
+
+#: The components of all voxels take time as the cube of the run's length. Beyond this length, a sample serves.
+_LONG_RUN_VOLUMES, _LONG_RUN_VOXELS = 1500, 600
 
 PURE_TISSUE = 0.9
 MIN_TISSUE_VOXELS = 30
@@ -67,28 +69,31 @@ def most_variable(series: np.ndarray, mask: np.ndarray, drift: np.ndarray) -> np
     return unmask(spread >= np.quantile(spread, 1 - MOST_VARIABLE_SHARE), mask)
 
 
-def covariance(series: np.ndarray, mask: np.ndarray, drift: np.ndarray) -> np.ndarray:
-    """Products (volumes, volumes) summed over the mask's voxels, each without drift and at unit variance."""
+def compcor(series: np.ndarray, mask: np.ndarray, drift: np.ndarray) -> Components:
+    """Of the mask's voxels, each without drift and at unit variance (Behzadi et al. 2007)."""
 
-    def products(chunk: np.ndarray) -> np.ndarray:
+    def scaled(chunk: np.ndarray) -> np.ndarray:
         filtered = residuals(chunk, drift)
         spread = filtered.std(axis=0)
         varies = spread > 1e-9 * np.abs(chunk[0]) + 1e-30
-        scaled = filtered[:, varies] / spread[varies]
-        return scaled @ scaled.T
+        return filtered[:, varies] / spread[varies]
 
-    return sum(map_voxels(products, series, mask), start=np.zeros((len(drift), len(drift))))
+    def products(chunk: np.ndarray) -> np.ndarray:
+        own = scaled(chunk)
+        return own @ own.T
+
+    if len(drift) <= _LONG_RUN_VOLUMES:
+        return _leading(*np.linalg.eigh(sum(map_voxels(products, series, mask), np.zeros((len(drift),) * 2))))
+    order = np.arange(mask.sum())
+    some = unmask(order % -(-len(order) // _LONG_RUN_VOXELS) == 0, mask)
+    vectors, sizes, _ = np.linalg.svd(np.hstack(list(map_voxels(scaled, series, some))), full_matrices=False)
+    return _leading(sizes[::-1] ** 2, vectors[:, ::-1])
 
 
-def principal_components(covariances: list[np.ndarray]) -> list[Components]:
-    """CompCor's components (Behzadi et al. 2007) for each result of ``covariance``."""
-    return in_threads(_leading_components, covariances, FEW_THREADS)
-
-
-def _leading_components(products: np.ndarray) -> Components:
-    values, vectors = np.linalg.eigh(products)
+def _leading(values: np.ndarray, vectors: np.ndarray) -> Components:
+    """From eigenvalues in rising order, and their vectors."""
     values, vectors = np.maximum(values[::-1], 0.0), vectors[:, ::-1]
-    if values[0] == 0:
+    if not values.any():
         return Components(vectors[:, :0], values[:0], values[:0])
     shares = values / values.sum()
     count = int(np.searchsorted(np.cumsum(shares), RETAINED_VARIANCE)) + 1

@@ -40,8 +40,11 @@ class Confounds:
         self.add(f"{name}_derivative1_power2", change**2, f"Square of {name}_derivative1")
 
     def add_spikes(self, prefix: str, flagged: np.ndarray, description: str) -> None:
+        """A long run has thousands, so all are windows on one array."""
+        length = len(flagged)
+        pulse = (np.arange(2 * length) == length).astype(int)
         for number, volume in enumerate(np.flatnonzero(flagged)):
-            self.add(f"{prefix}{number:02d}", (np.arange(len(flagged)) == volume).astype(int), description)
+            self.add(f"{prefix}{number:02d}", pulse[length - volume : 2 * length - volume], description)
 
     def named(self, prefix: str) -> list[np.ndarray]:
         return [values for name, values in self.columns.items() if name.startswith(prefix)]
@@ -56,6 +59,8 @@ def for_stored_volumes(table: Confounds, kept: KeptVolumes) -> Confounds:
             or name in ("csf_wm", "tcompcor")
         ):
             stored.columns[name] = kept.restore_by_repeating(values)
+        elif values.dtype == int and kept.mask.all():
+            stored.columns[name] = values
         else:
             stored.columns[name] = kept.restore_with(np.nan_to_num(values), 0)
             if np.isnan(values[0]):
@@ -214,14 +219,11 @@ def _add_compcor(
     table.add(
         "tcompcor", signals.mean_signal(corrected, variable), "Mean signal of the voxels that vary most"
     )
-    products = {name: signals.covariance(steady, mask, drift) for name, mask in tissue_masks.items()}
-    if products:
-        products["combined"] = np.sum(list(products.values()), axis=0)
-    products["temporal"] = signals.covariance(steady, variable, drift)
-    for mask_name, components in zip(
-        products, signals.principal_components(list(products.values())), strict=True
-    ):
-        _add_components(table, components, mask_name)
+    masks = dict(tissue_masks)
+    if masks:
+        masks["combined"] = np.any(list(tissue_masks.values()), axis=0)
+    for name, mask in (masks | {"temporal": variable}).items():
+        _add_components(table, signals.compcor(steady, mask, drift), name)
 
 
 def _add_components(table: Confounds, components: Components, mask_name: str) -> None:

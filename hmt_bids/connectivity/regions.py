@@ -73,10 +73,12 @@ class Regions:
 
     def means(self, volumes: Iterable[np.ndarray]) -> np.ndarray:
         """(volumes, regions)"""
+        return self.means_of_values(volume[self.voxels] for volume in volumes)
+
+    def means_of_values(self, values: Iterable[np.ndarray]) -> np.ndarray:
+        """The same from each volume's values in ``voxels`` alone."""
         counts = np.maximum(np.bincount(self.members, minlength=len(self.names)), 1)
-        return np.array(
-            [np.bincount(self.members, volume[self.voxels], len(counts)) / counts for volume in volumes]
-        )
+        return np.array([np.bincount(self.members, each, len(counts)) / counts for each in values])
 
     @property
     def covered(self) -> np.ndarray:

@@ -8,7 +8,7 @@ from scipy import linalg, stats
 from scipy.signal import lfilter
 
 from hmt_bids.activation import design, noise, regions, shrinkage
-from hmt_bids.activation.glm import estimate
+from hmt_bids.activation.glm import LeastSquares
 from hmt_bids.activation.maps import z_from_t
 from hmt_bids.bids.raw.events import read_events
 from hmt_bids.core.acquisition import Acquisition
@@ -73,7 +73,7 @@ def test_the_fit_is_generalised_least_squares_even_with_a_repeated_column(kept):
     contrast, dof = np.eye(12)[3] - np.eye(12)[5], len(kept) - 14
     rho = np.array([0.4, 0.4, 0.0, -0.2, 0.7, 0.0])
     repeated = np.column_stack([columns, 3 * columns[:, 0]])
-    found = estimate(data, repeated, rho, kept, np.append(contrast, 0)[None], dof)
+    found = LeastSquares.of(repeated, kept, np.append(contrast, 0)[None], dof).fit(data, rho)
     for voxel, values in enumerate(data.T):
         precision = np.linalg.inv(correlations(rho[voxel], kept))
         covariance = np.linalg.inv(columns.T @ precision @ columns)
@@ -95,7 +95,7 @@ def test_shrunk_motion_columns_are_random_effects_in_generalised_least_squares(m
     sizes = np.array([1, 7, 2.0])
     strength = np.array([0.0, 0.01, 1, 1e4])
     monkeypatch.setattr(shrinkage, "_prior", lambda *_: (sizes, strength))
-    found = estimate(data, np.hstack([fixed, motion]), rho, WITH_GAPS, np.eye(8)[[3, 5, 6, 7]], 80)
+    found = LeastSquares.of(np.hstack([fixed, motion]), WITH_GAPS, np.eye(8)[[3, 5, 6, 7]], 80).fit(data, rho)
     effects, variances = shrinkage.shrunk_contrasts(found, 1, 80, None, None)
     for voxel, values in enumerate(data.T):
         innovations = correlations(rho[voxel], WITH_GAPS) / (1 - rho[voxel] ** 2)

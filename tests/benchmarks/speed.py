@@ -24,10 +24,13 @@ import nibabel as nb
 import numpy as np
 from isal import igzip
 
+from hmt_bids.bids.raw.checks import memory_needed
 from hmt_bids.core.geometry import pose_from_matrix
 from hmt_bids.core.motion import SliceMotion
+from hmt_bids.core.settings import Settings
 from hmt_bids.evaluation.dataset import read_motion, read_simulation
 from hmt_bids.evaluation.distance import mean_distance, voxel_distances
+from hmt_bids.evaluation.studies import write_cohort
 from tests.benchmarks import peers
 from tests.benchmarks.common import add_data_arguments, print_header, print_row, simulated, tool
 
@@ -140,6 +143,17 @@ def motion_only(bench):
         bench.compare(f"`--motion-only`, {bold.name}", ours, bench.niimath(bold))
 
 
+def studies(bench):
+    """niimath is at its best on two runs at a time, with one thread each."""
+    bolds = {"`restless`": bench.data("restless").bold} | {bold.name: bold for bold in bench.arguments.real}
+    for number, (name, bold) in enumerate(bolds.items()):
+        root = bench.copy_of(bold, f"study-{number}", runs=6)
+        each = f"{tool('niimath')} {root}/sub-01/func/{{}} -moco {bench.scratch}/{{}}"
+        script = f"cd {root}/sub-01/func && ls *.nii.gz | xargs -P 2 -I {{}} {each}"
+        theirs = partial(timed, ["sh", "-c", script], OMP_NUM_THREADS="1")
+        bench.compare(f"`--motion-only`, six of {name}", bench.ours(root, "--motion-only"), theirs)
+
+
 def whole_level(bench):
     files = bench.data("jerks")
     bench.ours(files.root)()  # compiles the kernels
@@ -212,12 +226,29 @@ def cores(bench):
         bench.compare(f"one core against two, {runs} run(s)", one, two)
 
 
+def long_run(bench, volumes):
+    """Small volumes of a restless head, with its T1w, a task throughout, and an atlas."""
+    source = bench.arguments.work / "cohort"
+    if not source.exists():
+        write_cohort(source, 2, SEED)
+    root = bench.copy_of(next(source.glob("sub-02/func/*_bold.nii.gz")), f"long-{volumes}", volumes=volumes)
+    (root / "sub-01/anat").mkdir()
+    shutil.copyfile(next(source.glob("sub-02/anat/*_T1w.nii.gz")), root / "sub-01/anat/sub-01_T1w.nii.gz")
+    rows = [
+        f"{onset}\t16\t{'ab'[number % 2]}" for number, onset in enumerate(range(10, 2 * volumes - 20, 36))
+    ]
+    (root / "task-rest_events.tsv").write_text("\n".join(["onset\tduration\ttrial_type", *rows]))
+    flags = ["--denoise", "--beta-series", "--seed-region", "pcc=0,-52,26,10"]
+    return root, [*flags, "--atlas", f"parcels={source}/sourcedata/parcels.nii.gz"]
+
+
 def length(bench):
-    long, short = (
-        bench.ours(bench.copy_of(bench.data("jerks").bold, f"long-{count}", volumes=count), "--motion-only")
-        for count in (1200, 120)
-    )
-    bench.compare("1200 volumes against 120", long, short)
+    for volumes in (150, 1500, 15000):
+        root, flags = long_run(bench, volumes)
+        cost, shape = bench.ours(root, *flags)(), nb.load(next(root.rglob("*_bold.nii.gz"))).shape
+        estimate_gb = memory_needed(shape, Settings(denoise="recommended", beta_series=True)) / 1e9
+        memory = f"{cost.gigabytes:.2f}, estimated {estimate_gb:.2f}"
+        print_row(f"every analysis on {volumes} small volumes", f"{cost.seconds:.0f}", "n/a", memory, "n/a")
 
 
 def compiling(bench):
@@ -239,7 +270,7 @@ def largest_run(bench):
 PARTS = {
     part.__name__: part
     for part in (
-        motion_only, without_timing, whole_level, reruns, papers_method, nipy, afni_and_ants,
+        motion_only, studies, without_timing, whole_level, reruns, papers_method, nipy, afni_and_ants,
         cores, length, compiling, largest_run
     )
 }  # fmt: skip

@@ -223,7 +223,7 @@ def claiming(shape):
     ("shape", "cause"),
     [
         ((2000, 64, 36, 10), "limit of 1024"),
-        ((64, 64, 36, 60_000), "limit of 50,000"),
+        ((64, 64, 36, 60_000), "limit of 15,000"),
         ((1000, 1000, 1000, 1000), "17,179,869,184 voxels"),
         ((104, 90, 72, 1200), "needs 4.6 GiB of memory, and 4.0 GiB are allowed"),
     ],

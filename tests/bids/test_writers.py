@@ -114,12 +114,6 @@ def test_nitransforms_carries_a_boldref_onto_the_t1w_with_the_transform(tmp_path
     np.testing.assert_allclose(centre, transform(t1w_from_boldref, np.array([10, 11, 12])), atol=0.05)
 
 
-def test_more_volumes_than_nifti_1_can_count_are_written(tmp_path):
-    series = np.arange(2**15, dtype=np.float32).reshape(1, 1, 1, -1)
-    write(tmp_path / "bold.nii.gz", series)
-    np.testing.assert_array_equal(nib.load(tmp_path / "bold.nii.gz").dataobj, series)
-
-
 @given(st.lists(st.from_regex(r"\A['=+@-]{0,2}[a-z1(][a-z1+)]{0,3}\Z"), min_size=1, max_size=5, unique=True))
 def test_no_text_opens_as_a_formula_and_all_is_read_back(tmp_path_factory, names):
     path = tmp_path_factory.mktemp("table") / "a.tsv"

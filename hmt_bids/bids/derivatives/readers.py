@@ -31,6 +31,19 @@ def read_table(path: Path, text: Callable[[str], bool] = lambda _name: False) ->
         raise damaged(path, "its rows differ in length") from error
 
 
+def read_some_numbers(
+    path: Path, is_wanted: Callable[[str], bool]
+) -> tuple[list[str], dict[str, np.ndarray]]:
+    """The names of all columns, and the wanted ones. It goes row by row, since a long run's confounds are many."""
+    with path.open(encoding="utf-8") as file:
+        names = next(file).rstrip("\n").split("\t")
+        wanted = [number for number, name in enumerate(names) if is_wanted(name)]
+        values = np.loadtxt(
+            (row.replace(MISSING, "nan") for row in file), delimiter="\t", usecols=wanted, ndmin=2
+        )
+    return names, {names[number]: column for number, column in zip(wanted, values.T, strict=True)}
+
+
 def _column(cells: list[str]) -> np.ndarray:
     try:
         return np.array([np.nan if cell == MISSING else float(cell) for cell in cells])

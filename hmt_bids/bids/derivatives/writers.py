@@ -1,11 +1,10 @@
 """Atomic writers of images, tables, transforms and JSON. The same values always give the same bytes."""
 
 import csv
-import io
 import json
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -24,6 +23,7 @@ Metadata = Mapping[str, Any]
 
 MISSING = "n/a"
 _NUMBER = "%.8g"
+_CELLS_AT_ONCE = 300_000
 #: Text that a spreadsheet would take for a formula. It gets an apostrophe, and so does such text that has some already.
 FORMULA = re.compile(r"'*(?![-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$)[-+=@]")
 #: NIfTI's intents, by the ``stat`` in a map's name.
@@ -71,11 +71,14 @@ def write_table(
     path: Path, columns: Mapping[str, Sequence[Any] | np.ndarray], sidecar: Metadata | None = None
 ) -> None:
     """Write columns as a BIDS TSV, with ``n/a`` for None and for numbers that are not finite."""
-    text = io.StringIO()
-    table = csv.writer(text, delimiter="\t", lineterminator="\n")
-    table.writerow(map(_text, columns))
-    table.writerows(zip(*map(_cells, columns.values()), strict=True))
-    write_text(path, text.getvalue())
+    with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+        table = csv.writer(file, delimiter="\t", lineterminator="\n")
+        table.writerow(map(_text, columns))
+        # A block at a time, since the text of a long run's tables would take gigabytes.
+        rows_at_once = 1 + _CELLS_AT_ONCE // max(len(columns), 1)
+        for start in range(0, max(map(len, columns.values()), default=0), rows_at_once):
+            block = (_cells(values[start : start + rows_at_once]) for values in columns.values())
+            table.writerows(zip(*block, strict=True))
     _write_sidecar(path, sidecar)
 
 
@@ -132,15 +135,14 @@ def write_like(
 
 
 def series_header(grid: FileGrid, n_volumes: int, repetition_time_s: float) -> nib.Nifti1Header:
-    """NIfTI-1, which every tool reads, unless the run has more volumes than its 16 bits can count."""
-    header = _header(grid, np.float32, nib.Nifti2Header if n_volumes >= 2**15 else nib.Nifti1Header)
+    header = _header(grid, np.float32)
     header.set_data_shape((*grid.shape, n_volumes))
     header.set_zooms((*header.get_zooms()[:3], repetition_time_s))
     return header
 
 
-def _header(grid: FileGrid, dtype: type, kind: type[nib.Nifti1Header] = nib.Nifti1Header) -> nib.Nifti1Header:
-    header = kind()
+def _header(grid: FileGrid, dtype: type) -> nib.Nifti1Header:
+    header = nib.Nifti1Header()
     header.set_data_dtype(dtype)
     header.set_data_shape(grid.shape)
     # Readers differ in which of the two forms they trust, so both get the affine that was used.
@@ -193,14 +195,14 @@ def _write_sidecar(path: Path, sidecar: Metadata | None) -> None:
         write_json(sidecar_of(path), sidecar)
 
 
-def _cells(values: Sequence[Any] | np.ndarray) -> Iterator[str]:
-    """A block at a time: the text of a long run's slice table would take 100 MB at once."""
-    for start in range(0, len(values), 1000):
-        block = values[start : start + 1000]
-        if isinstance(block, np.ndarray) and block.dtype.kind == "f" and np.isfinite(block).all():
-            yield from (f"{_NUMBER} " * len(block) % tuple(block.tolist())).split()
-        else:
-            yield from map(_cell, block.tolist() if isinstance(block, np.ndarray) else block)
+def _cells(values: Sequence[Any] | np.ndarray) -> list[str]:
+    if not isinstance(values, np.ndarray):
+        return list(map(_cell, values))
+    if values.dtype.kind in "iu" and not values.any():  # as in most of a column that marks one volume
+        return ["0"] * len(values)
+    if values.dtype.kind == "f" and np.isfinite(values).all():
+        return (f"{_NUMBER} " * len(values) % tuple(values.tolist())).split()
+    return list(map(_cell, values.tolist()))
 
 
 def _cell(value: Any) -> str:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hmt_bids.bids.derivatives.names import Output
-from hmt_bids.bids.derivatives.readers import read_table
+from hmt_bids.bids.derivatives.readers import read_some_numbers
 from hmt_bids.bids.derivatives.writers import Metadata
-from hmt_bids.confounds.recommended import Regressors
+from hmt_bids.confounds.recommended import Regressors, serves_denoising
 from hmt_bids.connectivity.band_pass import LEAST_DOF, band_passed
 from hmt_bids.core.errors import MissingInputError
 from hmt_bids.core.notes import Code, Note
@@ -26,7 +26,8 @@ class Cleaning:
 def cleaning_of(data: RunData, settings: Settings) -> Cleaning | Note:
     """From the table that users get, or else why there can be none."""
     run = data.result.run
-    table = read_table(data.publication.locate(run.folder / Output.CONFOUNDS.file_name(run.stem)))
+    path = data.publication.locate(run.folder / Output.CONFOUNDS.file_name(run.stem))
+    names, table = read_some_numbers(path, serves_denoising)
     try:
         regressors = unfiltered = Regressors.choose(table, settings.strategy)
     except MissingInputError as error:
@@ -44,4 +45,4 @@ def cleaning_of(data: RunData, settings: Settings) -> Cleaning | Note:
         "CensoredVolumes": np.flatnonzero(~regressors.usable),
         "DegreesOfFreedom": regressors.dof,
     }
-    return Cleaning(regressors, unfiltered, described, list(table))
+    return Cleaning(regressors, unfiltered, described, names)

@@ -73,7 +73,8 @@ def _write_atlas(
     elif isinstance(cleaning, Cleaning):
         atlas = read_atlas(files)
         regions = Regions.of(atlas, _sound_brain(data, grid))
-        means = data.result.damage.kept.restore_by_repeating(regions.means(data.volumes_on(grid)))
+        of_kept = regions.means_of_values(data.values_on(grid, regions.voxels))
+        means = data.result.damage.kept.restore_by_repeating(of_kept)
         if of_signals:
             notes = _write_regions(of_signals, data, grid.name, atlas, regions, means, cleaning)
         if of_courses:

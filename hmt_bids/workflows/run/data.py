@@ -70,14 +70,14 @@ class RunData:
     def artifact(self) -> Artifact:
         return find_artifact(self.result.fitted, self.corrected())
 
-    def volumes_on(self, grid: OutputGrid) -> Iterator[np.ndarray]:
-        """The kept volumes of the series that is analysed."""
+    def values_on(self, grid: OutputGrid, voxels: tuple[np.ndarray, ...]) -> Iterator[np.ndarray]:
+        """Those voxels of each kept volume of the series that is analysed."""
         run = self.result.run
         if grid.name in self.written:
-            return self._written(run.analysed_stem, grid)
-        if run.echo_times_s is None:
-            return apply(self.result.fitted, self.raw(), grid.points).volumes()
-        return self.combined_on(grid)
+            return (volume[voxels] for volume in self._written(run.analysed_stem, grid))
+        if run.echo_times_s is None and grid.points is not None:
+            return apply(self.result.fitted, self.raw(), grid.points[voxels]).volumes()
+        return (volume[voxels] for volume in self.combined_on(grid))
 
     @cached_property
     def boldrefs(self) -> np.ndarray:
