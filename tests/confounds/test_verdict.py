@@ -24,7 +24,7 @@ BY_VOLUME = {"correction_level": "volume"}
         ({"method": "hmt", "mean_within_volume_filtered_mm": 0.4}, "check", "moved a lot"),
         ({"method": "hmt", "max_within_volume_fd_mm": 8.0}, "check", "sudden"),
         ({"mean_fd_mm": 0.8, "disturbed_volume_fraction": 0.3}, "good", "moved a lot"),
-        ({"mean_fd_mm": 0.8, "calm_fraction": 0.02}, "check", "too rarely at rest"),
+        ({"mean_fd_mm": 0.8, "calm_fraction": 0.02}, "check", "almost never still"),
         ({"tsnr_after": 50.0}, "check", "less stable"),
         ({"coregistration_doubtful": True}, "check", "line up"),
         ({"damage": {"empty_slices": 3}}, "check", "no usable data"),

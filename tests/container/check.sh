@@ -69,8 +69,12 @@ inside ro hmt-bids /data/bids /out/derivatives participant --nprocs 2 --contrast
 inside ro hmt-bids /data/bids /out/derivatives group
 inside ro hmt-fmriprep prepare /data/bids /out/handover --participant-label 01
 
+inside ro hmt-eval audit /data/bids /out/derivatives --participant-label 01
+inside ro hmt-check /data/bids/sub-01
+inside ro /opt/hmt-bids/bin/dcm2niix -h > /dev/null
+
 echo "== The results are there"
-for pattern in sub-0{1,2,3}.html group.html group/{quality.tsv,'*_stat-z_statmap.nii.gz'} \
+for pattern in sub-0{1,2,3}.html audit.html group.html group/{quality.tsv,'*_stat-z_statmap.nii.gz'} \
     sub-0{1,2,3}/func/{'*_desc-preproc_bold.nii.gz','*_space-MNI152NLin2009aSym_*_stat-z_statmap.nii.gz'}; do
     compgen -G "$scratch/out/derivatives/$pattern" > /dev/null || { echo "Missing: $pattern" >&2; exit 1; }
 done
