@@ -152,5 +152,8 @@ def _motion_after_repair(quality: Quality) -> Finding:
     if place == _GOOD or (quality.method, quality.correction_level) != ("hmt-refined", "slice"):
         return place, sentence
     if (quality.calm_fraction or 0.0) < LEAST_CALM:
-        return _CHECK, f"{sentence} The head was almost never still, so some damaged volumes may have been missed."
+        return (
+            _CHECK,
+            f"{sentence} The head was almost never still, so some damaged volumes may have been missed.",
+        )
     return _GOOD, sentence

@@ -24,7 +24,11 @@ from hmt_bids.core.errors import BadDataError, HmtError, UsageError
 from hmt_bids.core.notes import Code, Note, remark, warn
 from hmt_bids.core.settings import Settings
 
-_SERIES_AND_POSES = 1.2  # what is kept for each slice grows with the series
+_SERIES = 1.1  # with what is made of some of its volumes at a time
+_BYTES_PER_SLICE = (
+    10_000  # for the poses' equations and spin history, which decide in a long run of small volumes
+)
+_BYTES_PER_PAIR_OF_VOLUMES = 40  # for a band's cosines, and their factorisation
 _TRIALS = 1.0  # a run seldom has more trials than volumes
 _FILTERED = 0.5  # the most that the coefficients of a band take
 _BYTES_BESIDE_SERIES = 2**30
@@ -94,8 +98,11 @@ def check_t1w(path: Path, warnings: list[Note]) -> None:
 def memory_needed(shape: tuple[int, ...], settings: Settings) -> int:
     """Bytes for a run of this shape: the series as float32, and all the rest."""
     beside = _BYTES_BESIDE_SERIES_MOTION_ONLY if settings.motion_only else _BYTES_BESIDE_SERIES
-    copies = _SERIES_AND_POSES + (_FILTERED if settings.band_pass and settings.denoise else 0)
-    copies += _TRIALS * settings.beta_series
+    copies, volumes = _SERIES + _TRIALS * settings.beta_series, math.prod(shape[3:])
+    beside += _BYTES_PER_SLICE * shape[2] * volumes
+    if settings.band_pass:
+        copies += _FILTERED if settings.denoise else 0
+        beside += _BYTES_PER_PAIR_OF_VOLUMES * volumes**2
     return int(copies * 4 * math.prod(shape)) + beside
 
 
