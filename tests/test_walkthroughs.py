@@ -1,12 +1,7 @@
-"""The walk-throughs' commands, as the page has them.
+"""The walk-throughs' commands, word for word as the page has them."""
 
-The studies have fewer subjects, shorter rest and no subjects' pages, unless WHOLE_WALKTHROUGHS=1.
-"""
-
-import os
 import re
 import shlex
-from dataclasses import replace
 from pathlib import Path
 
 import nibabel as nib
@@ -16,26 +11,19 @@ import pytest
 from PIL import Image
 
 from hmt_bids.cli import app, evaluate
-from hmt_bids.evaluation import studies
-from tests.workflows.study import without_subjects_pages
 
 PAGE = (Path(__file__).parents[1] / "docs/walkthroughs.md").read_text()
 COMMANDS = {"hmt-bids": app.main, "hmt-eval": evaluate.main}
-WHOLE = bool(os.environ.get("WHOLE_WALKTHROUGHS"))
 LEFT_HAND_MM = np.array([-40, -22, 50])
 
 
 @pytest.fixture
 def follow(tmp_path, monkeypatch):
-    def follow(name, subjects=None):
+    def follow(name):
         (section,) = (each for each in PAGE.split("\n## ") if f"{name}.png" in each)
         shell, python = re.findall(r"```(?:sh|python)\n(.*?)```", section, re.DOTALL)
-        shell = shell if WHOLE else re.sub(r"--subjects \d+", f"--subjects {subjects}", shell)
-        if subjects and not WHOLE:
-            without_subjects_pages(monkeypatch)
-            monkeypatch.setattr(studies, "_REST", replace(studies._REST, n_volumes=60))
         for command, *words in map(shlex.split, shell.replace("\\\n", "").splitlines()):
-            assert COMMANDS[command]([*words, *["--nprocs", "1"] * (not WHOLE)]) == 0
+            assert COMMANDS[command](words) == 0
         names = {}
         exec(python, names)
         assert all(Path(each).exists() for each in re.findall(r"`(\S+\.html)`", section))
@@ -46,16 +34,18 @@ def follow(tmp_path, monkeypatch):
     return follow
 
 
+@pytest.mark.slow
 def test_the_childrens_groups_differ_where_the_patients_network_is_weak(follow):
-    table, names = follow("children", subjects=4)
+    table, names = follow("children")
     effects = pd.read_csv(f"{names['stem']}_term-group_stat-effect_relmat.tsv", sep="\t", index_col="Node")
     assert np.nanmin(effects) < -0.7
-    assert (len(names["connections"]) > 0) == WHOLE  # four children are too few for a corrected result
+    assert len(names["connections"]) > 0
     assert (table.usable_minutes > 0.8 * table.steady_minutes).all()
 
 
+@pytest.mark.slow
 def test_the_stroop_tasks_regions_have_their_planted_effects(follow):
-    table = follow("stroop", subjects=2)[0].set_index("region")
+    table = follow("stroop")[0].set_index("region")
     silent, active = table.loc["right_temporal"], table.drop("right_temporal").mean()
     assert 0.65 < active["mean conflict"] < 1.1 and 1.2 < active["mean slower"] < 2.3
     assert abs(silent["mean conflict"]) < 0.3
@@ -66,9 +56,10 @@ def test_the_patients_peak_is_the_left_hand_area(follow):
     assert np.linalg.norm(names["peak"] - LEFT_HAND_MM) < 15
 
 
+@pytest.mark.slow
 def test_the_trials_change_differs_between_the_groups_in_the_left_hand_area(follow):
-    table, names = follow("trial", subjects=4)
+    table, names = follow("trial")
     effect = nib.load(f"{names['stem']}_stat-effect_statmap.nii.gz")
     largest = np.unravel_index(np.nan_to_num(effect.get_fdata()).argmax(), effect.shape)
     assert np.linalg.norm(nib.affines.apply_affine(effect.affine, largest) - LEFT_HAND_MM) < 15
-    assert table.cluster.nunique() == WHOLE  # four subjects are too few for a corrected result
+    assert table.cluster.nunique() == 1

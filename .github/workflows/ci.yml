@@ -19,6 +19,16 @@ jobs:
           python-version: "3.11"
       - run: bash .ci/run
 
+  slow:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v5
+      - uses: actions/setup-python@v6
+        with:
+          python-version: "3.11"
+      - run: pip install --constraint requirements.lock ".[test]" && python -m pytest -m slow
+
   lower-bounds:
     runs-on: ubuntu-24.04
     timeout-minutes: 30

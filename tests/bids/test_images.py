@@ -225,7 +225,7 @@ def claiming(shape):
         ((2000, 64, 36, 10), "limit of 1024"),
         ((64, 64, 36, 60_000), "limit of 15,000"),
         ((1000, 1000, 1000, 1000), "17,179,869,184 voxels"),
-        ((104, 90, 72, 1200), "needs 4.6 GiB of memory, and 4.0 GiB are allowed"),
+        ((104, 90, 72, 1200), "needs 5.1 GiB of memory, and 4.0 GiB are allowed"),
     ],
 )
 def test_size_is_judged_from_the_header_alone(tmp_path, shape, cause):

@@ -51,6 +51,7 @@ def results():
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="AVX2 is x86's")
+@pytest.mark.slow
 def test_a_processor_without_avx2_gives_the_same_results(tmp_path):
     plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, "-c", SCRIPT, tmp_path / "plain.npz"]

@@ -166,7 +166,8 @@ def test_a_late_failure_leaves_no_file_of_the_run(tmp_path, monkeypatch):
     assert (
         main([tmp_path / "bids", tmp_path / "out", "participant", "--motion-only", "--method", "none"]) == 65
     )
-    assert [path.name for path in (tmp_path / "out").rglob("*sub-01_*")] == ["sub-01_task-tap_fit.npz"]
+    left = {path.relative_to(tmp_path / "out").as_posix() for path in (tmp_path / "out").rglob("*sub-01_*")}
+    assert left == {"fits/sub-01/sub-01_task-tap_fit.npz", "logs/failures/sub-01_task-tap.txt"}
 
 
 def test_one_echo_is_let_go_before_the_next_is_loaded(tmp_path, monkeypatch):
