@@ -2,7 +2,6 @@
 
 import logging
 import math
-import tempfile
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,7 +12,7 @@ from hmt_bids.cli import flags
 from hmt_bids.cli.app import parse_and_run
 from hmt_bids.cli.console import show
 from hmt_bids.cli.parser import Parser
-from hmt_bids.core.errors import BadDataError, MissingInputError, NothingSelectedError
+from hmt_bids.core.errors import BadDataError, MissingInputError, NothingSelectedError, UsageError
 from hmt_bids.core.notes import Note
 from hmt_bids.runtime.resources import allowed_resources
 from hmt_bids.runtime.signals import until_interrupted
@@ -50,6 +49,7 @@ def make_parser() -> Parser:
     add("--watch", action="store_true", help="answer for each run when its files stop coming, until Ctrl-C")
     add("--json", action="store_true", help="print the answers as one line of JSON")
     flags.add_nprocs(add)
+    flags.add_work_dir(add)
     add("--version", action="version", version=f"%(prog)s {__version__}")
     parser.set_defaults(verbose=False, quiet=False)
     return parser
@@ -61,7 +61,12 @@ def _run(arguments: Namespace) -> int:
         raise MissingInputError("PATH does not exist. Expected the scanner's export folder, or a NIfTI file.")
     from hmt_bids.runtime.caches import writable_caches
 
-    with writable_caches(None, Path(tempfile.gettempdir())):
+    work_dir = arguments.work_dir and arguments.work_dir.resolve()
+    if work_dir and work_dir.is_relative_to(arguments.path.resolve()):
+        raise UsageError(
+            "--work-dir lies in the scanner's folder, which is never written to. Choose another."
+        )
+    with writable_caches(work_dir):
         from hmt_bids.check import screen
         from hmt_bids.check.folder import Folder
         from hmt_bids.check.session import Session

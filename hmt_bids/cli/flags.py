@@ -1,6 +1,7 @@
 """The flags that ``hmt-bids`` and ``hmt-eval`` share. Each function takes an ``add_argument``."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from hmt_bids.cli.values import Number, label
@@ -59,6 +60,16 @@ def add_random_seed(add: Add, *synonyms: str) -> None:
         default=Settings.random_seed,
         metavar="N",
         help="the source of all randomness (default: %(default)s)",
+    )
+
+
+def add_work_dir(add: Add) -> None:
+    add(
+        "--work-dir",
+        "-w",
+        type=Path,
+        metavar="DIR",
+        help="keeps compiled kernels and other caches between jobs",
     )
 
 

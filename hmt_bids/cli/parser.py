@@ -422,13 +422,7 @@ def _add_resources(parser: argparse.ArgumentParser) -> None:
         metavar="ADDRESS",
         help="send the work to this Dask cluster, which sees the same paths",
     )
-    add(
-        "--work-dir",
-        "-w",
-        type=Path,
-        metavar="DIR",
-        help="keeps compiled kernels and other caches between jobs",
-    )
+    flags.add_work_dir(add)
 
 
 def _add_control(parser: Parser) -> None:

@@ -18,7 +18,7 @@ _PRECOMPILED = Path(sys.prefix, "share", "hmt-bids", "kernels")
 
 
 @contextmanager
-def writable_caches(work_dir: Path | None, output_dir: Path) -> Iterator[None]:
+def writable_caches(work_dir: Path | None, output_dir: Path | None = None) -> Iterator[None]:
     """Give both libraries a folder that they can write to, unless the user has named one."""
     with ExitStack() as stack:
         folder, variables = _cache_folder(work_dir, output_dir, stack), {}
@@ -35,7 +35,7 @@ def writable_caches(work_dir: Path | None, output_dir: Path) -> Iterator[None]:
         yield
 
 
-def _cache_folder(work_dir: Path | None, output_dir: Path, stack: ExitStack) -> Path:
+def _cache_folder(work_dir: Path | None, output_dir: Path | None, stack: ExitStack) -> Path:
     if work_dir is not None:
         if not _is_writable(work_dir):
             raise CannotWriteError(f"Cannot write to {work_dir}. Choose a --work-dir that you can write to.")
@@ -44,7 +44,7 @@ def _cache_folder(work_dir: Path | None, output_dir: Path, stack: ExitStack) -> 
     personal = Path(os.environ.get("XDG_CACHE_HOME") or Path(home, ".cache"), "hmt-bids")
     if personal.is_absolute() and personal.parent.parent.is_dir() and _is_writable(personal):
         return personal
-    for parent in (os.environ.get("TMPDIR"), "/tmp", output_dir, output_dir.parent):
+    for parent in (os.environ.get("TMPDIR"), "/tmp", output_dir, output_dir and output_dir.parent):
         if parent and Path(parent).is_dir() and _is_writable(Path(parent)):
             passing = tempfile.mkdtemp(prefix=".hmt-bids-cache-", dir=parent)
             stack.callback(shutil.rmtree, passing, ignore_errors=True)

@@ -70,7 +70,7 @@ inside ro hmt-bids /data/bids /out/derivatives group
 inside ro hmt-fmriprep prepare /data/bids /out/handover --participant-label 01
 
 inside ro hmt-eval audit /data/bids /out/derivatives --participant-label 01
-inside ro hmt-check /data/bids/sub-01
+inside ro hmt-check /data/bids/sub-01 --work-dir /out/derivatives/caches
 inside ro /opt/hmt-bids/bin/dcm2niix -h > /dev/null
 
 echo "== The results are there"
