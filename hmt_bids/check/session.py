@@ -75,12 +75,13 @@ class Session:
 
     def _answer(self, series: Series) -> None:
         outcome = attempt(Job(series.name, partial(self._work, series), 0), self.resources.cpus)
+        answer = outcome.result
         if outcome.error:
             self._errors[series.key] = outcome.error.exit_code
-            outcome.result = Answer(
-                series.name, 0, "failed", {"unreadable": _without_paths(str(outcome.error), series)}
-            )
-        self._answers[series.key], self._answered_for[series.key] = outcome.result, self._state_of(series)
+            answer = Answer(series.name, 0, "failed", {"unreadable": str(outcome.error)})
+        causes = {cause: _without_paths(text, series) for cause, text in answer.causes.items()}
+        self._answers[series.key] = replace(answer, causes=causes)
+        self._answered_for[series.key] = self._state_of(series)
 
     def _work(self, series: Series) -> Answer:
         return answer_for(series.name, series.load(), self.events, self.resources.memory_bytes)
@@ -88,10 +89,13 @@ class Session:
 
 def _without_paths(message: str, series: Series) -> str:
     """Scanners name folders, and people files, after the patient."""
-    for path in series.files:
-        stem = str(path.with_name(path.name.removesuffix(".gz")).with_suffix(""))
-        message = re.sub(rf"{re.escape(stem)}[.\w]*", "the series", message) if stem in message else message
-    return re.sub(r"^the series: ", "It ", message)
+    for folder in {path.parent for path in series.files}:
+        message = re.sub(rf"{re.escape(str(folder))}/[^:\n]*?\.\w+(\.gz)?\b", "the series", message)
+        message = message.replace(str(folder), "the folder")
+    message = re.sub(r"^the series: (?=(is|has|was|holds|cannot) )", "It ", message).removeprefix(
+        "the series: "
+    )
+    return message[:1].upper() + message[1:]
 
 
 def _warm_up() -> Iterator[bool]:

@@ -188,7 +188,6 @@ def _figures(answers: Answers) -> dict[str, bytes]:
                     "One pose per volume": plain([each.repaired.variance_by_volume.value for each in audits]),
                 },
                 1.0,
-                logarithmic=True,
             )
         ],
     }
