@@ -16,6 +16,8 @@ PAGE = (Path(__file__).parents[1] / "docs/walkthroughs.md").read_text()
 COMMANDS = {"hmt-bids": app.main, "hmt-eval": evaluate.main}
 LEFT_HAND_MM = np.array([-40, -22, 50])
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def follow(tmp_path, monkeypatch):
@@ -34,7 +36,6 @@ def follow(tmp_path, monkeypatch):
     return follow
 
 
-@pytest.mark.slow
 def test_the_childrens_groups_differ_where_the_patients_network_is_weak(follow):
     table, names = follow("children")
     effects = pd.read_csv(f"{names['stem']}_term-group_stat-effect_relmat.tsv", sep="\t", index_col="Node")
@@ -43,7 +44,6 @@ def test_the_childrens_groups_differ_where_the_patients_network_is_weak(follow):
     assert (table.usable_minutes > 0.8 * table.steady_minutes).all()
 
 
-@pytest.mark.slow
 def test_the_stroop_tasks_regions_have_their_planted_effects(follow):
     table = follow("stroop")[0].set_index("region")
     silent, active = table.loc["right_temporal"], table.drop("right_temporal").mean()
@@ -56,7 +56,6 @@ def test_the_patients_peak_is_the_left_hand_area(follow):
     assert np.linalg.norm(names["peak"] - LEFT_HAND_MM) < 15
 
 
-@pytest.mark.slow
 def test_the_trials_change_differs_between_the_groups_in_the_left_hand_area(follow):
     table, names = follow("trial")
     effect = nib.load(f"{names['stem']}_stat-effect_statmap.nii.gz")

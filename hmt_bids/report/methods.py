@@ -12,7 +12,7 @@ from hmt_bids.confounds.run_quality import Quality
 from hmt_bids.core.settings import SPACES, STANDARD_SPACE
 from hmt_bids.report.references import cited_in
 
-_PAPER = "Chen et al. (2016)"
+_PAPER = "Chen, Mittelman, Kim, Meyer and Hero (2016)"
 
 Details = Mapping[str, Any]
 

@@ -1,7 +1,7 @@
 """The works that a methods paragraph may cite."""
 
 _REFERENCES = {
-    "Chen et al.": (
+    "Chen, Mittelman": (
         "Chen Y-H, Mittelman R, Kim B, Meyer C, Hero A (2016). Particle filtering for slice-to-volume motion "
         "correction in EPI based functional MRI. IEEE International Conference on Acoustics, Speech and Signal "
         "Processing (ICASSP)."

@@ -17,6 +17,7 @@ RESTING = replace(
 )
 
 
+@pytest.mark.slow
 def test_the_recommended_confounds_come_closer_to_the_still_twin_than_the_usual_correction_does(tmp_path):
     head = template_head()
     moving, still = (simulate(head, replace(RESTING, motion_scale=scale), 4) for scale in (1, 0))
