@@ -71,7 +71,7 @@ inside ro hmt-fmriprep prepare /data/bids /out/handover --participant-label 01
 
 inside ro hmt-eval audit /data/bids /out/derivatives --participant-label 01
 inside ro hmt-check /data/bids/sub-01 --work-dir /out/derivatives/caches
-inside ro /opt/hmt-bids/bin/dcm2niix -h > /dev/null
+inside ro sh -c '/opt/hmt-bids/lib/python*/site-packages/dcm2niix/dcm2niix -h' > /dev/null
 
 echo "== The results are there"
 for pattern in sub-0{1,2,3}.html audit.html group.html group/{quality.tsv,'*_stat-z_statmap.nii.gz'} \
