@@ -18,7 +18,7 @@ from hmt_bids.confounds.table import OUTLIER_FD_MM
 from hmt_bids.core.images import Series
 from hmt_bids.core.settings import Settings
 from hmt_bids.numerics.linalg import with_constant
-from hmt_bids.pipeline.apply import apply, apply_by_volume
+from hmt_bids.pipeline.apply import apply_by_volume, corrected_in_place
 from hmt_bids.pipeline.fit import Fitted
 
 _BLOCKS = 10  # of the run, which the jackknife leaves out in turn
@@ -100,7 +100,7 @@ def audit_run(
     for name, partly in partial_corrections(fitted, series):
         parts[name] = Stability.of(sampler.signals(partly.volumes()))
 
-    series = _corrected_in_place(fitted, series)
+    series = corrected_in_place(fitted, series)
     signals, artifact = sampler.of_series(series), find_artifact(fitted, series)
     parts[last_part(fitted)] = Stability.of(signals)
     plain = planting.signals_in(series)
@@ -116,15 +116,11 @@ def audit_run(
     )
 
 
-def _corrected_in_place(fitted: Fitted, raw: Series) -> Series:
-    return replace(raw, data=apply(fitted, raw).to_array(out=raw.data), acquisition=fitted.acquisition)
-
-
 def _corrected_with(planting: Planting, raw: Series, fit_again: Callable[[Series], Fitted]) -> Series:
     """The signal goes through the whole fit, since poses and effects may take part of it too."""
     planting.add_to(raw)
     refitted = replace(fit_again(raw), distortion=planting.fitted.distortion, mask=planting.fitted.mask)
-    return _corrected_in_place(refitted, raw)
+    return corrected_in_place(refitted, raw)
 
 
 def _steps_mm(fitted: Fitted) -> np.ndarray:

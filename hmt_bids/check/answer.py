@@ -23,7 +23,7 @@ from hmt_bids.core.errors import BadDataError
 from hmt_bids.core.notes import Code, Note
 from hmt_bids.core.settings import Settings
 from hmt_bids.core.words import counted
-from hmt_bids.pipeline.apply import apply
+from hmt_bids.pipeline.apply import corrected_in_place
 from hmt_bids.pipeline.fit import fit
 from hmt_bids.workflows.run.measures import measure
 from hmt_bids.workflows.run.result import RunResult
@@ -94,9 +94,7 @@ def _quality(name: str, scan: Scan, numbers: np.ndarray, events: Events | None) 
 
     mask, first = fitted.mask, fitted.dummy_scans
     before = signal_quality(series.data, mask.data, first)
-    series = replace(
-        series, data=apply(fitted, series).to_array(out=series.data), acquisition=fitted.acquisition
-    )
+    series = corrected_in_place(fitted, series)
     artifact = find_artifact(fitted, series)
     confounds = motion_confounds(fitted.motion, mask, first, fitted.stand_in_fraction)
     add_recommended(confounds, artifact, series)

@@ -30,6 +30,11 @@ def apply(fitted: Fitted, echo: Series, points: np.ndarray | None = None) -> Rec
     return Reconstructor(slices, model, fitted.reference_time_s, fitted.distortion, points, fitted.stand_ins)
 
 
+def corrected_in_place(fitted: Fitted, raw: Series) -> Series:
+    """On the boldref's grid, written over the data of ``raw``, since there is memory for only one series."""
+    return replace(raw, data=apply(fitted, raw).to_array(out=raw.data), acquisition=fitted.acquisition)
+
+
 def notes_on_echo(fitted: Fitted, echo: Series) -> list[Note]:
     known = echo.acquisition.echo_time_s and fitted.acquisition.echo_time_s
     if known or not fitted.model.field_change.dropout.any() or echo.checksum() == fitted.checksum:

@@ -76,11 +76,11 @@ def test_a_moving_run_gains_a_still_one_little_and_stored_results_stay(bids, tmp
     ],
 )
 def test_a_correction_that_buys_its_tsnr_with_signal_fails(bids, tmp_path, monkeypatch, capsys, spoil, fault):
-    def spoilt(fitted, raw, honest=audit_module._corrected_in_place):
+    def spoilt(fitted, raw, honest=audit_module.corrected_in_place):
         series = honest(fitted, raw)
         return replace(series, data=np.asfortranarray(spoil(series.data)))
 
-    monkeypatch.setattr(audit_module, "_corrected_in_place", spoilt)
+    monkeypatch.setattr(audit_module, "corrected_in_place", spoilt)
     monkeypatch.setattr(workflow, "audit_page", lambda *_: "")
     ((_, row),) = audit(bids, tmp_path, "--participant-label", "still")[1].iterrows()
     assert row.tsnr_gain > 1.1 and row.answer == "fails" and fault in row.faults

@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
 from pathlib import Path
@@ -20,7 +20,7 @@ from hmt_bids.bids.raw.damage import Damage
 from hmt_bids.bids.raw.series import load_series
 from hmt_bids.confounds.artifact import Artifact, find_artifact
 from hmt_bids.core.images import Series, Volume
-from hmt_bids.pipeline.apply import apply
+from hmt_bids.pipeline.apply import apply, corrected_in_place
 from hmt_bids.reconstruction.echoes import echo_weights, fit_t2star
 from hmt_bids.workflows.run.grids import OutputGrid
 from hmt_bids.workflows.run.result import RunResult
@@ -137,7 +137,7 @@ class RunData:
     def _tracked_now(self) -> Series:
         raw, fitted = self.raw(), self.result.fitted
         self._raw = None
-        return replace(raw, data=apply(fitted, raw).to_array(out=raw.data), acquisition=fitted.acquisition)
+        return corrected_in_place(fitted, raw)
 
     def _combined_now(self) -> Series:
         fitted = self.result.fitted
